@@ -1,0 +1,74 @@
+fs = import('fs')
+fortran = meson.get_compiler('fortran')
+openmp = dependency('openmp', language: 'fortran', required: false)
+
+# -frecursive keeps large locals off static storage. A trampoline would need an executable stack.
+# gfortran reports every assignment that allocates as a use of something uninitialised.
+fortran_flags = [
+  '-std=f2008', '-Wall', '-frecursive', '-Werror=trampolines', '-fno-trapping-math',
+  '-Wno-maybe-uninitialized', '-Wno-uninitialized',
+]
+if get_option('checked')
+  fortran_flags += ['-fcheck=all,no-array-temps', '-Werror', '-g']
+endif
+
+base = static_library(
+  'srrfit_base', 'src/srrfit_base.f90', 'src/kernels/srrfit_operations.f90',
+  fortran_args: fortran_flags, pic: true,
+)
+
+x86 = host_machine.cpu_family() == 'x86_64'
+avx2 = ['-mavx2', '-mfma']
+avx512 = avx2 + ['-mavx512f', '-mavx512dq', '-mavx512vl', '-mavx512bw', '-mprefer-vector-width=512']
+instruction_sets = {'baseline': [], 'avx2': x86 ? avx2 : [], 'avx512': x86 ? avx512 : []}
+bodies = {'fast': ['fold.inc', 'matrix.inc'], 'strict': ['compensated.inc', 'operations.inc']}
+
+kernels = []
+foreach family, includes : bodies
+  flags = family == 'fast' ? ['-fassociative-math', '-fno-signed-zeros'] : []
+  # Meson does not track include files: fs.read reconfigures when one changes, and its hash rebuilds.
+  foreach name : includes
+    fs.read('src/kernels' / name)
+    flags += '-DBODY_' + fs.hash('src/kernels' / name, 'md5')
+  endforeach
+  foreach set, set_flags : instruction_sets
+    kernels += static_library(
+      f'srrfit_@family@_@set@', f'src/kernels/srrfit_@family@_@set@.f90',
+      fortran_args: fortran_flags + flags + set_flags, link_with: base, pic: true,
+    )
+  endforeach
+endforeach
+
+core = static_library(
+  'srrfit',
+  'src/kernels/cpu_level.c',
+  'src/kernels/srrfit_kernels.f90',
+  'src/srrfit_constraints.f90',
+  'src/srrfit_convergence.f90',
+  'src/srrfit_decimal.f90',
+  'src/srrfit_differences.f90',
+  'src/srrfit_distributions.f90',
+  'src/srrfit_drivers.f90',
+  'src/srrfit_factor.f90',
+  'src/srrfit_formula.f90',
+  'src/srrfit_formula_source.f90',
+  'src/srrfit_linear.f90',
+  'src/srrfit_matrix.f90',
+  'src/srrfit_rank.f90',
+  'src/srrfit_robust.f90',
+  'src/srrfit_rounding.f90',
+  'src/srrfit_search.f90',
+  'src/srrfit_solution.f90',
+  'src/srrfit_solver.f90',
+  'src/srrfit_source.f90',
+  'src/srrfit_srr.f90',
+  'src/srrfit_steps.f90',
+  'src/srrfit_sweep.f90',
+  'src/srrfit_task.f90',
+  'src/srrfit_whitening.f90',
+  fortran_args: fortran_flags,
+  link_whole: [base] + kernels,
+  dependencies: openmp,
+  pic: true,
+  install: not get_option('python'),
+)

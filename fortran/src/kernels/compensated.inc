@@ -1,0 +1,61 @@
+! Residuals and gradient to about 79 bits, for iterative refinement. Never reassociate this file.
+! Every product that must be exact is of two 26-bit halves, so fusing it changes nothing.
+
+elemental real(dp) function upper_half(x)
+   real(dp), intent(in) :: x
+   integer(i8), parameter :: mask = not(2_i8**27 - 1)
+   upper_half = transfer(iand(transfer(x, mask), mask), x)
+end function upper_half
+
+!> Add a*b to the sum high + low, by Knuth's error-free addition.
+elemental subroutine add_product(a, b_upper, b_rest, high, low)
+   real(dp), intent(in) :: a, b_upper, b_rest
+   real(dp), intent(inout) :: high, low
+   real(dp) :: a_upper, leading, total, taken
+
+   a_upper = upper_half(a)
+   leading = a_upper*b_upper
+   total = high + leading
+   taken = total - high
+   low = low + (((high - (total - taken)) + (leading - taken)) &
+                + ((a - a_upper)*b_upper + a*b_rest))
+   high = total
+end subroutine add_product
+
+!> For a block of unweighted rows, turn targets into the residuals targets - block*p, and add
+!> block'*(weights*residuals) to the gradient high + low, which is kept in 32 lanes.
+subroutine refine_block(groups, ld, m, block, p, weights, targets, high, low)
+   integer, intent(in) :: groups, ld, m
+   real(dp), intent(in) :: block(ld, m), p(m), weights(32*groups)
+   real(dp), intent(inout) :: targets(32*groups), high(32, m), low(32, m)
+   real(dp) :: rest(32*groups), upper(32*groups), p_upper, total, taken, product, error
+   integer :: i, j, first
+
+   rest = 0
+   do j = 1, m
+      p_upper = upper_half(-p(j))
+      do i = 1, 32*groups
+         call add_product(block(i, j), p_upper, -p(j) - p_upper, targets(i), rest(i))
+      end do
+   end do
+   do i = 1, 32*groups
+      total = targets(i) + rest(i)
+      taken = total - targets(i)
+      error = (targets(i) - (total - taken)) + (rest(i) - taken)
+      targets(i) = total
+      product = 0
+      rest(i) = 0
+      call add_product(weights(i), upper_half(total), (total - upper_half(total)) + error, &
+                       product, rest(i))
+      upper(i) = upper_half(product)
+      rest(i) = rest(i) + (product - upper(i))
+   end do
+   do j = 1, m
+      do first = 0, 32*groups - 32, 32
+         do i = 1, 32
+            call add_product(block(first + i, j), upper(first + i), rest(first + i), &
+                             high(i, j), low(i, j))
+         end do
+      end do
+   end do
+end subroutine refine_block

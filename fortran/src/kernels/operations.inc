@@ -1,0 +1,79 @@
+! The operations of a formula, on strips of rows. Never reassociate this file.
+
+!> Run a list of (operation, three operand registers, result register).
+subroutine execute(steps, code, groups, n_registers, registers)
+   integer, intent(in) :: steps, code(5, steps), groups, n_registers
+   real(dp), intent(inout) :: registers(8*groups, n_registers)
+   integer :: k
+
+   do k = 1, steps
+      call operate(code(1, k), groups, registers(:, code(2, k)), registers(:, code(3, k)), &
+                   registers(:, code(4, k)), registers(:, code(5, k)))
+   end do
+end subroutine execute
+
+subroutine operate(operation, groups, a, b, c, v)
+   integer, intent(in) :: operation, groups
+   real(dp), intent(in) :: a(8*groups), b(8*groups), c(8*groups)
+   real(dp), intent(out) :: v(8*groups)
+   real(dp) :: chosen, other
+   integer :: i
+
+   select case (operation)
+   case (op_add); v = a + b
+   case (op_subtract); v = a - b
+   case (op_multiply); v = a*b
+   case (op_divide); v = a/b
+   case (op_power); v = a**b
+   case (op_negative); v = -a
+   case (op_exp); v = exp(a)
+   case (op_log); v = log(a)
+   case (op_log10); v = log10(a)
+   case (op_sqrt); v = sqrt(a)
+   case (op_abs); v = abs(a)
+   case (op_sin); v = sin(a)
+   case (op_cos); v = cos(a)
+   case (op_tan); v = tan(a)
+   case (op_asin); v = asin(a)
+   case (op_acos); v = acos(a)
+   case (op_atan); v = atan(a)
+   case (op_atan2); v = atan2(a, b)
+   case (op_sinh); v = sinh(a)
+   case (op_cosh); v = cosh(a)
+   case (op_tanh); v = tanh(a)
+   case (op_asinh); v = asinh(a)
+   case (op_acosh); v = acosh(a)
+   case (op_atanh); v = atanh(a)
+   case (op_erf); v = erf(a)
+   case (op_erfc); v = erfc(a)
+   case (op_less); v = merge(1.0_dp, 0.0_dp, a < b)
+   case (op_less_equal); v = merge(1.0_dp, 0.0_dp, a <= b)
+   case (op_equal); v = merge(1.0_dp, 0.0_dp, a == b)
+   case (op_expm1); v = [(expm1(a(i)), i=1, size(a))]
+   case (op_log1p); v = [(log1p(a(i)), i=1, size(a))]
+   case (op_minimum); v = merge(a, b, a <= b .or. a /= a)  ! NaN wins, as in numpy
+   case (op_maximum); v = merge(a, b, a >= b .or. a /= a)
+   case (op_chain)
+      do i = 1, size(a)
+         chosen = merge(0.0_dp, a(i)*b(i), a(i) == 0)
+         v(i) = merge(0.0_dp, chosen, b(i) == 0)
+      end do
+   case (op_where)
+      do i = 1, size(a)
+         chosen = b(i)
+         other = c(i)
+         v(i) = merge(chosen, other, a(i) /= 0)
+      end do
+   case default; v = nan
+   end select
+end subroutine operate
+
+!> Copy n values of a data column into a register, repeating the last to the end of the strip.
+subroutine fill_register(n, length, column, register)
+   integer, intent(in) :: n, length
+   real(dp), intent(in) :: column(n)
+   real(dp), intent(out) :: register(length)
+
+   register(:n) = column
+   register(n + 1:) = column(n)
+end subroutine fill_register

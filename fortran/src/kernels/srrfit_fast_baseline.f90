@@ -1,0 +1,10 @@
+!> The kernels that may be reassociated, compiled for any CPU.
+module srrfit_fast_baseline
+   use srrfit_base, only: dp, i8, infinity, nan
+   implicit none
+   private
+   public :: fold, weigh, subtract, load, multiply, invert, gram
+contains
+   include "fold.inc"
+   include "matrix.inc"
+end module srrfit_fast_baseline

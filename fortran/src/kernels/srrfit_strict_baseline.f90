@@ -1,0 +1,11 @@
+!> The kernels whose order of operations matters, compiled for any CPU.
+module srrfit_strict_baseline
+   use srrfit_base, only: dp, i8, nan
+   use srrfit_operations  ! allow(use-all)
+   implicit none
+   private
+   public :: refine_block, execute, fill_register
+contains
+   include "compensated.inc"
+   include "operations.inc"
+end module srrfit_strict_baseline

@@ -1,0 +1,60 @@
+!> Kinds, special values and overflow-safe norms.
+!> ieee_arithmetic is avoided: gfortran saves the floating-point state around its every user.
+module srrfit_base
+   use, intrinsic :: iso_fortran_env, only: int64, real64
+   implicit none
+   private
+   public :: is_finite, norm, indices_of, round_up, integer_text
+
+   integer, parameter, public :: dp = real64, i8 = int64
+   real(dp), parameter, public :: eps = epsilon(1.0_dp)
+   real(dp), parameter, public :: pi = acos(-1.0_dp)
+   real(dp), parameter, public :: infinity = transfer(9218868437227405312_i8, 1.0_dp)
+   real(dp), parameter, public :: nan = transfer(9221120237041090560_i8, 1.0_dp)
+
+   !> One triangle of this size takes 3.2 GB.
+   integer, parameter, public :: max_parameters = 20000
+
+contains
+
+   elemental logical function is_finite(x)
+      real(dp), intent(in) :: x
+      is_finite = abs(x) <= huge(x)
+   end function is_finite
+
+   !> The Euclidean norm. It rescales only when the squares leave the range of a double.
+   pure real(dp) function norm(x)
+      real(dp), intent(in) :: x(:)
+      real(dp) :: largest
+
+      norm = sqrt(sum(x**2))
+      if (.not. (norm < 1e-140_dp .or. norm > 1e140_dp) .or. size(x) == 0) return
+      largest = maxval(abs(x))
+      if (largest > 0 .and. is_finite(largest)) norm = largest*sqrt(sum((x/largest)**2))
+   end function norm
+
+   pure function indices_of(mask) result(indices)
+      logical, intent(in) :: mask(:)
+      integer :: indices(count(mask))
+      integer :: i, found
+
+      found = 0
+      do i = 1, size(mask)
+         if (.not. mask(i)) cycle
+         found = found + 1
+         indices(found) = i
+      end do
+   end function indices_of
+
+   elemental integer function round_up(n, multiple)
+      integer, intent(in) :: n, multiple
+      round_up = multiple*((n + multiple - 1)/multiple)
+   end function round_up
+
+   pure function integer_text(n) result(text)
+      integer(i8), intent(in) :: n
+      character(len=20) :: text
+      write (text, "(i0)") n
+   end function integer_text
+
+end module srrfit_base

@@ -1,0 +1,63 @@
+!> When a nonlinear fit may stop.
+module srrfit_convergence
+   use srrfit_base, only: dp, eps
+   use srrfit_steps, only: local_model
+   implicit none
+   private
+   public :: scatter, resolution, is_negligible, is_minimum, without_effect
+
+contains
+
+   !> The standard error of a datum of unit weight, were this point the solution.
+   pure real(dp) function scatter(here)
+      type(local_model), intent(in) :: here
+      scatter = here%misfit/sqrt(max(1.0_dp, real(here%factor%n_rows - size(here%values), dp)))
+   end function scatter
+
+   !> The smallest relative change in loss^2 that rounding errors do not hide.
+   pure real(dp) function resolution(here)
+      type(local_model), intent(in) :: here
+      resolution = 8*(here%noise/here%loss + eps)
+   end function resolution
+
+   !> Whether the Gauss-Newton step is below every sensitivity (Le Roy, 1998, section III) and, as
+   !> the sensitivity exceeds the standard error in large fits, below this fraction of that too.
+   !> The step after it, rate times as long, must leave each value right to the relative tolerance.
+   pure logical function is_negligible(here, fraction, rate, tolerance)
+      type(local_model), intent(in) :: here
+      real(dp), intent(in) :: fraction, rate, tolerance
+      real(dp) :: s, step, stderr, sensitivity
+      integer :: k, j
+
+      is_negligible = here%loss == 0 .or. all(abs(here%newton) <= eps*abs(here%values))
+      s = scatter(here)
+      if (is_negligible .or. .not. here%stride <= fraction*s) return
+      do k = 1, size(here%resolved%kept)
+         j = here%movable(here%resolved%kept(k))
+         step = abs(here%newton(j))
+         stderr = s*here%resolved%spreads(k)
+         sensitivity = 0.1_dp/size(here%values)*s*sqrt(real(here%factor%n_rows, dp))/here%norms(j)
+         if (step > sensitivity) return
+         if (rate*step > tolerance*max(abs(here%values(j)), 0.1_dp*stderr)) return
+      end do
+      is_negligible = .true.
+   end function is_negligible
+
+   !> Whether a point from which no step helps is a solution: the step is a tenth of the 95%
+   !> uncertainty (the Practical Guide's rule for noise), or lost in rounding, or the gradient is
+   !> zero although the Jacobian is singular.
+   pure logical function is_minimum(here)
+      type(local_model), intent(in) :: here
+      is_minimum = here%stride <= 0.2_dp*scatter(here) .or. here%gain <= 32*here%noise .or. &
+                   all(abs(here%slopes(here%movable)) <= 1e-6_dp*here%loss)
+   end function is_minimum
+
+   !> The parameters that could double without the fit noticing.
+   pure function without_effect(here)
+      type(local_model), intent(in) :: here
+      logical :: without_effect(size(here%values))
+      without_effect = here%norms == 0 .or. &
+                       here%values /= 0 .and. here%norms*abs(here%values) < 1e-9_dp*here%loss
+   end function without_effect
+
+end module srrfit_convergence

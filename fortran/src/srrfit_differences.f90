@@ -1,0 +1,273 @@
+!> Derivatives by differences, by reverse communication: evaluate the model at probe and call tell,
+!> until finished. Steps come from the change in the model (Practical Guide, section G), not from
+!> the size of the parameter, and central differences check them against the curvature that they see.
+module srrfit_differences
+   use srrfit_base, only: dp, eps, is_finite, nan, norm
+   implicit none
+   private
+   public :: differencer
+
+   integer, parameter :: most_attempts = 14
+
+   type :: differencer
+      logical :: finished = .true.
+      real(dp), allocatable :: probe(:)
+      real(dp), allocatable :: base(:), jacobian(:, :)  !< unweighted, at the point
+      real(dp), allocatable :: weights(:)  !< set before the first use
+      real(dp) :: noise = eps  !< relative error of the model's values, as far as it has shown
+      real(dp) :: error = 0  !< relative error of the columns
+      logical :: central = .false.
+
+      real(dp), allocatable, private :: point(:), lower(:), upper(:), near(:), work(:)
+      integer, allocatable, private :: columns(:)
+      !> For each parameter: the change that moves the model by its own size, and the change over
+      !> which the derivative holds. Zero where they are not known.
+      real(dp), allocatable, private :: reach(:), span(:)
+      real(dp), private :: size = 0, step = 0, offsets(2) = 0
+      real(dp), private :: too_small = 0, too_large = 0, last_bend = 0, last_second = 0
+      integer, private :: column = 0, attempts = 0
+      logical, private :: at_second = .false., flipped = .false.
+   contains
+      procedure :: begin, tell
+   end type differencer
+
+contains
+
+   !> base must hold the model's values at the point.
+   subroutine begin(self, point, columns, lower, upper, central)
+      class(differencer), intent(inout) :: self
+      real(dp), intent(in) :: point(:), lower(:), upper(:)
+      integer, intent(in) :: columns(:)
+      logical, intent(in) :: central
+
+      self%point = point
+      self%probe = point
+      self%columns = columns
+      self%lower = lower
+      self%upper = upper
+      self%central = central .or. self%noise > 1e-12_dp
+      if (.not. allocated(self%reach)) then
+         allocate (self%reach(size(point)), self%span(size(point)), source=0.0_dp)
+      end if
+      if (allocated(self%jacobian)) then
+         if (size(self%jacobian, 2) /= size(columns)) deallocate (self%jacobian)
+      end if
+      if (.not. allocated(self%jacobian)) allocate (self%jacobian(size(self%base), size(columns)))
+      self%work = self%base
+      self%size = weighted_norm(self)
+      self%error = 0
+      self%column = 0
+      call next_column(self)
+   end subroutine begin
+
+   subroutine next_column(self)
+      type(differencer), intent(inout) :: self
+
+      self%probe = self%point
+      self%column = self%column + 1
+      self%finished = self%column > size(self%columns)
+      if (self%finished) return
+      self%attempts = 0
+      self%too_small = 0
+      self%too_large = huge(1.0_dp)
+      self%last_bend = 0
+      self%flipped = .false.
+      call probe_with(self, best_step(self))
+   end subroutine next_column
+
+   !> The step at which rounding errors and curvature spoil the derivative equally.
+   real(dp) function best_step(self) result(step)
+      type(differencer), intent(in) :: self
+      real(dp) :: reach, span, magnitude
+      integer :: j
+
+      j = self%columns(self%column)
+      magnitude = abs(self%point(j))
+      reach = self%reach(j)
+      if (reach == 0) reach = merge(magnitude, 1.0_dp, magnitude > 0)
+      span = self%span(j)
+      if (span == 0) span = min(reach, max(magnitude, 1e-3_dp*reach))
+      if (self%central) then
+         step = span*(self%noise*reach/span)**(1.0_dp/3)
+      else
+         step = span*sqrt(self%noise*reach/span)
+      end if
+      step = max(step, 4*eps*magnitude)
+   end function best_step
+
+   !> Probe on both sides where the bounds allow, otherwise twice on the roomier one.
+   subroutine probe_with(self, step)
+      type(differencer), intent(inout) :: self
+      real(dp), intent(in) :: step
+      real(dp) :: above, below
+      integer :: j
+
+      j = self%columns(self%column)
+      above = self%upper(j) - self%point(j)
+      below = self%point(j) - self%lower(j)
+      self%step = min(step, max(above, below)/2)
+      if (min(above, below) >= self%step .and. .not. self%flipped) then
+         self%offsets = [self%step, -self%step]
+      else
+         self%offsets = merge(1, -1, above >= below)*[self%step, 2*self%step]
+      end if
+      self%offsets = max(self%lower(j), min(self%upper(j), self%point(j) + self%offsets))
+      self%probe(j) = self%offsets(1)
+      self%at_second = .false.
+      self%attempts = self%attempts + 1
+   end subroutine probe_with
+
+   subroutine tell(self, values)
+      class(differencer), intent(inout) :: self
+      real(dp), intent(in), contiguous :: values(:)
+      real(dp) :: h1, h2, change, second
+      integer :: j
+
+      j = self%columns(self%column)
+      h1 = self%offsets(1) - self%point(j)
+      h2 = self%offsets(2) - self%point(j)
+      if (self%central .and. .not. self%at_second) then
+         self%near = values - self%base
+         self%at_second = .true.
+         self%probe(j) = self%offsets(2)
+         return
+      end if
+      second = 0
+      if (self%central) then  ! the parabola through three points
+         self%work = ((values - self%base)*(h1/h2) - self%near)*(h1/(h2 - h1))
+         second = weighted_norm(self)
+         self%work = self%near - self%work
+      else
+         self%work = values - self%base
+      end if
+      change = weighted_norm(self)
+      self%jacobian(:, self%column) = self%work/h1
+      if (is_finite(change) .and. is_finite(second)) then
+         call judge(self, j, change, second)
+      else
+         call step_back(self, j)
+      end if
+   end subroutine tell
+
+   !> change and second are the linear and quadratic parts of what the step did to the model.
+   subroutine judge(self, j, change, second)
+      type(differencer), intent(inout) :: self
+      integer, intent(in) :: j
+      real(dp), intent(in) :: change, second
+      real(dp) :: rounding, bend, better
+
+      if (change == 0 .and. self%last_bend == 0) then
+         self%too_small = self%step
+         self%reach(j) = 0
+         call retry(self, self%step*merge(1e4_dp, 1e8_dp, self%attempts < 3), 0.0_dp)
+         return
+      end if
+      bend = second/max(change, tiny(change))
+      if (self%last_bend > 0 .and. (change == 0 .or. bend > 0.7_dp*self%last_bend) .and. &
+          self%last_second < 1e-4_dp*self%size .and. self%last_second > 2*self%noise*self%size) then
+         ! A shorter step did not straighten the model, so what bent it was noise.
+         self%noise = self%last_second/self%size
+         self%span = 0
+         self%last_bend = 0
+         self%too_large = huge(1.0_dp)
+         call retry(self, best_step(self), 1.0_dp)
+         return
+      end if
+      if (change == 0) then
+         call next_column(self)
+         return
+      end if
+      rounding = self%noise*self%size/change
+      self%reach(j) = self%step*max(self%size, change)/change
+      if (self%central) then
+         self%span(j) = min(self%reach(j), self%step/max(bend - 2*rounding, tiny(bend)))
+      end if
+      if (self%size == 0) then  ! no rounding error: any short step will do
+         self%reach(j) = 0
+         self%span(j) = 0
+         call next_column(self)
+         return
+      end if
+      better = best_step(self)
+      if (better > 30*self%step .and. rounding > merge(1e-9_dp, 1e-6_dp, self%central)) then
+         self%too_small = self%step
+         call retry(self, better, rounding)
+      else if (better < self%step/merge(4, 100, self%central) .and. &
+               (bend > 1e-4_dp .or. .not. self%central)) then
+         self%too_large = self%step
+         self%last_bend = bend
+         self%last_second = second
+         call retry(self, better, bend**2)
+      else
+         call keep_column(self, rounding + min(bend**2, rounding))
+      end if
+   end subroutine judge
+
+   !> The model was not finite: try the other side, then shorter steps.
+   subroutine step_back(self, j)
+      type(differencer), intent(inout) :: self
+      integer, intent(in) :: j
+      logical :: first_failed
+
+      first_failed = .true.
+      if (self%central) then
+         self%work = self%near
+         first_failed = .not. is_finite(weighted_norm(self))
+      end if
+      if (self%too_small > 0) then  ! the search for an effect went too far
+         self%too_large = self%step
+         self%jacobian(:, self%column) = 0
+         call retry(self, 0.0_dp, 0.0_dp)
+      else if (self%attempts >= most_attempts) then
+         self%jacobian(:, self%column) = nan
+         call next_column(self)
+      else if (self%flipped) then
+         call probe_with(self, 1e-2_dp*self%step)
+      else
+         self%flipped = .true.
+         if (first_failed .eqv. self%offsets(1) > self%point(j)) then
+            self%upper(j) = self%point(j)
+         else
+            self%lower(j) = self%point(j)
+         end if
+         call probe_with(self, self%step)
+      end if
+   end subroutine step_back
+
+   !> Try another step, between those found too small and too large, if there is room for one.
+   subroutine retry(self, step, error_if_not)
+      type(differencer), intent(inout) :: self
+      real(dp), intent(in) :: step, error_if_not
+      real(dp) :: chosen, room
+      integer :: j
+
+      j = self%columns(self%column)
+      chosen = step
+      if (chosen <= self%too_small .or. chosen >= self%too_large) then
+         chosen = sqrt(self%too_small)*sqrt(self%too_large)
+      end if
+      room = max(self%upper(j) - self%point(j), self%point(j) - self%lower(j))/2
+      if (self%attempts >= most_attempts .or. self%too_large < 10*self%too_small .or. &
+          chosen > self%step .and. (self%step >= room .or. chosen > 1e40_dp*max(1.0_dp, abs(self%point(j)))) &
+          .or. chosen < 2*eps*abs(self%point(j)) .or. chosen == 0) then
+         call keep_column(self, error_if_not)
+      else
+         call probe_with(self, chosen)
+      end if
+   end subroutine retry
+
+   subroutine keep_column(self, error)
+      type(differencer), intent(inout) :: self
+      real(dp), intent(in) :: error
+
+      ! One poor column must not make all the others look dependent.
+      self%error = max(self%error, min(error, 10*self%noise**merge(2.0_dp/3, 0.5_dp, self%central)))
+      call next_column(self)
+   end subroutine keep_column
+
+   real(dp) function weighted_norm(self)
+      type(differencer), intent(in) :: self
+      weighted_norm = norm(merge(self%work*self%weights, 0.0_dp, self%weights /= 0))
+   end function weighted_norm
+
+end module srrfit_differences

@@ -1,0 +1,152 @@
+!> The ways to answer a task: from a source of rows, from the factor of a linear model, and from a
+!> caller who evaluates the model on request.
+module srrfit_drivers
+   use srrfit_base, only: dp, i8, is_finite, norm
+   use srrfit_differences, only: differencer
+   use srrfit_factor, only: triangular_factor
+   use srrfit_matrix, only: matrix_source
+   use srrfit_source, only: observations, row_source
+   use srrfit_sweep, only: gather_factor, gather_misfit
+   use srrfit_task, only: fit_task
+   implicit none
+   private
+   public :: answer_from_source, answer_from_factor, evaluator, give_rows
+
+   integer, parameter, public :: needs_nothing = 0, needs_values = 1, needs_derivatives = 2
+
+   !> Ask what the task needs, evaluate the model at the point, and give the result.
+   type :: evaluator
+      type(differencer) :: differences
+      real(dp), allocatable :: evaluated_at(:)  !< the point of differences%base
+   contains
+      procedure :: next_request, give_values
+   end type evaluator
+
+contains
+
+   recursive subroutine answer_from_source(task, source)
+      class(fit_task), intent(inout) :: task
+      class(row_source), intent(inout) :: source
+
+      call source%move_to(task%point, task%columns)
+      call task%pass%add_rows(source, task%data)
+      call task%answer()
+   end subroutine answer_from_source
+
+   !> factor is of every parameter of a linear model, with its steps measured from zero.
+   subroutine answer_from_factor(task, factor)
+      class(fit_task), intent(inout) :: task
+      type(triangular_factor), intent(in) :: factor
+
+      task%pass%factor = factor
+      call task%pass%factor%shift(task%point)
+      task%pass%misfit = task%pass%factor%total()
+      task%pass%loss = task%pass%misfit
+      task%pass%model_norm = norm(factor%times(task%point))
+      task%pass%n_rows = factor%n_rows
+      if (task%pass%gathers == gather_factor) call task%pass%factor%keep(task%columns)
+      call task%answer()
+   end subroutine answer_from_factor
+
+   integer function next_request(self, task, point) result(request)
+      class(evaluator), intent(inout) :: self
+      class(fit_task), intent(inout) :: task
+      real(dp), intent(out) :: point(:)
+
+      request = needs_nothing
+      do while (.not. task%done)
+         request = needs_values
+         point = task%point
+         if (.not. task%settings%by_differences) then
+            if (task%pass%gathers == gather_factor) request = needs_derivatives
+         else if (.not. self%differences%finished) then
+            point = self%differences%probe
+            call task%constraints%apply_ties(point, task%free)
+         else if (allocated(self%evaluated_at)) then
+            if (all(self%evaluated_at == task%point)) then
+               call use_values(self, task)
+               request = needs_nothing
+               cycle
+            end if
+         end if
+         return
+      end do
+   end function next_request
+
+   !> The model's values in every row, when derivatives are by differences.
+   subroutine give_values(self, task, values)
+      class(evaluator), intent(inout), target :: self
+      class(fit_task), intent(inout) :: task
+      real(dp), intent(in), contiguous :: values(:)
+      real(dp) :: lightest, heaviest
+      integer :: used
+
+      associate (differences => self%differences)
+         if (differences%finished) then
+            if (.not. allocated(differences%weights)) then
+               allocate (differences%weights(size(values)))
+               call task%data%weigh(1_i8, differences%weights, lightest, heaviest, used)
+            end if
+            differences%base = values
+            self%evaluated_at = task%point
+            call use_values(self, task)
+         else
+            call differences%tell(values)
+            if (.not. differences%finished) return
+            task%pass%value_noise = differences%noise
+            task%pass%derivative_noise = 4*differences%error
+            task%pass%is_precise = differences%central
+            call add_table(task, differences%base, differences%jacobian)
+            call task%answer()
+         end if
+      end associate
+   end subroutine give_values
+
+   subroutine use_values(self, task)
+      type(evaluator), intent(inout), target :: self
+      class(fit_task), intent(inout) :: task
+      real(dp) :: nothing(0, 0)
+
+      associate (differences => self%differences)
+         if (task%pass%gathers == gather_factor) then
+            if (all(is_finite(differences%base) .or. differences%weights == 0)) then
+               call differences%begin(task%point, task%columns, task%constraints%lower, &
+                                      task%constraints%upper, task%solver%precise)
+               return
+            end if
+            task%pass%gathers = gather_misfit  ! its loss is NaN, which is answer enough
+         end if
+         call add_table(task, differences%base, nothing)
+      end associate
+      call task%answer()
+   end subroutine use_values
+
+   !> The model's values in the rows from first on, with the derivatives by every parameter if they
+   !> were asked for. Rows come in order, and the last one completes the sweep.
+   subroutine give_rows(task, first, values, derivatives)
+      class(fit_task), intent(inout) :: task
+      integer(i8), intent(in) :: first
+      real(dp), intent(in), contiguous, target :: values(:)
+      type(matrix_source), intent(inout) :: derivatives
+      integer(i8) :: last
+
+      last = first + size(values, kind=i8) - 1
+      derivatives%values => values
+      call derivatives%move_to(task%point, task%columns)
+      call task%pass%add_rows(derivatives, task%data%part(first, last))
+      if (last == size(task%data%y, kind=i8)) call task%answer()
+   end subroutine give_rows
+
+   subroutine add_table(task, values, jacobian)
+      class(fit_task), intent(inout) :: task
+      real(dp), intent(in), contiguous, target :: values(:), jacobian(:, :)
+      type(matrix_source) :: table
+      integer :: j
+
+      call table%view(jacobian)
+      table%values => values
+      call table%move_to(task%point, [(j, j=1, size(jacobian, 2))])
+      call task%pass%add_rows(table, task%data)
+   end subroutine add_table
+
+end module srrfit_drivers

@@ -1,0 +1,175 @@
+!> Linear least squares: one sweep for the factor, and one for the residuals, which also refines the
+!> solution where its condition calls for that.
+module srrfit_linear
+   use srrfit_base, only: dp, i8, eps, infinity, indices_of, is_finite, norm
+   use srrfit_factor, only: triangular_factor, forward_substitute
+   use srrfit_rank, only: resolved_factor, resolve
+   use srrfit_solution, only: solution, error_model, summarise, role_fixed, role_free
+   use srrfit_source, only: observations, row_source
+   use srrfit_sweep, only: sweep, gather_misfit, gather_factor, gather_gradient
+   implicit none
+   private
+   public :: add_linear_rows, solve_linear, find_residuals
+
+contains
+
+   !> Fold rows first to last of a linear model with m parameters into the factor, which is begun
+   !> if it is empty. If the rows can be read again, judging stiff weights is left to solve_linear.
+   recursive subroutine add_linear_rows(factor, m, source, data, rereadable, first, last)
+      type(triangular_factor), intent(inout) :: factor
+      integer, intent(in) :: m
+      class(row_source), intent(inout) :: source
+      type(observations), intent(in) :: data
+      logical, intent(in) :: rereadable
+      integer(i8), intent(in), optional :: first, last
+      type(observations) :: unrecorded
+      type(sweep) :: pass
+
+      if (.not. allocated(factor%r)) call factor%reset(m)
+      if (rereadable) factor%stiff_ratio = infinity
+      call factor%move_to(pass%factor)
+      pass%gathers = gather_factor
+      unrecorded = data
+      nullify (unrecorded%residuals)
+      call move_to_origin(source, m)
+      call pass%add_rows(source, unrecorded, first, last)
+      call pass%factor%move_to(factor)
+   end subroutine add_linear_rows
+
+   !> Solve for the parameters that are not fixed; start has the values of those that are.
+   !> Given the rows again, find the residuals too.
+   recursive subroutine solve_linear(factor, start, fixed, errors, fit, source, data)
+      type(triangular_factor), intent(inout) :: factor
+      real(dp), intent(in) :: start(:)
+      logical, intent(in) :: fixed(:)
+      type(error_model), intent(in) :: errors
+      type(solution), intent(out) :: fit
+      class(row_source), intent(inout), optional :: source
+      type(observations), intent(in), optional :: data
+      type(resolved_factor) :: resolved
+      integer :: free(count(.not. fixed))
+      integer, allocatable :: solved(:)
+      real(dp) :: misfit
+
+      free = indices_of(.not. fixed)
+      fit%values = merge(start, 0.0_dp, fixed)
+      fit%roles = merge(role_fixed, role_free, fixed)
+      call resolve_free(factor, fit%values, free, resolved)
+      if (present(source) .and. size(resolved%kept) < size(free) .and. &
+          factor%heaviest > 16*factor%lightest .and. .not. allocated(factor%unweighted)) then
+         factor%stiff_ratio = 1
+         call factor%reset(size(start))
+         call add_linear_rows(factor, size(start), source, data, rereadable=.false.)
+         call resolve_free(factor, fit%values, free, resolved)
+      end if
+      solved = free(resolved%kept)
+      fit%values(solved) = resolved%factor%step()
+      resolved%factor%r(:size(solved), size(solved) + 1) = 0
+      if (present(source)) then
+         if (needs_refining(resolved, fit%values(solved), norm(factor%column_norms()*fit%values))) then
+            call refine(source, data, solved, resolved, fit%values)
+         else
+            call find_residuals(source, data, fit%values)
+         end if
+      end if
+      misfit = resolved%factor%rest()
+      call summarise(resolved, free, misfit, 0, errors, fit)
+   end subroutine solve_linear
+
+   subroutine resolve_free(factor, values, free, resolved)
+      type(triangular_factor), intent(in) :: factor
+      real(dp), intent(in) :: values(:)
+      integer, intent(in) :: free(:)
+      type(resolved_factor), intent(out) :: resolved
+      type(triangular_factor) :: reduced
+
+      if (size(free) == size(values)) then
+         call resolve(factor, 0.0_dp, resolved)
+      else
+         reduced = factor
+         call reduced%shift(values)
+         call reduced%keep(free)
+         call resolve(reduced, 0.0_dp, resolved)
+      end if
+   end subroutine resolve_free
+
+   recursive subroutine find_residuals(source, data, values)
+      class(row_source), intent(inout) :: source
+      type(observations), intent(in) :: data
+      real(dp), intent(in) :: values(:)
+      type(sweep) :: pass
+
+      call source%move_to(values, [integer ::])
+      call pass%begin(gather_misfit, 0)
+      call pass%add_rows(source, data)
+   end subroutine find_residuals
+
+   !> Whether rounding may have cost a value its 11th digit, or in a small fit, where refining is
+   !> free, its 14th. terms is the size of the model's terms before they cancel.
+   pure logical function needs_refining(resolved, values, terms)
+      type(resolved_factor), intent(in) :: resolved
+      real(dp), intent(in) :: values(:), terms
+      real(dp) :: condition, wanted
+
+      needs_refining = .false.
+      if (size(values) == 0) return
+      condition = maxval(resolved%spreads*resolved%norms)
+      wanted = merge(1e-14_dp, 1e-11_dp, resolved%factor%n_rows*size(values) < 20000)
+      needs_refining = any(eps*resolved%spreads*(terms + condition*resolved%factor%rest()) &
+                           > wanted*abs(values))
+   end function needs_refining
+
+   !> Iterative refinement by the seminormal equations, with residuals and gradient compensated.
+   recursive subroutine refine(source, data, solved, resolved, values)
+      class(row_source), intent(inout) :: source
+      type(observations), intent(in) :: data
+      integer, intent(in) :: solved(:)
+      type(resolved_factor), intent(inout) :: resolved
+      real(dp), intent(inout) :: values(:)
+      real(dp), dimension(size(solved)) :: gradient, z, step, before
+      real(dp) :: all_gradients(size(values)), doubt, condition
+      type(sweep) :: pass
+      integer :: iteration, m
+
+      m = size(solved)
+      condition = maxval(resolved%spreads*resolved%norms)
+      pass%unit = scale(1.0_dp, exponent(resolved%factor%heaviest))
+      call move_to_origin(source, size(values))
+      do iteration = 1, 4
+         pass%solution = values
+         call pass%begin(gather_gradient, size(values))
+         call pass%add_rows(source, data)
+         all_gradients = pass%gradient()
+         gradient = all_gradients(solved)*pass%unit
+         z = gradient
+         call forward_substitute(resolved%factor%r, z)
+         z = z*pass%unit
+         step = matmul(resolved%inverse, z)
+         ! The gradient squares the condition. With stiff weights its rounding alone would outweigh
+         ! the correction, and the pivoted factor is the better answer.
+         doubt = 8*eps*norm(gradient*resolved%spreads)*pass%unit
+         if (.not. (all(is_finite(step)) .and. doubt <= maxval(abs(step)/resolved%spreads))) exit
+         before = values(solved)
+         values(solved) = before + step
+         resolved%factor%r(:m, m + 1) = z
+         call resolved%factor%shift(values(solved) - before)
+         if (norm(z) < pass%misfit) then
+            resolved%factor%r(m + 1, m + 1) = pass%misfit*sqrt(1 - (norm(z)/pass%misfit)**2)
+         else
+            resolved%factor%r(m + 1, m + 1) = 0
+         end if
+         if (all(values(solved) == before)) exit
+         ! Each pass gains a factor eps*condition. Nearly exact fits go on, to settle their residuals.
+         if (norm(z) < 1e-4_dp*pass%misfit .and. &
+             all(8*condition*norm(z)*resolved%spreads <= abs(values(solved)))) exit
+      end do
+   end subroutine refine
+
+   subroutine move_to_origin(source, m)
+      class(row_source), intent(inout) :: source
+      integer, intent(in) :: m
+      integer :: j
+      call source%move_to([(0.0_dp, j=1, m)], [(j, j=1, m)])
+   end subroutine move_to_origin
+
+end module srrfit_linear

@@ -1,0 +1,108 @@
+!> Robust weighting: each scheme is a loss in z = residual/sigma and the weights that minimise it.
+module srrfit_robust
+   use srrfit_base, only: dp, i8, is_finite
+   use srrfit_operations, only: log1p
+   implicit none
+   private
+   public :: weighting, median_scale
+
+   integer, parameter, public :: robust_none = 0, robust_watson = 1, robust_huber = 2, &
+                                 robust_bisquare = 3
+
+   !> Both give 95% efficiency on normal errors.
+   real(dp), parameter :: huber_limit = 1.345_dp, bisquare_limit = 4.685_dp
+
+   type :: weighting
+      integer :: scheme = robust_none
+      real(dp) :: scale = 1  !< of z; Watson's weights trust sigma and leave it at 1
+   contains
+      procedure :: weight, root_loss
+   end type weighting
+
+contains
+
+   !> What multiplies the datum's 1/sigma^2.
+   elemental real(dp) function weight(self, z)
+      class(weighting), intent(in) :: self
+      real(dp), intent(in) :: z
+
+      select case (self%scheme)
+      case (robust_watson)
+         weight = 1/(1 + z**2/3)
+      case (robust_huber)
+         weight = huber_limit/max(huber_limit, abs(z)/self%scale)
+      case (robust_bisquare)
+         weight = (1 - min(1.0_dp, (z/(bisquare_limit*self%scale))**2))**2
+      case default
+         weight = 1
+      end select
+   end function weight
+
+   !> The root of the datum's share of the loss; |z| for a small residual.
+   elemental real(dp) function root_loss(self, z)
+      class(weighting), intent(in) :: self
+      real(dp), intent(in) :: z
+      real(dp) :: limit, q
+
+      root_loss = abs(z)
+      if (.not. is_finite(z)) return
+      select case (self%scheme)
+      case (robust_watson)
+         if (abs(z) > 1e-8_dp) root_loss = sqrt(3*log1p(z**2/3))
+      case (robust_huber)
+         limit = huber_limit*self%scale
+         if (abs(z) > limit) root_loss = limit*sqrt(2*abs(z)/limit - 1)
+      case (robust_bisquare)
+         limit = bisquare_limit*self%scale
+         q = min(1.0_dp, (z/limit)**2)
+         root_loss = min(abs(z), limit)*sqrt(1 - q + q**2/3)
+      case default
+      end select
+   end function root_loss
+
+   !> The median of |z|, scaled to estimate the standard deviation of normal errors. Reorders z.
+   real(dp) function median_scale(z)
+      real(dp), intent(inout) :: z(:)
+      real(dp), parameter :: normal_quartile = 0.6744897501960817_dp
+      integer(i8) :: n, middle
+
+      z = abs(z)
+      n = size(z, kind=i8)
+      middle = (n + 1)/2
+      call select_smallest(z, middle)
+      median_scale = z(middle)
+      if (2*middle == n) median_scale = (median_scale + minval(z(middle + 1:)))/2
+      median_scale = median_scale/normal_quartile
+   end function median_scale
+
+   !> Hoare's selection: put the k-th smallest at k, with nothing smaller after it.
+   pure subroutine select_smallest(x, k)
+      real(dp), intent(inout) :: x(:)
+      integer(i8), intent(in) :: k
+      integer(i8) :: low, high, i, j
+      real(dp) :: pivot
+
+      low = 1
+      high = size(x, kind=i8)
+      do while (low < high)
+         pivot = x(k)
+         i = low
+         j = high
+         do while (i <= j)
+            do while (x(i) < pivot)
+               i = i + 1
+            end do
+            do while (pivot < x(j))
+               j = j - 1
+            end do
+            if (i > j) exit
+            x([i, j]) = x([j, i])
+            i = i + 1
+            j = j - 1
+         end do
+         if (j < k) low = i
+         if (k < i) high = j
+      end do
+   end subroutine select_smallest
+
+end module srrfit_robust

@@ -1,0 +1,178 @@
+!> The statistics of a fit, all from its factor.
+module srrfit_solution
+   use srrfit_base, only: dp, i8, nan, infinity, norm
+   use srrfit_distributions, only: normal_factor, student_factor, chi2_tail
+   use srrfit_factor, only: triangular_factor
+   use srrfit_kernels, only: kernel_set, best_kernels
+   use srrfit_rank, only: resolved_factor, row_norms
+   implicit none
+   private
+   public :: solution, error_model, summarise, propagate_errors, is_solved
+
+   !> The role of a parameter. Of a dependent set, some stay in the factor (undetermined), and the
+   !> others are held so that these can be solved for (redundant).
+   integer, parameter, public :: role_free = 0, role_fixed = 1, role_tied = 2, role_at_bound = 3, &
+                                 role_undetermined = 4, role_redundant = 5
+
+   !> How errors follow from chi2.
+   type :: error_model
+      logical :: absolute_sigma = .false.
+      real(dp) :: confidence = 0.95_dp
+   contains
+      procedure :: scale => error_scale
+      procedure :: coverage
+   end type error_model
+
+   type :: solution
+      real(dp), allocatable :: values(:), stderr(:), uncertainty(:), sensitivity(:)
+      real(dp), allocatable :: correlation(:, :)
+      integer, allocatable :: roles(:)
+      integer(i8) :: n_data = 0, dof = 0
+      real(dp) :: chi2 = nan, dse = nan, p_value = nan, scale = nan, coverage = nan
+      type(triangular_factor) :: factor  !< of the solved parameters, with steps from values
+      real(dp), allocatable :: root(:, :)  !< the covariance is scale^2 root root'
+      real(dp), allocatable :: null(:, :)  !< directions that the data leave open
+   end type solution
+
+contains
+
+   elemental logical function is_solved(role)
+      integer, intent(in) :: role
+      is_solved = role == role_free .or. role == role_undetermined
+   end function is_solved
+
+   pure real(dp) function error_scale(self, misfit, dof)
+      class(error_model), intent(in) :: self
+      real(dp), intent(in) :: misfit
+      integer(i8), intent(in) :: dof
+
+      error_scale = nan
+      if (dof > 0) error_scale = misfit/sqrt(real(dof, dp))
+      if (self%absolute_sigma) error_scale = 1
+   end function error_scale
+
+   !> The uncertainty in units of the standard error: Le Roy (1998), eq. 2.
+   pure real(dp) function coverage(self, dof)
+      class(error_model), intent(in) :: self
+      integer(i8), intent(in) :: dof
+
+      if (self%absolute_sigma) then
+         coverage = normal_factor(self%confidence)
+      else
+         coverage = student_factor(self%confidence, dof)
+      end if
+   end function coverage
+
+   !> Complete a solution whose values and roles are set. The factor that was resolved had the
+   !> parameters in columns; misfit is the root of chi2; chain holds the derivatives of the tied
+   !> parameters by those in columns.
+   subroutine summarise(resolved, columns, misfit, n_priors, errors, fit, tied, chain)
+      type(resolved_factor), intent(inout) :: resolved
+      integer, intent(in) :: columns(:), n_priors
+      real(dp), intent(in) :: misfit
+      type(error_model), intent(in) :: errors
+      type(solution), intent(inout) :: fit
+      integer, intent(in), optional :: tied(:)
+      real(dp), intent(in), optional :: chain(:, :)
+      integer :: solved(size(resolved%kept)), m, n
+
+      solved = columns(resolved%kept)
+      m = size(solved)
+      n = size(fit%values)
+      fit%n_data = resolved%factor%n_rows
+      fit%dof = fit%n_data + n_priors - m
+      fit%chi2 = misfit**2
+      fit%dse = error_scale(error_model(), misfit, fit%dof)
+      fit%p_value = chi2_tail(fit%chi2, fit%dof)
+      fit%scale = errors%scale(misfit, fit%dof)
+      fit%coverage = errors%coverage(fit%dof)
+      call resolved%factor%move_to(fit%factor)
+
+      allocate (fit%root(n, m), fit%null(n, size(resolved%null, 2)), source=0.0_dp)
+      fit%root(solved, :) = resolved%inverse
+      fit%null(columns, :) = resolved%null
+      if (present(tied)) then
+         if (size(tied) > 0) then
+            fit%root(tied, :) = matmul(chain(:, resolved%kept), resolved%inverse)
+            fit%null(tied, :) = open_part(chain, resolved%null)
+         end if
+      end if
+      deallocate (resolved%inverse)
+      fit%roles(columns) = role_redundant
+      fit%roles(solved) = merge(role_undetermined, role_free, any(fit%null(solved, :) /= 0, dim=2))
+
+      allocate (fit%sensitivity(n), source=0.0_dp)  ! Le Roy (1998), eq. 4
+      fit%sensitivity(solved) = 0.1_dp/m*fit%scale*sqrt(real(fit%n_data, dp))/resolved%norms
+      where (fit%roles == role_redundant) fit%sensitivity = infinity
+      call find_errors(fit)
+   end subroutine summarise
+
+   subroutine find_errors(fit)
+      type(solution), intent(inout) :: fit
+      real(dp), allocatable :: directions(:, :)
+      real(dp) :: spreads(size(fit%values)), reciprocals(size(fit%values))
+      type(kernel_set) :: kernels
+      integer :: n, j
+
+      n = size(fit%values)
+      spreads = row_norms(fit%root)
+      reciprocals = merge(1/spreads, 0.0_dp, spreads > 0)
+      allocate (directions(n, size(fit%root, 2)), fit%correlation(n, n))
+      do j = 1, size(fit%root, 2)
+         directions(:, j) = fit%root(:, j)*reciprocals
+      end do
+      kernels = best_kernels()
+      call kernels%gram(n, size(directions, 2), directions, fit%correlation)
+      fit%correlation = max(-1.0_dp, min(1.0_dp, fit%correlation))
+      fit%stderr = merge(fit%scale*spreads, 0.0_dp, spreads > 0)
+      fit%uncertainty = merge(fit%coverage*fit%stderr, 0.0_dp, spreads > 0)
+      do j = 1, n
+         if (any(fit%null(j, :) /= 0)) then
+            fit%stderr(j) = infinity
+            fit%uncertainty(j) = infinity
+            fit%correlation(j, :) = nan
+            fit%correlation(:, j) = nan
+         else if (fit%roles(j) == role_at_bound) then  ! no symmetric error describes it
+            fit%stderr(j) = nan
+            fit%uncertainty(j) = nan
+         end if
+         fit%correlation(j, j) = 1
+      end do
+   end subroutine find_errors
+
+   !> Le Roy (1998), eq. 7, without forming the correlation matrix, whose terms cancel.
+   !> gradients has a row for each quantity; their covariance is components components'.
+   subroutine propagate_errors(root, null, scale, gradients, components, stderr)
+      real(dp), intent(in) :: root(:, :), null(:, :), scale, gradients(:, :)
+      real(dp), intent(out), contiguous :: components(:, :)
+      real(dp), intent(out) :: stderr(:)
+      integer :: j, k
+
+      components = 0
+      do k = 1, size(root, 2)
+         do j = 1, size(root, 1)  ! a held parameter adds nothing, whatever its derivative
+            if (root(j, k) /= 0) components(:, k) = components(:, k) + gradients(:, j)*root(j, k)
+         end do
+      end do
+      where (components /= 0) components = scale*components
+      stderr = row_norms(components)
+      if (size(null, 2) == 0) return
+      where (any(open_part(gradients, null) /= 0, dim=2)) stderr = infinity
+   end subroutine propagate_errors
+
+   !> How each quantity changes along each null vector, with cancellation taken as exact.
+   pure function open_part(gradients, null) result(changes)
+      real(dp), intent(in) :: gradients(:, :), null(:, :)
+      real(dp) :: changes(size(gradients, 1), size(null, 2))
+      real(dp) :: terms(size(null, 1))
+      integer :: i, k
+
+      do k = 1, size(null, 2)
+         do i = 1, size(gradients, 1)
+            terms = merge(gradients(i, :)*null(:, k), 0.0_dp, null(:, k) /= 0)
+            changes(i, k) = merge(0.0_dp, sum(terms), abs(sum(terms)) <= 1e-7_dp*norm(terms))
+         end do
+      end do
+   end function open_part
+
+end module srrfit_solution

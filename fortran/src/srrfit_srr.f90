@@ -1,0 +1,123 @@
+!> Sequential rounding and refitting, on the factor: Le Roy (1998), sections IV and V.
+!> A linear fit needs nothing else. A nonlinear one gives a new factor after each parameter.
+module srrfit_srr
+   use srrfit_base, only: dp, i8, eps, norm
+   use srrfit_decimal, only: round_at
+   use srrfit_factor, only: triangular_factor, forward_substitute
+   use srrfit_kernels, only: kernel_set, best_kernels
+   use srrfit_rank, only: row_norms
+   use srrfit_solution, only: error_model
+   implicit none
+   private
+   public :: rounding_rule, rounder
+
+   type :: rounding_rule
+      logical :: last_first = .false.  !< otherwise the largest relative uncertainty goes first
+      integer :: digit = 1
+      !> NLLSSRR's variant: a value under half its uncertainty becomes 0, and the last parameter is
+      !> rounded at its sensitivity only if it is the only one.
+      logical :: drop_insignificant = .false.
+   end type rounding_rule
+
+   type :: rounder
+      type(rounding_rule) :: rule
+      logical :: absolute_sigma = .false.
+      integer :: n_priors = 0
+      real(dp), allocatable :: lower(:), upper(:)  !< of every parameter
+      real(dp), allocatable :: origin(:)  !< the point that the factor's steps are measured from
+      integer, allocatable :: free(:)  !< the parameter in each column of the factor
+      type(triangular_factor) :: factor
+      real(dp), allocatable :: inverse(:, :)
+   contains
+      procedure :: adopt, values, next_to_round, round_and_hold, hold, noise_floor
+   end type rounder
+
+contains
+
+   subroutine adopt(self, factor, free, origin)
+      class(rounder), intent(inout) :: self
+      type(triangular_factor), intent(in) :: factor
+      integer, intent(in) :: free(:)
+      real(dp), intent(in) :: origin(:)
+      type(kernel_set) :: kernels
+
+      self%factor = factor
+      if (allocated(self%factor%unweighted)) deallocate (self%factor%unweighted)
+      self%free = free
+      self%origin = origin
+      if (allocated(self%inverse)) deallocate (self%inverse)
+      allocate (self%inverse(size(free), size(free)))
+      kernels = best_kernels()
+      call kernels%invert(size(free), size(free) + 1, factor%r, self%inverse)
+   end subroutine adopt
+
+   !> The best values with the rounded ones held. Solving the reduced factor is eq. 6.
+   pure function values(self)
+      class(rounder), intent(in) :: self
+      real(dp) :: values(size(self%origin))
+
+      values = self%origin
+      values(self%free) = values(self%free) + self%factor%step()
+      values = max(self%lower, min(self%upper, values))
+   end function values
+
+   !> The column of the factor whose turn it is.
+   pure integer function next_to_round(self) result(column)
+      class(rounder), intent(in) :: self
+      real(dp) :: current(size(self%origin))
+
+      column = size(self%free)
+      if (self%rule%last_first) return
+      current = self%values()
+      column = max(1, minloc(abs(current(self%free))/row_norms(self%inverse), dim=1))
+   end function next_to_round
+
+   subroutine round_and_hold(self, column)
+      class(rounder), intent(inout) :: self
+      integer, intent(in) :: column
+      real(dp) :: current(size(self%origin)), row(size(self%free))
+      real(dp) :: scale, stderr, uncertainty, width, sensitivity, rounded
+      type(error_model) :: errors
+      integer(i8) :: dof
+      integer :: j
+
+      j = self%free(column)
+      current = self%values()
+      errors = error_model(self%absolute_sigma, 0.95_dp)
+      dof = max(1_i8, self%factor%n_rows + self%n_priors - size(self%free))
+      scale = max(errors%scale(self%factor%rest(), dof), self%noise_floor())
+      row = 0
+      row(column) = 1
+      call forward_substitute(self%factor%r(column:, column:), row(column:))
+      stderr = scale*norm(row)
+      uncertainty = errors%coverage(dof)*stderr
+      width = uncertainty
+      if (size(self%free) == 1 .and. (size(current) == 1 .or. .not. self%rule%drop_insignificant)) then
+         sensitivity = 0.1_dp*sqrt(real(self%factor%n_rows, dp))*stderr  ! eq. 5
+         if (sensitivity < stderr) width = sensitivity
+      end if
+      rounded = round_at(current(j), width, self%rule%digit, self%lower(j), self%upper(j))
+      if (self%rule%drop_insignificant .and. abs(current(j)) < uncertainty/2) then
+         if (self%lower(j) <= 0 .and. self%upper(j) >= 0) rounded = 0
+      end if
+      call self%hold(column, rounded)
+   end subroutine round_and_hold
+
+   subroutine hold(self, column, value)
+      class(rounder), intent(inout) :: self
+      integer, intent(in) :: column
+      real(dp), intent(in) :: value
+
+      call self%factor%hold(column, value - self%origin(self%free(column)), self%inverse)
+      self%origin(self%free(column)) = value
+      self%free = [self%free(:column - 1), self%free(column + 1:)]
+   end subroutine hold
+
+   !> The scatter that rounding errors alone would give, which is all that an exact fit has.
+   pure real(dp) function noise_floor(self)
+      class(rounder), intent(in) :: self
+      noise_floor = 32*eps*norm(self%factor%column_norms()*self%origin(self%free)) &
+                    /sqrt(real(max(1_i8, self%factor%n_rows), dp))
+   end function noise_floor
+
+end module srrfit_srr

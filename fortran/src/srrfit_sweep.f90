@@ -1,0 +1,272 @@
+!> One pass over the data. The rows are cut into segments whose size does not depend on the number
+!> of threads, and the segments' results merge in order, so any number of threads gives the same bits.
+module srrfit_sweep
+   use srrfit_base, only: dp, i8, eps, is_finite, norm, round_up
+   use srrfit_factor, only: triangular_factor
+   use srrfit_kernels, only: kernel_set, best_kernels, block_rows, make_block, make_aligned
+   use srrfit_robust, only: weighting, robust_none
+   use srrfit_source, only: observations, row_source
+   implicit none
+   private
+   public :: sweep, segment_rows
+
+   !> What a sweep gathers besides the residuals and their norm.
+   integer, parameter, public :: gather_misfit = 1, gather_factor = 2, gather_gradient = 3
+
+   integer, parameter :: lanes = 32  ! of the compensated gradient
+
+   type :: sweep
+      integer :: gathers = gather_misfit
+      type(weighting) :: robust
+      real(dp) :: misfit = 0  !< the root of chi2
+      real(dp) :: loss = 0  !< the root of what is minimised: the misfit, unless weights are robust
+      real(dp) :: model_norm = 0  !< of the weighted model, which sets the size of rounding errors
+      real(dp) :: value_noise = eps, derivative_noise = 0  !< relative errors of the rows
+      logical :: is_precise = .true.  !< false for forward differences
+      integer(i8) :: n_rows = 0  !< that have any weight
+      type(triangular_factor) :: factor
+      !> For gather_gradient the source is linear and stands at zero. The residuals are taken at
+      !> solution, and the gradient J'r/(sigma*unit)^2 is high + low, summed over the lanes.
+      real(dp), allocatable :: solution(:), high(:, :), low(:, :)
+      real(dp) :: unit = 1
+   contains
+      procedure :: begin, add_rows, absorb, gradient
+   end type sweep
+
+contains
+
+   subroutine begin(self, gathers, n_columns)
+      class(sweep), intent(inout) :: self
+      integer, intent(in) :: gathers, n_columns
+
+      self%gathers = gathers
+      self%misfit = 0
+      self%loss = 0
+      self%model_norm = 0
+      self%n_rows = 0
+      if (gathers == gather_factor) call self%factor%reset(n_columns)
+      if (gathers == gather_gradient) then
+         if (allocated(self%high)) deallocate (self%high, self%low)
+         allocate (self%high(lanes, n_columns), self%low(lanes, n_columns), source=0.0_dp)
+      end if
+   end subroutine begin
+
+   !> Long enough that merging a segment's triangle costs little beside making it.
+   pure integer function segment_rows(n_columns)
+      integer, intent(in) :: n_columns
+      segment_rows = round_up(max(16384, 24*n_columns), 512)
+   end function segment_rows
+
+   !> Add rows first to last of the source, by default all, to the sweep.
+   recursive subroutine add_rows(self, source, data, first, last)
+      class(sweep), intent(inout) :: self
+      class(row_source), intent(in) :: source
+      type(observations), intent(in) :: data
+      integer(i8), intent(in), optional :: first, last
+      ! Waking threads that compete with a spinning BLAS costs more than short work gains.
+      real(dp), parameter :: work_for_threads = 4e7_dp
+      integer(i8) :: low, high, length, start
+      real(dp) :: work
+
+      low = 1
+      high = size(data%y, kind=i8)
+      if (present(first)) low = first
+      if (present(last)) high = last
+      length = segment_rows(size(source%columns))
+      if (high - low < length .or. .not. source%thread_safe) then
+         call add_segment(self, source, data, low, high)
+         return
+      end if
+      work = 40 + 20*size(source%point) + source%cost
+      if (self%gathers == gather_factor) work = work + real(size(source%columns), dp)**2
+      work = work*real(high - low, dp)
+      !$omp parallel do ordered schedule(dynamic) if (work > work_for_threads)
+      do start = low, high, length
+         call add_in_turn(self, source, data, start, min(high, start + length - 1))
+      end do
+      !$omp end parallel do
+   end subroutine add_rows
+
+   subroutine add_in_turn(self, source, data, first, last)
+      type(sweep), intent(inout) :: self
+      class(row_source), intent(in) :: source
+      type(observations), intent(in) :: data
+      integer(i8), intent(in) :: first, last
+      type(sweep) :: part
+
+      part%robust = self%robust
+      part%unit = self%unit
+      part%factor%stiff_ratio = self%factor%stiff_ratio
+      if (allocated(self%solution)) part%solution = self%solution
+      call part%begin(self%gathers, size(source%columns))
+      call add_segment(part, source, data, first, last)
+      !$omp ordered
+      call self%absorb(part)
+      !$omp end ordered
+   end subroutine add_in_turn
+
+   subroutine absorb(self, other)
+      class(sweep), intent(inout) :: self
+      type(sweep), intent(in) :: other
+
+      self%misfit = norm([self%misfit, other%misfit])
+      self%loss = norm([self%loss, other%loss])
+      self%model_norm = norm([self%model_norm, other%model_norm])
+      self%n_rows = self%n_rows + other%n_rows
+      if (self%gathers == gather_factor) call self%factor%absorb(other%factor)
+      if (self%gathers == gather_gradient) then
+         call add_exactly(other%high, self%high, self%low)
+         self%low = self%low + other%low
+      end if
+   end subroutine absorb
+
+   recursive subroutine add_segment(self, source, data, first, last)
+      type(sweep), intent(inout) :: self
+      class(row_source), intent(in) :: source
+      type(observations), intent(in) :: data
+      integer(i8), intent(in) :: first, last
+      real(dp), allocatable, target :: block_storage(:), storage(:)
+      real(dp), pointer, contiguous :: block(:, :), flat(:), weights(:), values(:), scratch(:)
+      real(dp) :: lightest, heaviest
+      integer(i8) :: start
+      integer :: m, height, n, used
+
+      if (last < first) return
+      m = merge(0, size(source%columns), self%gathers == gather_misfit)
+      height = round_up(int(min(last - first + 1, int(block_rows(m), i8))), lanes)
+      call make_block(height, m + 1, block_storage, block)
+      call make_aligned(2*height + source%scratch_size, storage, flat)
+      scratch => flat(2*height + 1:)
+      do start = first, last, height
+         n = int(min(last - start + 1, int(height, i8)))
+         weights => flat(:n)
+         values => flat(height + 1:height + n)
+         call data%weigh(start, weights, lightest, heaviest, used)
+         self%n_rows = self%n_rows + used
+         select case (self%gathers)
+         case (gather_misfit)
+            call source%fill(start, weights, values, scratch, start == first)
+            call add_residuals(self, data%y(start:), weights, values, block, 0)
+         case (gather_factor)
+            call source%fill(start, weights, values, scratch, start == first, block)
+            if (used < n) call clear_unused(weights, block)
+            call add_residuals(self, data%y(start:), weights, values, block, m)
+            call self%factor%add_block(block, weights, lightest, heaviest, used)
+         case default
+            block(:, m + 1) = 1
+            call source%fill(start, block(:n, m + 1), values, scratch, start == first, block(:, :m))
+            call add_gradient(self, data%y(start:), weights, values, block, used)
+         end select
+         if (associated(data%residuals)) call copy(n, values, data%residuals(start:))
+      end do
+   end subroutine add_segment
+
+   !> Put the weighted residuals after the block's m derivatives, and apply any robust weights.
+   subroutine add_residuals(self, y, weights, values, block, m)
+      type(sweep), intent(inout) :: self
+      real(dp), intent(in), contiguous :: y(:), weights(:)
+      real(dp), intent(inout), contiguous :: values(:), block(:, :)
+      integer, intent(in) :: m
+      type(kernel_set) :: kernels
+      real(dp) :: misfit, model, loss
+      integer :: n, j
+
+      n = size(weights)
+      kernels = best_kernels()
+      call kernels%subtract(n, y, weights, values, block(:, m + 1), misfit, model)
+      misfit = sqrt(misfit)
+      model = sqrt(model)
+      if (misfit < 1e-140_dp .or. max(misfit, model) > 1e140_dp) then
+         misfit = norm(block(:n, m + 1))
+         model = norm(pack((y(:n) - values)*weights, weights /= 0))
+      end if
+      loss = misfit
+      if (self%robust%scheme /= robust_none .and. is_finite(misfit)) then
+         loss = norm(self%robust%root_loss(block(:n, m + 1)))
+         associate (factors => sqrt(self%robust%weight(block(:n, m + 1))))
+            do j = 1, m + 1
+               block(:n, j) = block(:n, j)*factors
+            end do
+         end associate
+         misfit = norm(block(:n, m + 1))
+      end if
+      self%misfit = norm([self%misfit, misfit])
+      self%loss = norm([self%loss, loss])
+      self%model_norm = norm([self%model_norm, model])
+   end subroutine add_residuals
+
+   subroutine add_gradient(self, y, weights, values, block, used)
+      type(sweep), intent(inout) :: self
+      real(dp), intent(in), contiguous :: y(:), weights(:)
+      real(dp), intent(inout), contiguous :: values(:), block(:, :)
+      integer, intent(in) :: used
+      real(dp), dimension(round_up(size(weights), lanes)) :: targets, squares
+      type(kernel_set) :: kernels
+      integer :: n, m, i
+
+      n = size(weights)
+      m = size(self%solution)
+      targets(:n) = y(:n) - values
+      squares(:n) = (weights*(1/self%unit))**2
+      targets(n + 1:) = 0
+      squares(n + 1:) = 0
+      block(n + 1:size(targets), :) = 0
+      if (used < n) then
+         do i = 1, n
+            if (weights(i) == 0) values(i) = targets(i) - dot_product(block(i, :m), self%solution)
+         end do
+         call clear_unused(weights, block)
+         where (weights == 0) targets(:n) = 0
+      end if
+      kernels = best_kernels()
+      call kernels%refine_block(size(targets)/lanes, size(block, 1), m, block, self%solution, &
+                                squares, targets, self%high, self%low)
+      where (weights /= 0) values = targets(:n)
+      targets(:n) = targets(:n)*weights
+      self%misfit = norm([self%misfit, norm(targets)])
+   end subroutine add_gradient
+
+   pure function gradient(self)
+      class(sweep), intent(in) :: self
+      real(dp) :: gradient(size(self%high, 2)), low(size(self%high, 2))
+      integer :: lane
+
+      gradient = 0
+      low = sum(self%low, dim=1)
+      do lane = 1, lanes
+         call add_exactly(self%high(lane, :), gradient, low)
+      end do
+      gradient = gradient + low
+   end function gradient
+
+   !> A datum that is left out may hold NaN, which a weight of zero would not remove.
+   pure subroutine clear_unused(weights, block)
+      real(dp), intent(in) :: weights(:)
+      real(dp), intent(inout) :: block(:, :)
+      integer :: i
+
+      do i = 1, size(weights)
+         if (weights(i) == 0) block(i, :) = 0
+      end do
+   end subroutine clear_unused
+
+   elemental subroutine add_exactly(x, high, low)
+      real(dp), intent(in) :: x
+      real(dp), intent(inout) :: high, low
+      real(dp) :: total, taken
+
+      total = high + x
+      taken = total - high
+      low = low + ((high - (total - taken)) + (x - taken))
+      high = total
+   end subroutine add_exactly
+
+   !> Assignment between pointers would go through a temporary.
+   pure subroutine copy(n, from, to)
+      integer, intent(in) :: n
+      real(dp), intent(in) :: from(n)
+      real(dp), intent(out) :: to(n)
+      to = from
+   end subroutine copy
+
+end module srrfit_sweep

@@ -1,0 +1,12 @@
+project(
+  'srrfit', 'fortran', 'c',
+  version: '0.1.0',
+  license: 'BSD-3-Clause',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'warning_level=1'],
+)
+
+subdir('fortran')
+if get_option('python')
+  subdir('python')
+endif

@@ -1,0 +1,313 @@
+! Entry points for f2py: fits and roundings by reverse communication.
+
+!> limits has the columns fixed, lower, upper, prior mean and prior width.
+subroutine new_task(handle, rounding, limits, method, max_cycles, by_differences, cheap_derivatives, &
+                    absolute_sigma, confidence, robust, robust_scale, m)
+   use srrfit_base, only: dp, i8
+   use srrfit_robust, only: weighting
+   use srrfit_solution, only: error_model
+   use srrfit_solver, only: solver_settings
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(in) :: m, method, max_cycles, robust
+   logical, intent(in) :: rounding, by_differences, cheap_derivatives, absolute_sigma
+   real(dp), intent(in) :: limits(m, 5), confidence, robust_scale
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   if (allocated(work%fitting)) deallocate (work%fitting)
+   if (rounding) then
+      allocate (work%rounding)
+      work%task => work%rounding
+   else
+      allocate (work%fitting)
+      work%task => work%fitting
+   end if
+   call work%task%constraints%release_all(m)
+   work%task%constraints%fixed = limits(:, 1) /= 0
+   work%task%constraints%lower = limits(:, 2)
+   work%task%constraints%upper = limits(:, 3)
+   work%task%constraints%prior_mean = limits(:, 4)
+   work%task%constraints%prior_width = limits(:, 5)
+   work%task%settings = solver_settings(method, max_cycles, by_differences, cheap_derivatives)
+   work%task%errors = error_model(absolute_sigma, confidence)
+   work%task%robust = weighting(robust, robust_scale)
+   work%task%data = work%data
+end subroutine new_task
+
+subroutine add_tie(handle, j, code, constants, n_code, n_constants)
+   use srrfit_base, only: dp, i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(in) :: j, n_code, n_constants, code(n_code)
+   real(dp), intent(in) :: constants(n_constants)
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   call work%task%constraints%tie(j + 1, reshape(code, [4, n_code/4]), constants)
+end subroutine add_tie
+
+subroutine start_fit(handle, values, m)
+   use srrfit_base, only: dp, i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(in) :: m
+   real(dp), intent(in) :: values(m)
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   call work%task%start(values)
+end subroutine start_fit
+
+subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, triangle, n_data, linear, &
+                          method, last_first, digit, drop_insignificant, tolerance, m, k)
+   !f2py threadsafe
+   use srrfit_base, only: dp, i8
+   use srrfit_srr, only: rounding_rule
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle, n_data
+   integer, intent(in) :: m, k, roles(m), method, digit
+   real(dp), intent(in) :: values(m), uncertainty(m), sensitivity(m), triangle(k, k), tolerance
+   logical, intent(in) :: linear, last_first, drop_insignificant
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   work%solution%values = values
+   work%solution%uncertainty = uncertainty
+   work%solution%sensitivity = sensitivity
+   work%solution%roles = roles
+   work%solution%factor%r = triangle
+   work%solution%factor%n_rows = n_data
+   work%rounding%linear = linear
+   work%rounding%method = method
+   work%rounding%tolerance = tolerance
+   work%rounding%rounder%rule = rounding_rule(last_first, digit, drop_insignificant)
+   call work%rounding%start_rounding(work%solution)
+end subroutine start_rounding
+
+!> Answer the task from the source, or else from the factor, for about a tenth of a second.
+subroutine run_task(handle, from_factor, done)
+   !f2py threadsafe
+   use srrfit_base, only: i8
+   use srrfit_drivers, only: answer_from_source, answer_from_factor
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   logical, intent(in) :: from_factor
+   logical, intent(out) :: done
+   type(workspace), pointer :: work
+   integer(i8) :: began, now, rate
+
+   work => workspace_at(handle)
+   call system_clock(began, rate)
+   now = began
+   do while (.not. work%task%done .and. now - began < rate/10)
+      if (from_factor) then
+         call answer_from_factor(work%task, work%factor)
+      else
+         call answer_from_source(work%task, work%source)
+      end if
+      call system_clock(now)
+   end do
+   done = work%task%done
+end subroutine run_task
+
+subroutine next_request(handle, point, request, m)
+   use srrfit_base, only: dp, i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(in) :: m
+   real(dp), intent(inout) :: point(m)
+   integer, intent(out) :: request
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   request = work%evaluator%next_request(work%task, point)
+end subroutine next_request
+
+subroutine give_values(handle, values, point, request, n, m)
+   !f2py threadsafe
+   use srrfit_base, only: dp, i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle, n
+   integer, intent(in) :: m
+   real(dp), intent(in) :: values(n)
+   real(dp), intent(inout) :: point(m)
+   integer, intent(out) :: request
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   call work%evaluator%give_values(work%task, values)
+   request = work%evaluator%next_request(work%task, point)
+end subroutine give_values
+
+!> The derivatives, if they were asked for, are the matrix that was set last.
+subroutine give_block(handle, first, values, n)
+   !f2py threadsafe
+   use srrfit_base, only: dp, i8
+   use srrfit_drivers, only: give_rows
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle, first, n
+   real(dp), intent(in) :: values(n)
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   call give_rows(work%task, first + 1, values, work%matrix)
+end subroutine give_block
+
+!> The sweep that the task wants: its k columns, or k = -1 for no factor, and its robust weights.
+subroutine wanted_sweep(handle, m, columns, k, robust, robust_scale)
+   use srrfit_base, only: dp, i8
+   use srrfit_sweep, only: gather_factor
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(in) :: m
+   integer, intent(out) :: columns(m), k, robust
+   real(dp), intent(out) :: robust_scale
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   columns(:size(work%task%columns)) = work%task%columns
+   k = merge(size(work%task%columns), -1, work%task%pass%gathers == gather_factor)
+   robust = work%task%pass%robust%scheme
+   robust_scale = work%task%pass%robust%scale
+end subroutine wanted_sweep
+
+!> Make such a sweep of this workspace's share of the rows. The factor stays in the workspace.
+subroutine sweep_share(handle, point, columns, k, robust, robust_scale, norms, n_rows, m)
+   !f2py threadsafe
+   use srrfit_base, only: dp, i8
+   use srrfit_robust, only: weighting
+   use srrfit_sweep, only: sweep, gather_factor, gather_misfit
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(in) :: m, columns(m), k, robust
+   real(dp), intent(in) :: point(m), robust_scale
+   real(dp), intent(out) :: norms(3)
+   integer(i8), intent(out) :: n_rows
+   type(workspace), pointer :: work
+   type(sweep) :: pass
+
+   work => workspace_at(handle)
+   pass%robust = weighting(robust, robust_scale)
+   call pass%begin(merge(gather_factor, gather_misfit, k >= 0), k)
+   call work%source%move_to(point, columns(:k))
+   call pass%add_rows(work%source, work%data)
+   call pass%factor%move_to(work%factor)
+   norms = [pass%misfit, pass%loss, pass%model_norm]
+   n_rows = pass%n_rows
+end subroutine sweep_share
+
+!> Answer the task with the merged shares, whose factor is the workspace's.
+subroutine give_sweep(handle, norms, n_rows)
+   !f2py threadsafe
+   use srrfit_base, only: dp, i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle, n_rows
+   real(dp), intent(in) :: norms(3)
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   work%task%pass%misfit = norms(1)
+   work%task%pass%loss = norms(2)
+   work%task%pass%model_norm = norms(3)
+   work%task%pass%n_rows = n_rows
+   call work%factor%move_to(work%task%pass%factor)
+   call work%task%answer()
+end subroutine give_sweep
+
+subroutine task_progress(handle, cycles, n_free)
+   use srrfit_base, only: i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(out) :: cycles, n_free
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   cycles = work%task%cycles + merge(0, work%task%solver%cycles, work%task%done)
+   n_free = 0
+   if (allocated(work%task%free)) n_free = size(work%task%free)
+end subroutine task_progress
+
+subroutine finish_fit(handle, status, cycles, robust_scale)
+   !f2py threadsafe
+   use srrfit_base, only: dp, i8
+   use srrfit_solver, only: bad_start
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(out) :: status, cycles
+   real(dp), intent(out) :: robust_scale
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   status = work%task%status
+   cycles = work%task%cycles
+   robust_scale = work%task%robust%scale
+   if (status /= bad_start) call work%task%summary(work%solution)
+end subroutine finish_fit
+
+subroutine finish_rounding(handle, m, status, values, misfit)
+   use srrfit_base, only: dp, i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(in) :: m
+   integer, intent(out) :: status
+   real(dp), intent(out) :: values(m), misfit
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   status = work%rounding%status
+   values = work%rounding%point
+   misfit = work%rounding%misfit
+end subroutine finish_rounding
+
+!> Central differences of any function of m variables, whose values at zero are base.
+subroutine begin_differences(handle, base, probe, n, m)
+   use srrfit_base, only: dp, i8, infinity, is_finite
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle, n
+   integer, intent(in) :: m
+   real(dp), intent(in) :: base(n)
+   real(dp), intent(inout) :: probe(m)
+   type(workspace), pointer :: work
+   integer :: j
+
+   work => workspace_at(handle)
+   work%evaluator%differences%base = base
+   work%evaluator%differences%weights = merge(1.0_dp, 0.0_dp, is_finite(base))
+   call work%evaluator%differences%begin(spread(0.0_dp, 1, m), [(j, j=1, m)], spread(-infinity, 1, m), &
+                                         spread(infinity, 1, m), central=.true.)
+   probe = work%evaluator%differences%probe
+end subroutine begin_differences
+
+subroutine tell_differences(handle, values, probe, jacobian, finished, n, m)
+   use srrfit_base, only: dp, i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle, n
+   integer, intent(in) :: m
+   real(dp), intent(in) :: values(n)
+   real(dp), intent(inout) :: probe(m), jacobian(n, m)
+   logical, intent(out) :: finished
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   call work%evaluator%differences%tell(values)
+   probe = work%evaluator%differences%probe
+   finished = work%evaluator%differences%finished
+   if (finished) jacobian = work%evaluator%differences%jacobian
+end subroutine tell_differences

@@ -1,0 +1,35 @@
+py = import('python').find_installation(pure: false)
+
+headers = run_command(
+  py, '-c', 'import numpy, numpy.f2py; print(numpy.get_include()); print(numpy.f2py.get_include())',
+  check: true,
+).stdout().strip().split('\n')
+
+entry_points = files('binding/data_entries.f90', 'binding/task_entries.f90')
+wrapper = custom_target(
+  'f2py',
+  input: entry_points,
+  output: '_coremodule.c',
+  depend_files: 'binding/kinds.f2cmap',
+  command: [
+    py, '-m', 'numpy.f2py', '@INPUT@', '-m', '_core', '--lower', '--quiet', '--skip-empty-wrappers',
+    '--f2cmap', files('binding/kinds.f2cmap'), '--build-dir', '@OUTDIR@',
+  ],
+)
+fortranobject = configure_file(
+  input: headers[1] / 'fortranobject.c', output: 'fortranobject.c', copy: true,
+)
+
+py.extension_module(
+  '_core', wrapper, fortranobject, entry_points, 'binding/srrfit_workspace.f90',
+  c_args: ['-I' + headers[0], '-I' + headers[1], '-w'],
+  fortran_args: fortran_flags,
+  link_with: core,
+  link_language: 'fortran',
+  link_args: fortran.get_supported_link_arguments('-Wl,--exclude-libs,ALL', '-Wl,-z,noexecstack'),
+  dependencies: openmp,
+  subdir: 'srrfit',
+  install: true,
+)
+
+install_subdir('srrfit', install_dir: py.get_install_dir(), exclude_directories: ['__pycache__'])

@@ -1,0 +1,20 @@
+"""Weighted least squares that ends in constants fit to publish."""
+
+from ._errors import ConvergenceError, FitWarning
+from ._estimate import Estimate
+from ._linear import Accumulator, fit_linear
+from ._nonlinear import fit, fit_rows
+from ._result import Fit
+from ._scipy import curve_fit
+
+__all__ = [
+    "Accumulator",
+    "ConvergenceError",
+    "Estimate",
+    "Fit",
+    "FitWarning",
+    "curve_fit",
+    "fit",
+    "fit_linear",
+    "fit_rows",
+]

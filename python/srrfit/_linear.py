@@ -1,0 +1,207 @@
+"""Linear fits: of a design matrix, and of rows that come in batches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from ._binding import NOTHING, Factor, Workspace, merge_factors, whiten
+from ._data import UNIT_SIGMA, Observations, as_floats, is_lazy, is_masked, observe
+from ._models import DesignModel, FactorModel, Model
+from ._options import Options, fit_options
+from ._parameters import Parameters, check_count, checked_names
+from ._problem import Problem
+from ._result import Fit, conclude
+
+
+def read_design(
+    design: Any, y: Any, sigma: Any, nan_policy: str, first_row: int = 0
+) -> tuple[DesignModel, Observations]:
+    shape = getattr(design, "shape", ())
+    if len(shape) == 2:
+        check_count(shape[1])  # before anything is converted
+    matrix = as_floats(design, "design")
+    if matrix.ndim == 1:
+        matrix = matrix[:, None]
+    if matrix.ndim != 2:
+        raise ValueError(f"design has shape {matrix.shape}; give a matrix with a row for each datum")
+    masks = [design] if is_masked(design) and len(design) == len(matrix) else []
+    data = observe(y, sigma, nan_policy, [matrix, *masks])
+    n_rows = len(data.y if data.kept is None else data.kept)
+    if len(matrix) != n_rows:
+        raise ValueError(
+            f"design has {len(matrix)} rows, but y has {n_rows} values; give a row for each datum"
+        )
+    if first_row:
+        data = data._replace(first_row=first_row)
+    if data.covariance_root is not None:
+        matrix = matrix if data.kept is None else matrix[data.kept]
+        data.check_finite("design", matrix)
+        matrix = whiten(data.covariance_root, matrix)
+    return DesignModel(matrix), data
+
+
+def fit_linear(
+    design: Any,
+    y: Any,
+    sigma: Any = None,
+    *,
+    names: Iterable[str] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    tied: Mapping[str, str] | None = None,
+    bounds: Any = None,
+    priors: Mapping[str, tuple[float, float]] | None = None,
+    robust: str | None = None,
+    absolute_sigma: bool = False,
+    confidence: float = 0.95,
+    nan_policy: str = "raise",
+    max_cycles: int | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Fit ``design @ values`` to y by weighted least squares, as LLSQF does.
+
+    Parameters
+    ----------
+    design
+        N x M, in any memory order. A float64 array is read in place; a Dask array by chunks.
+    y
+        N observations.
+    sigma
+        Their uncertainties: one number, N numbers, or an N x N covariance. inf leaves a datum out.
+    names
+        Of the parameters; by default a data frame's columns, or p0, p1, ...
+
+    The other keywords are those of `srrfit.fit`.
+    """
+    options = fit_options(absolute_sigma, confidence, robust, "marquardt", max_cycles, progress)
+    model: Model
+    if is_lazy(design, y, sigma):
+        from ._chunks import chunked_design
+
+        model, data, count = chunked_design(design, y, sigma, nan_policy, options)
+    else:
+        model, data = read_design(design, y, sigma, nan_policy)
+        count = model.design.shape[1]
+    if names is None and hasattr(design, "columns"):
+        names = map(str, design.columns)
+    parameters = Parameters(checked_names(names, count), None, fixed, tied, bounds, priors)
+    problem = Problem(model, data, parameters, options)
+    return conclude(problem, problem.solve())
+
+
+class Accumulator:
+    """A linear fit of rows that come in batches, in memory that does not grow, as LLSQFVL does.
+
+    Parameters
+    ----------
+    names_or_count
+        The names of the parameters, or how many there are.
+    """
+
+    __module__ = "srrfit"
+
+    def __init__(self, names_or_count: Iterable[str] | int) -> None:
+        if isinstance(names_or_count, Integral):
+            self._names = checked_names(None, int(names_or_count))
+        else:
+            self._names = checked_names(names_or_count)  # type: ignore[arg-type]
+        self._factor: Factor | None = None
+        self._weighted = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._names
+
+    @property
+    def n_data(self) -> int:
+        """The data added so far."""
+        return self._factor.n_rows if self._factor else 0
+
+    def add(self, design_rows: Any, y: Any, sigma: Any = None, *, nan_policy: str = "raise") -> Self:
+        """Add one row or many. If they are refused, the accumulator stays as it was."""
+        count = len(self._names)
+        if hasattr(design_rows, "columns") and set(design_rows.columns) == set(self._names):
+            design_rows = design_rows[list(self._names)]
+        if np.ndim(y) == 0:
+            y = np.ma.atleast_1d(y) if is_masked(y) else [y]
+        if np.ndim(design_rows) == 1 and len(y) == 1:
+            design_rows = np.reshape(design_rows, (1, -1)) if is_masked(design_rows) else [design_rows]
+        model, data = read_design(design_rows, y, sigma, nan_policy)
+        if model.design.shape[1] != count:
+            raise ValueError(
+                f"design_rows has {model.design.shape[1]} columns for {count} parameters"
+            )
+        if len(data.y):
+            self._factor = fold_linear(model, data, self._names, self._factor)
+            self._weighted |= data.weighted
+        return self
+
+    def merge(self, other: Accumulator) -> Self:
+        """Add all the rows of another accumulator, which is left as it is."""
+        if not isinstance(other, Accumulator):
+            raise TypeError(f"other must be an Accumulator, not {type(other).__name__}")
+        if other._names != self._names:
+            raise ValueError("other has different parameters; give both the same names, in order")
+        if other._factor:
+            self._factor = merge_factors(*filter(None, (self._factor, other._factor)))
+            self._weighted |= other._weighted
+        return self
+
+    def solve(
+        self,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        tied: Mapping[str, str] | None = None,
+        bounds: Any = None,
+        priors: Mapping[str, tuple[float, float]] | None = None,
+        absolute_sigma: bool = False,
+        confidence: float = 0.95,
+    ) -> Fit:
+        """The fit of the rows so far. More can be added afterwards."""
+        if self._factor is None:
+            raise ValueError("the accumulator has no data; add some rows first")
+        problem = Problem(
+            FactorModel(self._factor),
+            Observations(NOTHING, UNIT_SIGMA, self._weighted),
+            Parameters(self._names, None, fixed, tied, bounds, priors),
+            fit_options(absolute_sigma, confidence),
+        )
+        return conclude(problem, problem.solve())
+
+    def __repr__(self) -> str:
+        return f"<Accumulator of {self.n_data} data for {len(self._names)} parameters>"
+
+    # A pickle holds only plain values, so that later releases can read it.
+    def __getstate__(self) -> dict[str, Any]:
+        factor = self._factor and {
+            **self._factor._asdict(),
+            "triangles": self._factor.triangles.astype("<f8").tobytes("F"),
+        }
+        return {"version": 1, "names": self._names, "weighted": self._weighted, "factor": factor}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["version"] > 1:
+            raise ValueError("this accumulator was pickled by a later srrfit; upgrade to read it")
+        self._names, self._weighted, self._factor = state["names"], state["weighted"], None
+        if factor := state["factor"]:
+            size = len(self._names) + 1
+            flat = np.frombuffer(factor["triangles"], "<f8").astype(float)
+            self._factor = Factor(**{**factor, "triangles": flat.reshape(size, size, -1, order="F")})
+
+
+def fold_linear(
+    model: Model, data: Observations, names: tuple[str, ...], factor: Factor | None = None
+) -> Factor:
+    """The factor of rows that will not be read again, added to an earlier one."""
+    with Workspace() as work:
+        if factor:
+            work.absorb(factor)
+        work.set_data(data.y, data.sigma)
+        model.attach(work)
+        if not work.fold_rows(len(names), rereadable=False):
+            problem = Problem(model, data, Parameters(names), Options())
+            raise problem.explain_failure(np.zeros(len(names)))
+        return work.factor()

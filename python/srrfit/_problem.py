@@ -1,0 +1,191 @@
+"""A problem, and running Fortran's tasks on it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ._binding import FREE, NOTHING, UNDETERMINED, Factor, Floats, Solution, Status, Workspace
+from ._data import Observations
+from ._models import FactorModel, Model
+from ._options import Options, Rounding
+from ._parameters import Parameters
+
+
+class Curve(NamedTuple):
+    """The model as the caller gave it, for predictions and plots. A design has no model."""
+
+    model: str | Callable[..., Any] | None = None
+    x: Any = None
+    columns: tuple[str, ...] = ()  # the names in a formula that are data
+    jac: Callable[..., Any] | None = None
+    trace: bool = True
+    predicts: bool = True
+
+
+class Outcome(NamedTuple):
+    solution: Solution
+    residuals: Floats | None  # as Fortran has the data
+    factor: Factor | None = None  # of all the parameters, if the model is linear
+    status: int = Status.CONVERGED
+    cycles: int = 0
+    robust_scale: float = 1.0
+
+
+class Problem(NamedTuple):
+    model: Model
+    data: Observations
+    parameters: Parameters
+    options: Options
+    curve: Curve = Curve()
+
+    @property
+    def has_rows(self) -> bool:
+        return not isinstance(self.model, FactorModel)
+
+    def attach(self, work: Workspace) -> tuple[Floats | None, bool]:
+        """The array into which sweeps write the residuals, and whether the model is linear."""
+        residuals = np.empty(len(self.data.y)) if self.has_rows and self.model.in_memory else None
+        work.set_data(self.data.y, self.data.sigma, NOTHING if residuals is None else residuals)
+        return residuals, self.model.attach(work)
+
+    def on_factor(self, factor: Factor | None) -> Problem:
+        """The same problem without its rows, if its factor says all about it."""
+        if factor is None or self.options.robust:
+            return self
+        return self._replace(model=FactorModel(factor))
+
+    def check_enough(self, n_data: int) -> None:
+        n_free = self.parameters.n_free
+        if n_data + self.parameters.n_priors < n_free or n_data == 0:
+            raise ValueError(
+                f"y has {n_data} usable data, fewer than the {n_free} free parameters; "
+                "give more data, or fix some parameters"
+            )
+
+    def explain_failure(self, point: Floats) -> ValueError:
+        """Find the number that made the first sweep fail."""
+        with np.errstate(all="ignore"):
+            self.model.check(self.data, point, self.parameters.names)
+        return ValueError(
+            "the weighted data, the model or its derivatives are not finite at the start; "
+            "rescale y and sigma, or start elsewhere"
+        )
+
+    def solve(self) -> Outcome:
+        with Workspace() as work:
+            return self.solve_in(work, *self.attach(work))
+
+    def solve_in(self, work: Workspace, residuals: Floats | None, linear: bool) -> Outcome:
+        if self.options.robust and self.data.covariance_root is not None:
+            raise ValueError("robust weights need independent data; give sigma as N values")
+        if residuals is not None:
+            self.check_enough(len(residuals))
+        if linear:
+            outcome = self._solve_linear(work, residuals)
+        else:
+            outcome = self.minimise(work, residuals)
+        self.check_enough(outcome.solution.n_data)
+        return outcome
+
+    def _solve_linear(self, work: Workspace, residuals: Floats | None) -> Outcome:
+        parameters = self.parameters
+        if not self.model.fold(work, len(parameters.names)):
+            raise self.explain_failure(parameters.start)
+        work.solve_factor(parameters, self.options)
+        outcome = Outcome(work.solution(), residuals, work.factor())
+        if not (parameters.constrained or parameters.n_priors or self.options.robust):
+            return outcome
+        self.check_enough(outcome.solution.n_data)
+        factor = outcome.factor
+        start = parameters.starting_at(outcome.solution.values)
+        constrained = self._replace(parameters=start).on_factor(factor)
+        with Workspace() as other:
+            outcome = constrained.minimise(other, constrained.attach(other)[0])
+        if residuals is not None and outcome.residuals is None:
+            outcome = outcome._replace(residuals=self.evaluate(outcome.solution.values)[0])
+        return outcome._replace(factor=factor)
+
+    def minimise(self, work: Workspace, residuals: Floats | None) -> Outcome:
+        self._new_task(work)
+        work.start_fit(self.parameters.start)
+        self._drive(work, "fitting", None)
+        status, cycles, robust_scale = work.finish_fit()
+        if status == Status.BAD_START:
+            raise self.explain_failure(self.parameters.start)
+        return Outcome(work.solution(), residuals, None, status, cycles, robust_scale)
+
+    def evaluate(self, values: Floats) -> tuple[Floats | None, float]:
+        """The residuals and the plain chi2 at these values; chi2 is NaN if they are not finite."""
+        held = Parameters(self.parameters.names)
+        held.fixed[:] = 1
+        problem = self._replace(parameters=held, options=Options())
+        with Workspace() as work:
+            residuals, _ = problem.attach(work)
+            problem._new_task(work)
+            work.start_fit(values)
+            problem._drive(work, "", None)
+            failed = work.finish_fit()[0] == Status.BAD_START
+            return residuals, math.nan if failed else work.solution().chi2
+
+    def still_gives(self, outcome: Outcome) -> bool:
+        """Whether the data and the model give the residuals of an earlier fit, within rounding."""
+        solution, data = outcome.solution, self.data
+        residuals, chi2 = self.evaluate(solution.values)
+        solved = solution.values[np.isin(solution.roles, (FREE, UNDETERMINED))]
+        terms = float(abs(solution.triangle[:, :-1] * solved).max(initial=0))
+        allowed = 1e-4 * math.sqrt(solution.chi2 / solution.n_data) + 1e-12 * terms
+        if residuals is None or outcome.residuals is None:
+            plain = not (self.options.robust or self.parameters.n_priors)
+            return abs(chi2**0.5 - solution.chi2**0.5) <= allowed if plain else chi2 >= 0
+        with np.errstate(all="ignore"):
+            changes = (abs(residuals - outcome.residuals) - 1e-13 * abs(data.y)) / data.sigma
+        return bool(changes.max(where=data.used(), initial=0) <= allowed)
+
+    def round(
+        self, outcome: Outcome, rounding: Rounding
+    ) -> tuple[int, Floats, float, Floats | None]:
+        """The status, the rounded values, their root of chi2, and any residuals that were found."""
+        linear = outcome.factor is not None and not self.options.robust
+        with Workspace() as work:
+            residuals, _ = self.attach(work)
+            self._new_task(work, rounding=True, robust_scale=outcome.robust_scale)
+            work.start_rounding(outcome.solution, linear and not self.parameters.constrained, rounding)
+            self._drive(work, "rounding", outcome.solution.root.shape[1])
+            return *work.finish_rounding(len(self.parameters.names)), residuals
+
+    def _new_task(self, work: Workspace, rounding: bool = False, robust_scale: float = 1.0) -> None:
+        by_differences = self.model.derivatives == "differences"
+        cheap = self.model.cheap_derivatives
+        work.new_task(self.parameters, self.options, by_differences, cheap, rounding, robust_scale)
+
+    def _drive(self, work: Workspace, label: str, n_to_round: int | None) -> None:
+        n_parameters = len(self.parameters.names)
+        if not self.options.progress:
+            _drive_quietly(self.model, work, n_parameters, None)
+            return
+        unit = " cycles" if n_to_round is None else " parameters"
+        with progress_bar(label, unit, n_to_round) as bar:
+
+            def tick() -> None:
+                cycles, n_free = work.progress()
+                done = cycles if n_to_round is None else n_to_round - n_free
+                bar.update(max(0, done - bar.n))
+
+            _drive_quietly(self.model, work, n_parameters, tick)
+            tick()
+
+
+# Overflow at a trial point is the solver's business, not the user's.
+_drive_quietly = np.errstate(all="ignore")(
+    lambda model, work, n_parameters, tick: model.drive(work, n_parameters, tick)
+)
+
+
+def progress_bar(label: str, unit: str, total: int | None, shown: bool = True) -> Any:
+    from tqdm.auto import tqdm  # slow to import, and seldom needed
+
+    return tqdm(desc=label, unit=unit, total=total, disable=not shown, leave=False, miniters=0)
