@@ -13,7 +13,8 @@ if get_option('checked')
 endif
 
 base = static_library(
-  'srrfit_base', 'src/srrfit_base.f90', 'src/kernels/srrfit_operations.f90',
+  'srrfit_base', 'src/srrfit_base.f90', 'src/kernels/srrfit_cpu.f90',
+  'src/kernels/srrfit_operations.f90',
   fortran_args: fortran_flags, pic: true,
 )
 
@@ -41,7 +42,7 @@ endforeach
 
 core = static_library(
   'srrfit',
-  'src/kernels/cpu_level.c',
+  'src/kernels/cpu.c',
   'src/kernels/srrfit_kernels.f90',
   'src/srrfit_constraints.f90',
   'src/srrfit_convergence.f90',

@@ -97,11 +97,13 @@ contains
       class(row_source), intent(inout) :: source
       type(observations), intent(in) :: data
       real(dp), intent(in) :: values(:)
+      real(dp), target :: unit_sigma(1)
       type(sweep) :: pass
 
+      unit_sigma = 1  ! residuals need no weights, so sigma need not be read again
       call source%move_to(values, [integer ::])
       call pass%begin(gather_misfit, 0)
-      call pass%add_rows(source, data)
+      call pass%add_rows(source, observations(data%y, unit_sigma, data%residuals))
    end subroutine find_residuals
 
    !> Whether rounding may have cost a value its 11th digit, or in a small fit, where refining is

@@ -191,7 +191,7 @@ contains
       else if (self%settings%frugal) then
          is_good_enough = is_negligible(self%here, 2e-5_dp, 0.0_dp, 0.0_dp)
       else
-         is_good_enough = is_negligible(self%here, 5e-5_dp, self%rate, &
+         is_good_enough = is_negligible(self%here, 5e-5_dp, max(self%rate, 0.01_dp), &
                                         merge(1e-8_dp, 1e-10_dp, self%settings%by_differences))
       end if
    end function is_good_enough
@@ -205,7 +205,7 @@ contains
       sizes = max(abs(self%here%values), abs(self%start))
       self%scales = self%largest_norms
       if (self%cautious) self%scales = self%here%norms
-      where (sizes > 0) self%scales = max(self%scales, merge(1.0_dp, 0.1_dp, self%cautious)*self%here%loss/sizes)
+      where (sizes > 0) self%scales = max(self%scales, merge(1, 4, self%cautious)*self%here%loss/sizes)
       where (.not. (self%scales > 0 .and. is_finite(self%scales))) self%scales = 1
       if (self%cautious .and. self%cycles == self%attempt_start + 1) self%radius = 0.1_dp*self%here%loss
    end subroutine choose_scales
@@ -287,14 +287,17 @@ contains
       type(solver), intent(inout) :: self
       type(sweep), intent(inout) :: pass
       real(dp) :: fall
-      logical :: lower
+      logical :: lower, far
 
       if (.not. is_usable(pass)) then
          call reject(self, -infinity)
          return
       end if
       fall = 1 - (pass%loss/self%here%loss)**2
-      lower = fall > merge(-8*resolution(self%here), 1e-4_dp*self%predicted, self%polishing)
+      ! A long Gauss-Newton step that gains little of what it promised has not worked.
+      far = self%undamped .and. self%here%gain > scatter(self%here) .and. may_explore(self)
+      lower = fall > merge(0.25_dp, 1e-4_dp, far)*self%predicted
+      if (self%polishing) lower = fall > -8*resolution(self%here)
       if (.not. lower .and. is_noise(self, fall)) then
          if (self%settings%frugal) then  ! stay where the last sweep was: the points are as good
             call self%here%linearise(pass, self%trial, self%lower, self%upper)
@@ -344,7 +347,9 @@ contains
 
       may_detour = self%settings%method == method_marquardt .and. self%rejections == 0 .and. &
                    .not. (self%on_detour .or. self%polishing .or. self%accelerated)
-      ! Only a climb that is small beside the terms of the model is a matter of curvature.
+      ! It is a matter of curvature only if no sign has changed, and the climb is small beside the
+      ! terms of the model.
+      if (may_detour) may_detour = all(self%trial*self%here%values >= 0)
       if (may_detour) may_detour = sqrt(1 - fall)*self%here%loss < &
          0.3_dp*norm(self%here%norms*(self%trial - self%here%values))
    end function may_detour

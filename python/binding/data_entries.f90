@@ -23,7 +23,7 @@ subroutine close_workspace(handle)
 end subroutine close_workspace
 
 subroutine kernel_level(level)
-   use srrfit_kernels, only: cpu_level
+   use srrfit_cpu, only: cpu_level
    implicit none
    integer, intent(out) :: level
    level = cpu_level()

@@ -1,5 +1,6 @@
 """Weighted least squares that ends in constants fit to publish."""
 
+from ._averaging import average_models
 from ._errors import ConvergenceError, FitWarning
 from ._estimate import Estimate
 from ._linear import Accumulator, fit_linear
@@ -13,6 +14,7 @@ __all__ = [
     "Estimate",
     "Fit",
     "FitWarning",
+    "average_models",
     "curve_fit",
     "fit",
     "fit_linear",

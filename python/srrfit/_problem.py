@@ -24,6 +24,10 @@ class Curve(NamedTuple):
     jac: Callable[..., Any] | None = None
     trace: bool = True
     predicts: bool = True
+    y_name: str = "y"
+    source: str = ""  # where the command line found the data
+    lines: Any = None  # and the line of each datum
+    saved_notes: tuple[str, ...] = ()  # what the report said of the data before a fit was saved
 
 
 class Outcome(NamedTuple):
@@ -109,27 +113,33 @@ class Problem(NamedTuple):
             outcome = outcome._replace(residuals=self.evaluate(outcome.solution.values)[0])
         return outcome._replace(factor=factor)
 
-    def minimise(self, work: Workspace, residuals: Floats | None) -> Outcome:
+    def _try_minimising(self, work: Workspace, residuals: Floats | None) -> Outcome | None:
         self._new_task(work)
         work.start_fit(self.parameters.start)
         self._drive(work, "fitting", None)
         status, cycles, robust_scale = work.finish_fit()
         if status == Status.BAD_START:
-            raise self.explain_failure(self.parameters.start)
+            return None
         return Outcome(work.solution(), residuals, None, status, cycles, robust_scale)
+
+    def minimise(self, work: Workspace, residuals: Floats | None) -> Outcome:
+        outcome = self._try_minimising(work, residuals)
+        if outcome is None:
+            raise self.explain_failure(self.parameters.start)
+        return outcome
+
+    def refit(self) -> Outcome | None:
+        """Fit data that are known to be sound; None if the model is not finite at the start."""
+        with Workspace() as work:
+            return self._try_minimising(work, self.attach(work)[0])
 
     def evaluate(self, values: Floats) -> tuple[Floats | None, float]:
         """The residuals and the plain chi2 at these values; chi2 is NaN if they are not finite."""
         held = Parameters(self.parameters.names)
         held.fixed[:] = 1
-        problem = self._replace(parameters=held, options=Options())
-        with Workspace() as work:
-            residuals, _ = problem.attach(work)
-            problem._new_task(work)
-            work.start_fit(values)
-            problem._drive(work, "", None)
-            failed = work.finish_fit()[0] == Status.BAD_START
-            return residuals, math.nan if failed else work.solution().chi2
+        held.start = values
+        outcome = self._replace(parameters=held, options=Options()).refit()
+        return (outcome.residuals, outcome.solution.chi2) if outcome else (None, math.nan)
 
     def still_gives(self, outcome: Outcome) -> bool:
         """Whether the data and the model give the residuals of an earlier fit, within rounding."""
@@ -138,7 +148,7 @@ class Problem(NamedTuple):
         solved = solution.values[np.isin(solution.roles, (FREE, UNDETERMINED))]
         terms = float(abs(solution.triangle[:, :-1] * solved).max(initial=0))
         allowed = 1e-4 * math.sqrt(solution.chi2 / solution.n_data) + 1e-12 * terms
-        if residuals is None or outcome.residuals is None:
+        if residuals is None or outcome.residuals is None:  # not in memory, or no longer finite
             plain = not (self.options.robust or self.parameters.n_priors)
             return abs(chi2**0.5 - solution.chi2**0.5) <= allowed if plain else chi2 >= 0
         with np.errstate(all="ignore"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -201,7 +201,7 @@ class Fit:
         drop_insignificant: bool = False,
         tolerance: float | None = None,
         progress: bool | None = None,
-    ) -> Fit:
+    ) -> Self:
         """Round the values to few digits that still reproduce the data.
 
         Parameters
@@ -248,7 +248,7 @@ class Fit:
             p_value=chi2_tail(chi2, fit.dof),
         )
         outcome = fit._outcome._replace(solution=solution, residuals=residuals)
-        return Fit(fit._problem, outcome, Origin(fit, rounding))
+        return type(self)(fit._problem, outcome, Origin(fit, rounding))
 
     def predict(self, x: Any, *, sigma: Any = None) -> Estimate:
         """The model at x, which for ``fit_linear`` is rows of the design.

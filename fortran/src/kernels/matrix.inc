@@ -1,5 +1,6 @@
 ! Passes over rows and triangles. Compiled with reassociation.
 ! A strided matrix is a flat array a, whose element (i, j) is a(starts(j) + (i - 1)*stride).
+! A block reads too little of each array for the CPU to see a stream, so the next is prefetched.
 
 !> Weights 1/sigma, their range, and how many are not zero. A sigma that is not positive gives NaN.
 subroutine weigh(n, sigma, weights, lightest, heaviest, used)
@@ -13,6 +14,7 @@ subroutine weigh(n, sigma, weights, lightest, heaviest, used)
    low = transfer(infinity, low)
    high = 0
    left_out = 0
+   call prefetch(sigma(1), int(n, i8), int(n, i8))
    do i = 1, n
       weights(i) = merge(1/sigma(i), nan, sigma(i) > 0)
       bits = transfer(weights(i), bits)
@@ -33,17 +35,26 @@ subroutine subtract(n, y, weights, values, weighted, misfit, model)
    real(dp), intent(in) :: y(n), weights(n)
    real(dp), intent(inout) :: values(n)
    real(dp), intent(out) :: weighted(n), misfit, model
+   real(dp) :: scaled
    integer :: i
 
    misfit = 0
    model = 0
+   call prefetch(y(1), int(n, i8), int(n, i8))
    do i = 1, n
-      model = model + merge(0.0_dp, (values(i)*weights(i))**2, weights(i) == 0)
+      scaled = unless_zero(weights(i), values(i)*weights(i))
+      model = model + scaled**2
       values(i) = y(i) - values(i)
-      weighted(i) = merge(0.0_dp, values(i)*weights(i), weights(i) == 0)
+      weighted(i) = unless_zero(weights(i), values(i)*weights(i))
       misfit = misfit + weighted(i)**2
    end do
 end subroutine subtract
+
+!> x, or 0 where the weight is: x may then be NaN. As bits, since a branch would not vectorise.
+elemental real(dp) function unless_zero(weight, x)
+   real(dp), intent(in) :: weight, x
+   unless_zero = transfer(iand(transfer(x, 0_i8), -min(1_i8, transfer(abs(weight), 0_i8))), x)
+end function unless_zero
 
 !> Copy n weighted rows of a strided matrix into a block.
 subroutine load(n, m, ld, length, a, starts, stride, weights, block)
@@ -52,9 +63,11 @@ subroutine load(n, m, ld, length, a, starts, stride, weights, block)
    real(dp), intent(in) :: a(length), weights(n)
    real(dp), intent(inout) :: block(ld, m)
    integer(i8) :: at
-   integer :: i, j, first, done
+   real(dp) :: tile(4, tile_rows)
+   integer :: i, j, first, done, ahead
 
    done = 0
+   ahead = max(tile_rows, 1024/m)
    if (stride == 1) then
       ! Four columns at once keep more requests to memory in flight.
       do j = 1, m - 3, 4
@@ -69,24 +82,56 @@ subroutine load(n, m, ld, length, a, starts, stride, weights, block)
       do j = 4*(m/4) + 1, m
          block(:n, j) = weights*a(starts(j):starts(j) + n - 1)
       end do
+      do j = 1, merge(m, 0, m <= 8)
+         call prefetch(a(starts(j)), int(n, i8), int(n, i8))
+      end do
       return
    end if
-   ! Eight rows at a time, so that memory is read nearly in order.
-   do first = 0, n - 8, 8
-      !GCC$ novector
-      do j = 1, m
+   ! A few rows at a time, so that memory is read nearly in order. Where four columns lie side by
+   ! side, a fixed stride lets the compiler transpose them in registers.
+   do first = 0, n - tile_rows, tile_rows
+      if (stride > 0 .and. stride <= 2*m + 8) then
+         call prefetch(a(starts(1)), (first + ahead)*stride, tile_rows*stride)
+      end if
+      j = 1
+      do while (j <= m)
          at = starts(j) + first*stride
-         !GCC$ unroll 0
-         do i = 1, 8
+         if (j + 3 <= m) then
+            if (all(starts(j + 1:j + 3) == starts(j) + [1, 2, 3])) then
+               do i = 1, tile_rows
+                  tile(:, i) = a(at + (i - 1)*stride:at + (i - 1)*stride + 3)
+               end do
+               call spread_tile(tile, weights(first + 1), block(first + 1, j), &
+                                block(first + 1, j + 1), block(first + 1, j + 2), block(first + 1, j + 3))
+               j = j + 4
+               cycle
+            end if
+         end if
+         do i = 1, tile_rows
             block(first + i, j) = weights(first + i)*a(at + (i - 1)*stride)
          end do
+         j = j + 1
       end do
-      done = first + 8
+      done = first + tile_rows
    end do
    do i = done + 1, n
       block(i, :) = weights(i)*a(starts + (i - 1)*stride)
    end do
 end subroutine load
+
+subroutine spread_tile(tile, weights, x1, x2, x3, x4)
+   real(dp), intent(in) :: tile(4, tile_rows), weights(tile_rows)
+   real(dp), intent(out) :: x1(tile_rows), x2(tile_rows), x3(tile_rows), x4(tile_rows)
+   integer :: i
+
+   !GCC$ unroll 1
+   do i = 1, tile_rows
+      x1(i) = weights(i)*tile(1, i)
+      x2(i) = weights(i)*tile(2, i)
+      x3(i) = weights(i)*tile(3, i)
+      x4(i) = weights(i)*tile(4, i)
+   end do
+end subroutine spread_tile
 
 !> n rows of a strided matrix times the vector p.
 subroutine multiply(n, m, length, a, origin, row_stride, column_stride, p, values)
@@ -94,9 +139,9 @@ subroutine multiply(n, m, length, a, origin, row_stride, column_stride, p, value
    integer(i8), intent(in) :: length, origin, row_stride, column_stride
    real(dp), intent(in) :: a(length), p(m)
    real(dp), intent(out) :: values(n)
-   real(dp) :: sums(4)
+   real(dp) :: tile(4, tile_rows)
    integer(i8) :: at, across
-   integer :: i, j, done
+   integer :: i, j, first, done, whole
 
    values = 0
    done = 0
@@ -113,25 +158,34 @@ subroutine multiply(n, m, length, a, origin, row_stride, column_stride, p, value
          at = origin + (j - 1)*across
          values = values + p(j)*a(at:at + n - 1)
       end do
-      return
-   else if (column_stride == 1 .and. m >= 8) then
-      do i = 1, n - 3, 4
-         at = origin + (i - 1)*row_stride - 1
-         sums = 0
-         do j = 1, m
-            sums(1) = sums(1) + p(j)*a(at + j)
-            sums(2) = sums(2) + p(j)*a(at + row_stride + j)
-            sums(3) = sums(3) + p(j)*a(at + 2*row_stride + j)
-            sums(4) = sums(4) + p(j)*a(at + 3*row_stride + j)
-         end do
-         values(i:i + 3) = sums
+      do j = 1, merge(m, 0, m <= 8)
+         call prefetch(a(origin + (j - 1)*across), int(n, i8), int(n, i8))
       end do
-      done = 4*(n/4)
+      return
    end if
-   do j = 1, m
-      at = origin + (j - 1)*across
-      do i = done + 1, n
-         values(i) = values(i) + p(j)*a(at + (i - 1)*row_stride)
+   do first = 0, n - tile_rows, tile_rows
+      at = origin + first*row_stride
+      if (row_stride > 0 .and. row_stride <= 2*m + 8) then
+         call prefetch(a(at), max(tile_rows, 1024/m)*row_stride, tile_rows*row_stride)
+      end if
+      tile = 0
+      whole = merge(4*(m/4), 0, across == 1)
+      do j = 1, whole, 4
+         do i = 1, tile_rows
+            tile(:, i) = tile(:, i) + p(j:j + 3)*a(at + (i - 1)*row_stride + j - 1:at + (i - 1)*row_stride + j + 2)
+         end do
+      end do
+      values(first + 1:first + tile_rows) = tile(1, :) + tile(2, :) + tile(3, :) + tile(4, :)
+      do j = whole + 1, m
+         do i = 1, tile_rows
+            values(first + i) = values(first + i) + p(j)*a(at + (i - 1)*row_stride + (j - 1)*across)
+         end do
+      end do
+      done = first + tile_rows
+   end do
+   do i = done + 1, n
+      do j = 1, m
+         values(i) = values(i) + p(j)*a(origin + (i - 1)*row_stride + (j - 1)*across)
       end do
    end do
 end subroutine multiply

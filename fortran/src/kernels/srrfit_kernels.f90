@@ -1,12 +1,13 @@
 !> Chooses, at run time, the kernels that suit this CPU, and provides the blocks that they work on.
 module srrfit_kernels
-   use, intrinsic :: iso_c_binding, only: c_int, c_intptr_t, c_loc
+   use, intrinsic :: iso_c_binding, only: c_intptr_t, c_loc
    use srrfit_base, only: dp, round_up
+   use srrfit_cpu, only: cpu_level
    use srrfit_fast_baseline, only: fold, weigh, subtract, load, multiply, invert, gram
    use srrfit_strict_baseline, only: refine_block, execute, fill_register
    implicit none
    private
-   public :: kernel_set, best_kernels, cpu_level, block_rows, make_block, make_aligned
+   public :: kernel_set, best_kernels, block_rows, make_block, make_aligned
 
    type :: kernel_set
       procedure(fold), pointer, nopass :: fold => null()
@@ -20,14 +21,6 @@ module srrfit_kernels
       procedure(execute), pointer, nopass :: execute => null()
       procedure(fill_register), pointer, nopass :: fill_register => null()
    end type kernel_set
-
-   interface
-      !> 0 baseline, 1 AVX2, 2 AVX-512.
-      pure integer(c_int) function cpu_level() bind(c, name="srrfit_cpu_level")
-         import :: c_int
-         implicit none
-      end function cpu_level
-   end interface
 
 contains
 
@@ -56,7 +49,7 @@ contains
    !> Rows in a block: enough to hide the sums across vector lanes, few enough to stay in cache.
    pure integer function block_rows(columns)
       integer, intent(in) :: columns
-      block_rows = merge(512, 256, columns <= 128)
+      block_rows = merge(1024, merge(512, 256, columns <= 128), columns <= 8)
    end function block_rows
 
    !> A block for the kernels, with its padding columns at zero. It lives as long as storage does.

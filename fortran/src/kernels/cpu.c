@@ -1,7 +1,9 @@
-/* Which kernels this CPU can run: 0 baseline, 1 AVX2, 2 AVX-512. SRRFIT_KERNEL can lower it. */
+/* What Fortran cannot ask of the CPU. */
+#include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
+/* 0 baseline, 1 AVX2, 2 AVX-512. SRRFIT_KERNEL can lower it. */
 static int level;
 
 __attribute__((constructor)) static void probe(void) {
@@ -17,3 +19,8 @@ __attribute__((constructor)) static void probe(void) {
 }
 
 int srrfit_cpu_level(void) { return level; }
+
+/* A hint never faults, so the range may run past the end of the array. */
+void srrfit_prefetch(const double *from, int64_t skip, int64_t count) {
+    for (int64_t i = 0; i < count; i += 8) __builtin_prefetch((void *)((uintptr_t)from + 8 * (skip + i)));
+}

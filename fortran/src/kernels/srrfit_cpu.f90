@@ -1,0 +1,23 @@
+!> The two routines of cpu.c.
+module srrfit_cpu
+   use, intrinsic :: iso_c_binding, only: c_double, c_int, c_int64_t
+   implicit none
+   private
+   public :: cpu_level, prefetch
+
+   interface
+      !> 0 baseline, 1 AVX2, 2 AVX-512.
+      pure integer(c_int) function cpu_level() bind(c, name="srrfit_cpu_level")
+         import :: c_int
+         implicit none
+      end function cpu_level
+
+      !> Ask for count elements to be brought into the cache, skip elements after from.
+      subroutine prefetch(from, skip, count) bind(c, name="srrfit_prefetch")
+         import :: c_double, c_int64_t
+         implicit none
+         real(c_double), intent(in) :: from
+         integer(c_int64_t), value, intent(in) :: skip, count
+      end subroutine prefetch
+   end interface
+end module srrfit_cpu

@@ -1,0 +1,208 @@
+"""Quantities that follow from the parameters, with their errors: Le Roy (1998), eq. 7."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from . import _binding
+from ._binding import Floats, Solution
+from ._columns import build_program, column_keys, find_columns
+from ._data import as_floats
+from ._errors import listing, require
+from ._estimate import Estimate
+from ._formula import Formula
+from ._function import FunctionModel, numeric, protected
+from ._models import ProgramModel, shaped
+from ._parameters import index_of
+from ._program import stack_columns
+from ._trace import trace
+
+if TYPE_CHECKING:
+    from ._result import Fit, Quantity
+
+Call = Callable[[Sequence[Any]], Any]
+Propagated = tuple[Floats, Floats, Floats]  # values, a root of their covariance, standard errors
+
+
+def _from_gradients(solution: Solution, values: Floats, gradients: Floats) -> Propagated:
+    return values, *_binding.propagate(solution.root, solution.null, solution.scale, gradients)
+
+
+def _from_formula(fit: Fit, formula: Formula, columns: dict[str, Floats]) -> Propagated:
+    arrays = np.broadcast_arrays(*columns.values())
+    shape = arrays[0].shape if arrays else ()
+    matrix = stack_columns([array.ravel() for array in arrays], int(np.prod(shape)))
+    model = ProgramModel(build_program(formula, list(columns), fit.names), matrix, len(fit.names))
+    values, gradients = model.table(fit._outcome.solution.values, True)
+    return _from_gradients(fit._outcome.solution, values.reshape(shape), gradients)
+
+
+@np.errstate(all="ignore")
+def _from_function(solution: Solution, call: Call, may_trace: bool = True) -> Propagated:
+    """Exact derivatives if the function can be traced, and differences if not."""
+    point = solution.values
+
+    def flat(parameters: Floats) -> Floats:
+        return np.array(as_floats(call(list(parameters)), "the result")).ravel()
+
+    result = call(list(point))
+    values = np.array(as_floats(result, "the result"))
+    if may_trace and isinstance(result, list | tuple) and values.ndim == 1:
+        parts = [lambda p, k=k: call(p)[k] for k in range(len(values))]
+        return _joined([_from_function(solution, part) for part in parts])
+    if may_trace and values.size and (traced := trace(call, len(point), values.size)):
+        traced_values, gradients = ProgramModel(*traced, len(point)).table(point, True)
+        terms = abs(gradients * point).sum(axis=1) + abs(values.ravel())
+        if not (abs(traced_values - values.ravel()) > 1e-12 * np.nan_to_num(terms)).any():
+            return _from_gradients(solution, values, gradients)
+    # Along the axes of the error ellipsoid, differences give the terms of the variance directly.
+    # Along the parameters, those terms would cancel.
+    axes = solution.root * (solution.scale if solution.scale > 0 else 1.0)
+    slopes = _binding.differences(lambda t: flat(point + axes @ t), values.ravel(), axes.shape[1])
+    scale = 1.0 if solution.scale > 0 else solution.scale
+    identity = np.eye(axes.shape[1])
+    components, stderr = _binding.propagate(identity, identity[:, :0], scale, slopes)
+    for direction in solution.null.T:
+        moved = direction != 0
+        step = direction * 1e-4 * (abs(point[moved] / direction[moved]).max() or 1.0)
+        lone = np.where(np.arange(len(point)) == np.argmax(moved), step, 0.0)
+        along, alone = (abs(flat(point + s) - flat(point - s)) for s in (step, lone))
+        stderr[along > 1e-4 * alone + 1e-14 * abs(values.ravel())] = np.inf
+    return values, components, stderr
+
+
+def _joined(parts: list[Propagated]) -> Propagated:
+    values, components, stderr = zip(*parts, strict=True)
+    flat = np.concatenate([np.ravel(value) for value in values])
+    return flat, np.concatenate(components), np.concatenate(stderr)
+
+
+def _estimate(solution: Solution, values: Floats, components: Floats, stderr: Floats) -> Estimate:
+    stderr = np.where(np.isnan(values), np.nan, stderr.reshape(values.shape))
+    uncertainty = np.where(np.isinf(stderr) | (stderr == 0), stderr, solution.coverage * stderr)
+    if values.ndim == 0:
+        return Estimate(float(values), float(stderr), float(uncertainty), _components=components)
+    return Estimate(values, stderr, uncertainty, _components=components)
+
+
+def _by_name(fit: Fit, function: Callable[..., Any]) -> Call:
+    arguments = inspect.signature(function).parameters.values()
+    wanted = {
+        a.name: a
+        for a in arguments
+        if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)
+        and (a.default is a.empty or a.name in fit.names)
+    }
+    places = {name: index_of(fit.names, name, "quantity") for name in wanted}
+    if any(a.kind == a.VAR_KEYWORD for a in arguments):
+        places = {name: j for j, name in enumerate(fit.names)}
+    elif not wanted and any(a.kind == a.VAR_POSITIONAL for a in arguments):
+        return lambda p: function(*p)
+    unnamed = [places.pop(name) for name, a in wanted.items() if a.kind == a.POSITIONAL_ONLY]
+    return lambda p: function(*(p[j] for j in unnamed), **{k: p[j] for k, j in places.items()})
+
+
+def _one_quantity(fit: Fit, quantity: Quantity) -> Propagated:
+    solution = fit._outcome.solution
+    if not isinstance(quantity, str):
+        if not callable(quantity):
+            raise TypeError("quantity must be a formula, a function, or a list of them")
+        return _from_function(solution, _by_name(fit, quantity))
+    if quantity in fit.names:  # which need not look like a formula
+        j = fit.names.index(quantity)
+        return _from_gradients(solution, np.array(fit.values[j]), np.eye(1, len(fit.names), j))
+    formula = Formula(quantity)
+    for name in formula.names:
+        if name != "pi":
+            index_of(fit.names, name, "quantity")
+    return _from_formula(fit, formula, {})
+
+
+def propagate(fit: Fit, quantity: Any) -> Estimate:
+    if isinstance(quantity, Mapping):
+        quantity = list(quantity.values())
+    if isinstance(quantity, list | tuple) and quantity:
+        result = _joined([_one_quantity(fit, part) for part in quantity])
+    else:
+        result = _one_quantity(fit, quantity)
+    return _estimate(fit._outcome.solution, *result)
+
+
+def _predict_design(fit: Fit, x: Any) -> Propagated:
+    if hasattr(x, "columns") and set(fit.names) <= set(x.columns):
+        x = x[list(fit.names)]
+    rows, count = as_floats(x, "x"), len(fit.names)
+    if count == 1 and rows.ndim < 2:
+        rows = rows[..., None]
+    if rows.shape[-1:] != (count,):
+        raise ValueError(f"x has shape {rows.shape}; give rows of the design, with {count} columns")
+    values = np.asarray(rows @ fit.values)
+    return _from_gradients(fit._outcome.solution, values, rows.reshape(-1, count))
+
+
+def _predict_formula(fit: Fit, text: str, x: Any) -> Propagated:
+    needed = fit._problem.curve.columns
+    if len(needed) == 1 and column_keys(x) is None:
+        x = {needed[0]: x}
+    columns = find_columns(needed, x)
+    if missing := [name for name in needed if name not in columns]:
+        raise ValueError(f"x needs the column {listing(missing)}; give a mapping of the columns")
+    arrays = {name: as_floats(column, name) for name, column in columns.items()}
+    try:
+        np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        raise ValueError(f"the columns {listing(arrays)} of x differ in length") from None
+    return _from_formula(fit, Formula(text), arrays)
+
+
+def _predict_function(fit: Fit, function: Callable[..., Any], x: Any) -> Propagated:
+    curve, solution = fit._problem.curve, fit._outcome.solution
+    single = np.isscalar(x)
+    model = FunctionModel(function, protected(numeric([x] if single else x), None), 0, None)
+    if curve.jac is None:
+        values, *errors = _from_function(solution, model.call, curve.trace)
+    else:
+        values = np.array(as_floats(model.call(solution.values), "the model's result"))
+        shape = values.size, len(fit.names)
+        gradients = shaped(model.call(solution.values, curve.jac), shape, "jac's result")
+        values, *errors = _from_gradients(solution, values, gradients)
+    return values.squeeze() if single else values, errors[0], errors[1]
+
+
+def predict(fit: Fit, x: Any, sigma: Any) -> Estimate:
+    curve, solution = fit._problem.curve, fit._outcome.solution
+    if not curve.predicts:
+        raise ValueError(
+            "this fit has no model to evaluate at a new x, since it came from fit_rows or its "
+            "function was not saved; use propagate with a function of the parameters"
+        )
+    if curve.model is None:
+        values, components, stderr = _predict_design(fit, x)
+    elif isinstance(curve.model, str):
+        values, components, stderr = _predict_formula(fit, curve.model, x)
+    else:
+        values, components, stderr = _predict_function(fit, curve.model, x)
+    if sigma is not None:
+        noise = as_floats(sigma, "sigma")
+        if noise.shape not in ((), values.shape) or not (noise >= 0).all():
+            raise ValueError("sigma must be a positive number, or one for each prediction")
+        stderr = np.hypot(stderr, solution.scale * noise.ravel())
+    return _estimate(solution, values, components, stderr)
+
+
+def to_uncertainties(fit: Fit) -> dict[str, Any]:
+    """Sums of independent unit variables, which keep correlations that a matrix would round away."""
+    package = require("uncertainties", "", "to_uncertainties")
+    if fit.undetermined:
+        raise ValueError(f"{listing(fit.undetermined)} have infinite errors; fix one and fit again")
+    solution = fit._outcome.solution
+    units = [package.ufloat(0.0, 1.0) for _ in range(solution.root.shape[1])]
+    rows = (solution.scale * solution.root).tolist()
+    return {
+        name: sum((share * unit for share, unit in zip(row, units, strict=True) if share), value)
+        for name, value, row in zip(fit.names, fit.values.tolist(), rows, strict=True)
+    }

@@ -1,0 +1,15 @@
+"""The two applications of Le Roy (1998): Dunham and near-dissociation expansions.
+
+Energies are in cm-1, lengths in angstrom and masses in u, except where any unit will do.
+"""
+
+from ._dunham import DunhamFit, fit_dunham
+from ._near_dissociation import NearDissociationFit, fit_near_dissociation, limiting_coefficient
+
+__all__ = [
+    "DunhamFit",
+    "NearDissociationFit",
+    "fit_dunham",
+    "fit_near_dissociation",
+    "limiting_coefficient",
+]
