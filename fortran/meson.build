@@ -44,6 +44,9 @@ core = static_library(
   'srrfit',
   'src/kernels/cpu.c',
   'src/kernels/srrfit_kernels.f90',
+  'src/srrfit.f90',
+  'src/srrfit_accumulator.f90',
+  'src/srrfit_beam.f90',
   'src/srrfit_constraints.f90',
   'src/srrfit_convergence.f90',
   'src/srrfit_decimal.f90',
@@ -51,14 +54,19 @@ core = static_library(
   'src/srrfit_distributions.f90',
   'src/srrfit_drivers.f90',
   'src/srrfit_factor.f90',
+  'src/srrfit_fitting.f90',
   'src/srrfit_formula.f90',
   'src/srrfit_formula_source.f90',
   'src/srrfit_linear.f90',
   'src/srrfit_matrix.f90',
+  'src/srrfit_models.f90',
+  'src/srrfit_options.f90',
   'src/srrfit_rank.f90',
+  'src/srrfit_results.f90',
   'src/srrfit_robust.f90',
   'src/srrfit_rounding.f90',
   'src/srrfit_search.f90',
+  'src/srrfit_shortest.f90',
   'src/srrfit_solution.f90',
   'src/srrfit_solver.f90',
   'src/srrfit_source.f90',
@@ -73,3 +81,23 @@ core = static_library(
   pic: true,
   install: not get_option('python'),
 )
+
+if not get_option('python')
+  # gfortran's module file is complete in itself, so the internal ones are not installed.
+  custom_target(
+    'srrfit.mod',
+    input: core,
+    output: 'srrfit.mod',
+    command: ['cp', '@INPUT@.p/srrfit.mod', '@OUTPUT@'],
+    install: true,
+    install_dir: get_option('includedir') / 'srrfit',
+  )
+  pkgconfig = import('pkgconfig')
+  pkgconfig.generate(
+    name: 'srrfit',
+    description: 'Weighted least squares that ends in constants fit to publish',
+    libraries: ['-L${libdir}', '-lsrrfit'] + (openmp.found() ? ['-lgomp'] : []) + ['-lgfortran', '-lm'],
+    subdirs: 'srrfit',
+  )
+  subdir('legacy')
+endif

@@ -1,10 +1,10 @@
-!> Kinds, special values and overflow-safe norms.
+!> Kinds, special values, and the intrinsics that Fortran lacks.
 !> ieee_arithmetic is avoided: gfortran saves the floating-point state around its every user.
 module srrfit_base
    use, intrinsic :: iso_fortran_env, only: int64, real64
    implicit none
    private
-   public :: is_finite, norm, indices_of, round_up, integer_text
+   public :: is_finite, norm, indices_of, round_up, integer_text, select_smallest
 
    integer, parameter, public :: dp = real64, i8 = int64
    real(dp), parameter, public :: eps = epsilon(1.0_dp)
@@ -56,5 +56,35 @@ contains
       character(len=20) :: text
       write (text, "(i0)") n
    end function integer_text
+
+   !> Hoare's selection: put the k-th smallest at k, with nothing smaller after it.
+   pure subroutine select_smallest(x, k)
+      real(dp), intent(inout) :: x(:)
+      integer(i8), intent(in) :: k
+      integer(i8) :: low, high, i, j
+      real(dp) :: pivot
+
+      low = 1
+      high = size(x, kind=i8)
+      do while (low < high)
+         pivot = x(k)
+         i = low
+         j = high
+         do while (i <= j)
+            do while (x(i) < pivot)
+               i = i + 1
+            end do
+            do while (pivot < x(j))
+               j = j - 1
+            end do
+            if (i > j) exit
+            x([i, j]) = x([j, i])
+            i = i + 1
+            j = j - 1
+         end do
+         if (j < k) low = i
+         if (k < i) high = j
+      end do
+   end subroutine select_smallest
 
 end module srrfit_base

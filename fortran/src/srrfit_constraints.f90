@@ -15,7 +15,7 @@ module srrfit_constraints
       integer, allocatable :: tied(:)
       type(formula_source), allocatable :: ties(:)  !< each in parameters that are not tied
    contains
-      procedure :: release_all, tie, tie_to, free, n_priors, apply_ties, apply_priors
+      procedure :: release_all, tie, tie_to, free, n_priors, are_binding, clip, apply_ties, apply_priors
    end type constraints
 
 contains
@@ -68,6 +68,20 @@ contains
       class(constraints), intent(in) :: self
       n_priors = count(is_finite(self%prior_width))
    end function n_priors
+
+   !> Whether there are bounds or ties, which one solution of a factor does not settle.
+   pure logical function are_binding(self)
+      class(constraints), intent(in) :: self
+      are_binding = size(self%tied) > 0 .or. &
+                    any(self%lower > -huge(1.0_dp) .or. self%upper < huge(1.0_dp))
+   end function are_binding
+
+   pure function clip(self, point)
+      class(constraints), intent(in) :: self
+      real(dp), intent(in) :: point(:)
+      real(dp) :: clip(size(point))
+      clip = max(self%lower, min(self%upper, point))
+   end function clip
 
    !> Set the tied parameters of a point; chain gets their derivatives by the parameters in columns.
    subroutine apply_ties(self, point, columns, chain)

@@ -143,7 +143,7 @@ contains
       type(matrix_source) :: table
       integer :: j
 
-      call table%view(jacobian)
+      call table%view(jacobian, transposed=.false.)
       table%values => values
       call table%move_to(task%point, [(j, j=1, size(jacobian, 2))])
       call task%pass%add_rows(table, task%data)

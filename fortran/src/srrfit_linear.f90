@@ -137,7 +137,7 @@ contains
       condition = maxval(resolved%spreads*resolved%norms)
       pass%unit = scale(1.0_dp, exponent(resolved%factor%heaviest))
       call move_to_origin(source, size(values))
-      do iteration = 1, 4
+      do iteration = 1, merge(4, 1, source%thread_safe)  ! a caller's own routine may be slow
          pass%solution = values
          call pass%begin(gather_gradient, size(values))
          call pass%add_rows(source, data)

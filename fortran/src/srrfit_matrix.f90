@@ -20,12 +20,14 @@ module srrfit_matrix
 contains
 
    !> Read this matrix, which must outlive the source.
-   subroutine view(self, matrix)
+   subroutine view(self, matrix, transposed)
       class(matrix_source), intent(inout) :: self
       real(dp), intent(in), contiguous, target :: matrix(:, :)
+      logical, intent(in) :: transposed
 
       self%elements(1:size(matrix, kind=i8)) => matrix
-      self%column_stride = size(matrix, 1, kind=i8)
+      self%row_stride = merge(size(matrix, 1, kind=i8), 1_i8, transposed)
+      self%column_stride = merge(1_i8, size(matrix, 1, kind=i8), transposed)
    end subroutine view
 
    subroutine fill(self, first, weights, values, scratch, fresh, block)

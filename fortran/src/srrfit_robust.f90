@@ -1,6 +1,6 @@
 !> Robust weighting: each scheme is a loss in z = residual/sigma and the weights that minimise it.
 module srrfit_robust
-   use srrfit_base, only: dp, i8, is_finite
+   use srrfit_base, only: dp, i8, is_finite, select_smallest
    use srrfit_operations, only: log1p
    implicit none
    private
@@ -74,35 +74,5 @@ contains
       if (2*middle == n) median_scale = (median_scale + minval(z(middle + 1:)))/2
       median_scale = median_scale/normal_quartile
    end function median_scale
-
-   !> Hoare's selection: put the k-th smallest at k, with nothing smaller after it.
-   pure subroutine select_smallest(x, k)
-      real(dp), intent(inout) :: x(:)
-      integer(i8), intent(in) :: k
-      integer(i8) :: low, high, i, j
-      real(dp) :: pivot
-
-      low = 1
-      high = size(x, kind=i8)
-      do while (low < high)
-         pivot = x(k)
-         i = low
-         j = high
-         do while (i <= j)
-            do while (x(i) < pivot)
-               i = i + 1
-            end do
-            do while (pivot < x(j))
-               j = j - 1
-            end do
-            if (i > j) exit
-            x([i, j]) = x([j, i])
-            i = i + 1
-            j = j - 1
-         end do
-         if (j < k) low = i
-         if (k < i) high = j
-      end do
-   end subroutine select_smallest
 
 end module srrfit_robust

@@ -18,7 +18,7 @@ module srrfit_rounding
    type, extends(fit_task) :: rounding_task
       integer :: method = round_srr
       logical :: linear = .false.  !< with no bounds, ties or robust weights: the factor is exact
-      real(dp) :: tolerance = -1
+      real(dp) :: tolerance = -1  !< for shortest: the DSE's allowed growth, if not negative
       type(rounder) :: rounder
       real(dp) :: misfit = 0
    contains

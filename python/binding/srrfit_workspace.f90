@@ -22,7 +22,7 @@ module srrfit_workspace
       type(triangular_factor) :: factor
       class(fit_task), pointer :: task => null()  !< one of the next two
       type(fit_task), allocatable :: fitting
-      type(rounding_task), allocatable :: rounding
+      class(rounding_task), allocatable :: rounding
       type(evaluator) :: evaluator
       type(solution) :: solution
    end type workspace

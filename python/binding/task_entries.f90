@@ -1,24 +1,29 @@
 ! Entry points for f2py: fits and roundings by reverse communication.
 
+!> rounding is the method of rounding, or -1 for a fit.
 !> limits has the columns fixed, lower, upper, prior mean and prior width.
 subroutine new_task(handle, rounding, limits, method, max_cycles, by_differences, cheap_derivatives, &
                     absolute_sigma, confidence, robust, robust_scale, m)
    use srrfit_base, only: dp, i8
    use srrfit_robust, only: weighting
+   use srrfit_rounding, only: round_shortest
+   use srrfit_shortest, only: shortest_task
    use srrfit_solution, only: error_model
    use srrfit_solver, only: solver_settings
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
-   integer, intent(in) :: m, method, max_cycles, robust
-   logical, intent(in) :: rounding, by_differences, cheap_derivatives, absolute_sigma
+   integer, intent(in) :: m, rounding, method, max_cycles, robust
+   logical, intent(in) :: by_differences, cheap_derivatives, absolute_sigma
    real(dp), intent(in) :: limits(m, 5), confidence, robust_scale
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
    if (allocated(work%fitting)) deallocate (work%fitting)
-   if (rounding) then
-      allocate (work%rounding)
+   if (rounding >= 0) then
+      if (rounding == round_shortest) allocate (shortest_task :: work%rounding)
+      if (rounding /= round_shortest) allocate (work%rounding)
+      work%rounding%method = rounding
       work%task => work%rounding
    else
       allocate (work%fitting)
@@ -63,14 +68,14 @@ subroutine start_fit(handle, values, m)
 end subroutine start_fit
 
 subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, triangle, n_data, linear, &
-                          method, last_first, digit, drop_insignificant, tolerance, m, k)
+                          last_first, digit, drop_insignificant, tolerance, m, k)
    !f2py threadsafe
    use srrfit_base, only: dp, i8
    use srrfit_srr, only: rounding_rule
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle, n_data
-   integer, intent(in) :: m, k, roles(m), method, digit
+   integer, intent(in) :: m, k, roles(m), digit
    real(dp), intent(in) :: values(m), uncertainty(m), sensitivity(m), triangle(k, k), tolerance
    logical, intent(in) :: linear, last_first, drop_insignificant
    type(workspace), pointer :: work
@@ -83,7 +88,6 @@ subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, trian
    work%solution%factor%r = triangle
    work%solution%factor%n_rows = n_data
    work%rounding%linear = linear
-   work%rounding%method = method
    work%rounding%tolerance = tolerance
    work%rounding%rounder%rule = rounding_rule(last_first, digit, drop_insignificant)
    call work%rounding%start_rounding(work%solution)

@@ -35,7 +35,6 @@ class Status(IntEnum):
     STALLED = 2
     NO_EFFECT = 3
     BAD_START = 4
-    OVER_BUDGET = 5
 
 
 class Factor(NamedTuple):
@@ -163,7 +162,7 @@ class Workspace:
         options: Options,
         by_differences: bool,
         cheap_derivatives: bool,
-        rounding: bool = False,
+        rounding: int = -1,
         robust_scale: float = 1.0,
     ) -> None:
         _core.new_task(
@@ -195,7 +194,7 @@ class Workspace:
             fit.triangle,
             fit.n_data,
             linear,
-            *rounding,
+            *rounding[1:],
         )
 
     def run(self, from_factor: bool) -> bool:

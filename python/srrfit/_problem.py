@@ -162,12 +162,12 @@ class Problem(NamedTuple):
         linear = outcome.factor is not None and not self.options.robust
         with Workspace() as work:
             residuals, _ = self.attach(work)
-            self._new_task(work, rounding=True, robust_scale=outcome.robust_scale)
+            self._new_task(work, rounding=rounding.method, robust_scale=outcome.robust_scale)
             work.start_rounding(outcome.solution, linear and not self.parameters.constrained, rounding)
             self._drive(work, "rounding", outcome.solution.root.shape[1])
             return *work.finish_rounding(len(self.parameters.names)), residuals
 
-    def _new_task(self, work: Workspace, rounding: bool = False, robust_scale: float = 1.0) -> None:
+    def _new_task(self, work: Workspace, rounding: int = -1, robust_scale: float = 1.0) -> None:
         by_differences = self.model.derivatives == "differences"
         cheap = self.model.cheap_derivatives
         work.new_task(self.parameters, self.options, by_differences, cheap, rounding, robust_scale)

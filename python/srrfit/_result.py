@@ -236,8 +236,6 @@ class Fit:
         status, values, misfit, residuals = problem.round(fit._outcome, rounding)
         if status == Status.BAD_START:
             raise ConvergenceError("rounding led to values where the model is not finite", fit)
-        if status == Status.OVER_BUDGET:
-            raise ValueError(f"tolerance={tolerance:g} is below the rounding errors of chi2")
         if status != Status.CONVERGED:
             warn("a refit did not converge during rounding; compare the DSE before and after")
         chi2 = misfit * misfit

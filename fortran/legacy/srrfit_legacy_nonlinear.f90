@@ -1,0 +1,223 @@
+!> NLLSSRR, for any of its callers' conventions for DYIDPJ.
+module srrfit_legacy_nonlinear
+   use, intrinsic :: iso_fortran_env, only: output_unit
+   use srrfit_base, only: dp, i8, nan, is_finite, integer_text
+   use srrfit_convergence, only: scatter
+   use srrfit_distributions, only: student_factor
+   use srrfit_drivers, only: evaluator
+   use srrfit_legacy_outputs, only: say, give_errors, give_up
+   use srrfit_models, only: row_model, answer_from_model
+   use srrfit_options, only: fit_status, add_ties, check_data, refuse_if
+   use srrfit_results, only: solver_verdict
+   use srrfit_robust, only: robust_none, robust_watson
+   use srrfit_rounding, only: rounding_task
+   use srrfit_solution, only: solution, error_model
+   use srrfit_solver, only: solver_settings, converged, bad_start
+   use srrfit_source, only: observations
+   use srrfit_srr, only: rounding_rule
+   use srrfit_task, only: fit_task
+   implicit none
+   private
+   public :: legacy_caller, fit_legacy_nonlinear
+
+   !> All that any DYIDPJ is given. YO, PV and PS are the caller's own arrays, which some callers
+   !> also reach through COMMON.
+   type, abstract, extends(row_model) :: legacy_caller
+      integer :: ndata = 0, nptot = 0
+      integer, allocatable :: ifxp(:)
+      real(dp), pointer, contiguous :: yo(:) => null(), pv(:) => null(), ps(:) => null()
+      real(dp), allocatable :: pd(:)
+      real(dp) :: rmsr = 0
+   contains
+      procedure :: with_gradient
+   end type legacy_caller
+
+contains
+
+   recursive subroutine with_gradient(self, i, p, y, dydp)
+      class(legacy_caller), intent(inout) :: self
+      integer, intent(in) :: i
+      real(dp), intent(in) :: p(:)
+      real(dp), intent(out) :: y, dydp(:)
+
+      y = self%value(i, p)
+      call copy(self%nptot, self%pd, dydp)
+   end subroutine with_gradient
+
+   pure subroutine copy(n, from, to)
+      integer, intent(in) :: n
+      real(dp), intent(in) :: from(n)
+      real(dp), intent(out) :: to(n)
+      to = from
+   end subroutine copy
+
+   !> With ties, IFXP(j) = k > 1 ties j to k; without, any positive flag holds j.
+   recursive subroutine fit_legacy_nonlinear(caller, ties, ndata, nptot, npmax, cycmax, iround, &
+                                             robust, lprint, ifxp, yo, yu, yd, pv, pu, ps, cm, &
+                                             tstps, tstpu, dse)
+      class(legacy_caller), intent(out) :: caller
+      logical, intent(in) :: ties
+      integer, intent(in) :: ndata, nptot, npmax, cycmax, iround, robust, lprint, ifxp(nptot)
+      real(dp), intent(inout), target :: yo(ndata), yu(ndata), yd(ndata), pv(nptot), ps(nptot)
+      real(dp), intent(inout) :: pu(nptot), cm(npmax, nptot), tstps, tstpu, dse
+      type(rounding_task) :: rounding
+      type(fit_task) :: task
+      type(fit_status) :: status
+      type(solution) :: fit
+
+      call refuse_if(ndata < 1, "NDATA is not positive", status)
+      call refuse_if(nptot > max(0, npmax), "NPTOT exceeds NPMAX", status)
+      if (status%ok()) then
+         call check_data(yo, yu, status)
+         call task%constraints%release_all(max(0, nptot))
+         task%constraints%fixed = ifxp == 1 .or. ifxp > 1 .and. .not. ties
+         if (ties) call add_ties(task, merge(ifxp, 0, ifxp > 1), status)
+         call refuse_if(count(task%constraints%free()) > ndata, "there are fewer data than free parameters", status)
+      end if
+      if (status%ok() .and. nptot <= 0) then
+         yd = yo
+         dse = norm2(yo/yu)/sqrt(real(ndata, dp))
+         return
+      else if (status%ok()) then
+         caller%ndata = ndata
+         caller%nptot = nptot
+         caller%yo => yo
+         caller%pv => pv
+         caller%ps => ps
+         allocate (caller%ifxp(npmax), source=0)
+         allocate (caller%pd(npmax), source=0.0_dp)
+         caller%ifxp(:nptot) = ifxp
+         ps = 0
+         task%data = observations(yo, yu, yd)
+         task%errors = error_model(absolute_sigma=.true.)  ! give_errors applies the DSE
+         task%settings = solver_settings(max_cycles=max(1, cycmax), cheap_derivatives=.true., frugal=.true.)
+         call converge(task, caller, robust, lprint)
+         if (task%status == bad_start) call name_bad_start(yd, status)
+      end if
+      if (.not. status%ok()) then
+         call give_up("NLLSSRR", status%message, nptot, npmax, pu, ps, cm, dse)
+         yd = nan
+         tstps = nan
+         tstpu = nan
+         return
+      end if
+
+      call report_failure(task%status)
+      call task%summary(fit)
+      dse = merge(fit%dse, 0.0_dp, fit%dof > 0)
+      call measure_last_step(task, fit, dse, tstps, tstpu)
+      pv = fit%values
+      if (iround /= 0 .and. size(task%free) > 0) then
+         rounding%constraints = task%constraints
+         rounding%settings = task%settings
+         rounding%robust = task%robust
+         rounding%data = task%data
+         rounding%rounder%rule = rounding_rule(iround < 0, min(17, abs(iround)), drop_insignificant=.true.)
+         call rounding%start_rounding(fit)
+         do while (.not. rounding%done)
+            call sweep_once(rounding, caller, 0)
+         end do
+         if (task%status == converged) call report_failure(rounding%status)
+         if (rounding%status == bad_start) call restore(task, caller, fit%values)
+         if (rounding%status /= bad_start .and. fit%dof > 0) dse = rounding%misfit/sqrt(real(fit%dof, dp))
+         pv = merge(fit%values, rounding%point, rounding%status == bad_start)
+      end if
+      yd = -yd
+      call give_errors("NLLSSRR", fit, dse, nptot, npmax, pu, ps, cm)
+      if (lprint /= 0) call print_parameters(pv, pu, ps, dse)
+   end subroutine fit_legacy_nonlinear
+
+   recursive subroutine converge(task, caller, robust, lprint)
+      type(fit_task), intent(inout) :: task
+      class(legacy_caller), intent(inout) :: caller
+      integer, intent(in) :: robust, lprint
+      logical :: delayed
+
+      delayed = robust == 1 .and. any(task%constraints%free())
+      task%robust%scheme = merge(robust_watson, robust_none, robust > 1)
+      call task%start((caller%pv))
+      if (delayed) task%scheme = robust_watson
+      do while (.not. task%done)
+         call sweep_once(task, caller, lprint)
+         task%robust%scheme = task%scheme  ! for ROBUST = 1, from the second sweep on
+         task%pass%robust = task%robust
+      end do
+   end subroutine converge
+
+   !> A sweep, after which DYIDPJ's PS and RMSR are renewed.
+   recursive subroutine sweep_once(task, caller, lprint)
+      class(fit_task), intent(inout) :: task
+      class(legacy_caller), intent(inout) :: caller
+      integer, intent(in) :: lprint
+      type(evaluator) :: requests
+      integer :: io
+
+      where (caller%ifxp(:caller%nptot) <= 0) caller%ifxp(:caller%nptot) = 1
+      caller%ifxp(task%free) = 0
+      call answer_from_model(task, caller, requests)
+      if (.not. allocated(task%solver%here)) return
+      associate (here => task%solver%here, root_n => sqrt(real(caller%ndata, dp)))
+         caller%rmsr = here%misfit/root_n
+         caller%ps(task%free) = 0.1_dp/size(task%free)*scatter(here)*root_n/here%norms
+         where (.not. is_finite(caller%ps)) caller%ps = 0
+         if (lprint /= 0) then
+            write (output_unit, "(' NLLSSRR sweep', i4, ':  DSE =', es15.7, '  step/stderr =', es9.1)", &
+                   iostat=io) task%sweeps, scatter(here), here%stride/scatter(here)
+         end if
+      end associate
+   end subroutine sweep_once
+
+   !> Make the last sweep at these values after all.
+   recursive subroutine restore(task, caller, values)
+      type(fit_task), intent(inout) :: task
+      class(legacy_caller), intent(inout) :: caller
+      real(dp), intent(in) :: values(:)
+
+      task%done = .false.
+      call task%minimise(values, [integer ::])
+      call sweep_once(task, caller, 0)
+   end subroutine restore
+
+   subroutine measure_last_step(task, fit, dse, tstps, tstpu)
+      type(fit_task), intent(in) :: task
+      type(solution), intent(in) :: fit
+      real(dp), intent(in) :: dse
+      real(dp), intent(out) :: tstps, tstpu
+
+      tstps = 0
+      tstpu = 0
+      if (dse == 0 .or. size(task%free) == 0) return
+      associate (step => abs(task%solver%here%newton))
+         tstps = maxval(step/fit%sensitivity(task%free))/dse
+         tstpu = maxval(step/fit%stderr(task%free))/(dse*student_factor(0.95_dp, fit%dof))
+      end associate
+   end subroutine measure_last_step
+
+   subroutine name_bad_start(yd, status)
+      real(dp), intent(in) :: yd(:)
+      type(fit_status), intent(inout) :: status
+      integer(i8) :: row
+
+      row = maxloc(merge(0, 1, is_finite(yd)), dim=1)
+      call refuse_if(.not. is_finite(yd(row)), "DYIDPJ's YC is not finite for datum "//integer_text(row), status)
+      call refuse_if(.true., "one of DYIDPJ's derivatives is not finite", status)
+   end subroutine name_bad_start
+
+   subroutine report_failure(outcome)
+      integer, intent(in) :: outcome
+      type(fit_status) :: status
+
+      status = solver_verdict(outcome)
+      if (.not. status%ok()) call say("NLLSSRR", status%message)
+   end subroutine report_failure
+
+   subroutine print_parameters(pv, pu, ps, dse)
+      real(dp), intent(in) :: pv(:), pu(:), ps(:), dse
+      integer :: j, io
+
+      write (output_unit, "(' NLLSSRR result:  DSE =', es15.7)", iostat=io) dse
+      write (output_unit, "('   PV(', i4, ') =', es23.14e3, '  PU =', es9.1e3, '  PS =', es9.1e3)", iostat=io) &
+         (j, pv(j), pu(j), ps(j), j=1, size(pv))
+   end subroutine print_parameters
+
+end module srrfit_legacy_nonlinear

@@ -1,0 +1,17 @@
+!> Weighted least squares that ends in constants fit to publish.
+!> This module is the whole Fortran interface; the modules srrfit_* are internal.
+module srrfit
+   use srrfit_accumulator, only: accumulator
+   use srrfit_fitting, only: fit_linear, fit_nonlinear, round_fit
+   use srrfit_models, only: block_model, row_model
+   use srrfit_options, only: fit_options, fit_status, fit_ok, fit_bad_input, fit_not_converged, &
+                             fit_undetermined
+   use srrfit_results, only: fit_result
+   implicit none
+   private
+
+   public :: fit_linear, fit_nonlinear, round_fit, accumulator
+   public :: block_model, row_model
+   public :: fit_options, fit_result, fit_status
+   public :: fit_ok, fit_bad_input, fit_not_converged, fit_undetermined
+end module srrfit

@@ -1,0 +1,225 @@
+!> Shortest rounding, as a task. SRR gives a result to beat; a search on the factor proposes shorter
+!> ones; each is checked on the model. Where curvature defeats them, one parameter is held, the rest
+!> are refitted, and the search is repeated on the new factor.
+module srrfit_shortest
+   use srrfit_base, only: dp, i8, indices_of
+   use srrfit_beam, only: candidate, search_order
+   use srrfit_decimal, only: significant_digits, max_digits
+   use srrfit_rounding, only: rounding_task
+   use srrfit_solution, only: solution, is_solved
+   use srrfit_solver, only: running, converged, bad_start
+   use srrfit_srr, only: rounder
+   implicit none
+   private
+   public :: shortest_task
+
+   integer, parameter :: sequential = 1, checking_sequential = 2, checking = 3, refitting = 4, &
+                         finishing = 5
+   integer, parameter :: no_parameters(0) = 0
+
+   !> Partial solutions that one search may extend, over all its levels and orders.
+   real(dp), parameter :: full_effort = 2.4e6_dp
+
+   type, extends(rounding_task) :: shortest_task
+      type(solution), private :: fit
+      type(candidate), private :: best, shortlist(15)
+      real(dp), private :: allowed = 0, allowed_on_factor = 0, effort = full_effort
+      integer, private :: stage = sequential, next = 0
+   contains
+      procedure :: start_rounding, answer
+   end type shortest_task
+
+contains
+
+   subroutine start_rounding(self, fit)
+      class(shortest_task), intent(inout) :: self
+      type(solution), intent(in) :: fit
+
+      self%fit%values = fit%values
+      self%fit%roles = fit%roles
+      self%fit%factor = fit%factor
+      call begin_sequential(self)
+   end subroutine start_rounding
+
+   subroutine begin_sequential(self)
+      type(shortest_task), intent(inout) :: self
+
+      self%stage = sequential
+      call self%rounding_task%start_rounding(self%fit)
+      if (self%done) call evaluate(self, checking_sequential, (self%point))
+   end subroutine begin_sequential
+
+   subroutine evaluate(self, stage, values)
+      type(shortest_task), intent(inout) :: self
+      integer, intent(in) :: stage
+      real(dp), intent(in) :: values(:)
+
+      self%done = .false.
+      self%stage = stage
+      call self%minimise(values, no_parameters)
+   end subroutine evaluate
+
+   subroutine answer(self)
+      class(shortest_task), intent(inout) :: self
+
+      if (self%stage == sequential) then
+         call self%rounding_task%answer()
+         if (self%done .and. self%status /= bad_start) call take_sequential(self)
+         return
+      end if
+      call self%advance_solver()
+      if (self%solver%status == running) return
+      select case (self%stage)
+      case (checking_sequential)
+         call take_sequential(self)
+      case (checking)
+         call take_check(self)
+      case (refitting)
+         if (self%solver%status == converged) call self%take_refit()
+         if (self%solver%status == converged .and. .not. self%done) then
+            call search(self)
+         else
+            call evaluate(self, finishing, self%best%values)
+         end if
+      case default
+         ! A linear fit's chi2 is reported from its factor, as for the other roundings.
+         self%misfit = merge(self%best%misfit, self%solver%misfit, self%linear)
+         self%done = .true.
+      end select
+   end subroutine answer
+
+   !> Set the budget. If SRR is over it, round a digit further on; in the end, do not round at all.
+   subroutine take_sequential(self)
+      type(shortest_task), intent(inout) :: self
+
+      self%allowed = self%solver%misfit
+      self%allowed_on_factor = self%misfit
+      self%best%values = self%point
+      self%best%misfit = self%misfit
+      if (self%tolerance >= 0) then
+         self%allowed = self%fit%factor%total()*(1 + self%tolerance*(1 - 1e-6_dp))
+         self%allowed_on_factor = self%allowed
+         if (max(self%solver%misfit, self%misfit) > self%allowed) then
+            if (self%rounder%rule%digit < max_digits) then
+               self%rounder%rule%digit = self%rounder%rule%digit + 1
+               call begin_sequential(self)
+               return
+            end if
+            self%best%values = self%fit%values
+            self%best%misfit = self%fit%factor%total()
+         end if
+      end if
+      self%status = converged
+      self%best%digits = sum(significant_digits(self%best%values), is_solved(self%fit%roles))
+      self%settings%refit_tolerance = 1e-4_dp
+      call self%rounder%adopt(self%fit%factor, indices_of(is_solved(self%fit%roles)), self%fit%values)
+      call search(self)
+   end subroutine take_sequential
+
+   !> Fill the shortlist from the rounder's factor, in several orders, and check its first entry.
+   subroutine search(self)
+      type(shortest_task), intent(inout) :: self
+      real(dp) :: states
+      integer :: m, n_orders, width, k, held_digits
+
+      self%shortlist = candidate()
+      associate (free => self%rounder%free, origin => self%rounder%origin)
+         m = size(free)
+         ! Long partial solutions cost more to extend, and each order costs a new triangle.
+         states = self%effort/max(1, m)/(1 + m/500.0_dp)
+         n_orders = max(1, min(12, nint(states/2000)))
+         width = max(8, nint(min(states/n_orders, 20000.0_dp)))
+         if (m <= 3) n_orders = m
+         if (m > 3 .and. m < 12) width = max(8, width*m*m/288)
+         do k = 1, min(n_orders, m**2)
+            call search_order(self%rounder%factor, origin(free), self%rounder%lower(free), &
+                              self%rounder%upper(free), self%allowed_on_factor, &
+                              rounding_order(self%rounder, k), width, self%shortlist)
+         end do
+         held_digits = sum(significant_digits(origin), is_solved(self%fit%roles)) &
+                       - sum(significant_digits(origin(free)))
+      end associate
+      where (self%shortlist%digits < huge(1)) self%shortlist%digits = self%shortlist%digits + held_digits
+      self%effort = min(self%effort, full_effort/max(4, m))
+      self%next = 0
+      call check_next(self)
+   end subroutine search
+
+   !> The k-th order to try, with the first to be rounded last. The first is SRR's own, which lets
+   !> insignificant parameters vanish; the others shuffle it more and more, the same way every time.
+   function rounding_order(current, k) result(order)
+      type(rounder), intent(in) :: current
+      integer, intent(in) :: k
+      integer :: order(size(current%free))
+      integer, allocatable :: columns(:)
+      type(rounder) :: trial
+      real(dp), allocatable :: values(:)
+      integer(i8) :: seed
+      integer :: left, column, j
+
+      trial = current
+      trial%rule%last_first = k == 2
+      columns = [(j, j=1, size(order))]
+      seed = k
+      values = trial%values()
+      do left = size(order), 1, -1
+         column = trial%next_to_round()
+         seed = mod(48271*seed + 11, 2147483647_i8)
+         if (k > 2 .and. (mod(seed/64, 16_i8) < k .or. size(order) <= 3)) then
+            column = 1 + int(mod(seed/1024, int(left, i8)))
+         end if
+         order(left) = columns(column)
+         columns = [columns(:column - 1), columns(column + 1:)]
+         call trial%hold(column, values(trial%free(column)))
+      end do
+   end function rounding_order
+
+   subroutine check_next(self)
+      type(shortest_task), intent(inout) :: self
+      real(dp) :: values(size(self%point))
+
+      self%next = self%next + 1
+      if (self%next <= size(self%shortlist)) then
+         associate (proposal => self%shortlist(self%next))
+            if (proposal%digits < self%best%digits .or. &
+                proposal%digits == self%best%digits .and. proposal%misfit < self%best%misfit) then
+               values = self%rounder%origin
+               values(self%rounder%free) = proposal%values
+               call evaluate(self, checking, values)
+               return
+            end if
+         end associate
+      end if
+      call hold_one_or_finish(self)
+   end subroutine check_next
+
+   subroutine take_check(self)
+      type(shortest_task), intent(inout) :: self
+
+      associate (proposal => self%shortlist(self%next), misfit => self%solver%misfit)
+         if (self%solver%status == converged .and. misfit <= self%allowed) then
+            if (proposal%digits < self%best%digits .or. misfit < self%best%misfit .or. self%linear) then
+               self%best = candidate(proposal%digits, merge(proposal%misfit, misfit, self%linear), self%point)
+            end if
+            call hold_one_or_finish(self)
+         else
+            call check_next(self)
+         end if
+      end associate
+   end subroutine take_check
+
+   subroutine hold_one_or_finish(self)
+      type(shortest_task), intent(inout) :: self
+
+      associate (shortest => self%shortlist(1))
+         if (shortest%digits >= self%best%digits .or. self%linear .or. size(self%rounder%free) < 2) then
+            call evaluate(self, finishing, self%best%values)
+         else
+            self%stage = refitting
+            call self%rounder%hold(shortest%first, shortest%values(shortest%first))
+            call self%refit()
+         end if
+      end associate
+   end subroutine hold_one_or_finish
+
+end module srrfit_shortest
