@@ -67,6 +67,7 @@ core = static_library(
   'src/srrfit_rounding.f90',
   'src/srrfit_search.f90',
   'src/srrfit_shortest.f90',
+  'src/srrfit_shortlist.f90',
   'src/srrfit_solution.f90',
   'src/srrfit_solver.f90',
   'src/srrfit_source.f90',

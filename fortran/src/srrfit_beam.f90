@@ -7,10 +7,11 @@ module srrfit_beam
    use srrfit_factor, only: triangular_factor
    implicit none
    private
-   public :: candidate, search_order
+   public :: candidate, search_order, enter
 
    !> Partial solutions this many digits behind the best are not worth keeping.
    real(dp), parameter :: widest_gap = 5
+   integer, parameter :: per_total = 3  ! solutions kept for each number of digits
 
    type :: candidate
       integer :: digits = huge(1)
@@ -47,7 +48,9 @@ contains
       type(triangular_factor) :: ordered
       type(choice), allocatable :: history(:, :)
       real(dp), allocatable :: r(:, :), z(:, :), next_z(:, :), spare(:, :)
-      real(dp) :: powers(-323:308), offset
+      integer :: power
+      real(dp), parameter :: powers(-307:308) = [(10.0_dp**power, power=-307, 308)]
+      real(dp) :: offset
       type(beam) :: level
       integer :: m, k, j, state, n_states
 
@@ -56,7 +59,6 @@ contains
       call ordered%keep(order)
       if (.not. allowed > ordered%rest()) return
       r = ordered%r/(sqrt(allowed - ordered%rest())*sqrt(allowed + ordered%rest()))
-      powers = 10.0_dp**[(real(k, dp), k=lbound(powers, 1), ubound(powers, 1))]
       allocate (history(width, m + 1), z(m, width), next_z(m, width), level%choices(2*width))
       level%width = width
       z(:, 1) = r(:m, m + 1)
@@ -69,7 +71,7 @@ contains
          level%exchange = max(k - 1.0_dp, 0.02_dp)/2/log(10.0_dp)
          do state = 1, n_states
             call extend(level, history(state, k + 1), state, origin(j), z(k, state), r(k, k), &
-                        lower(j), upper(j), powers)
+                        lower(j) - spacing_of(lower(j)), upper(j) + spacing_of(upper(j)), powers)
          end do
          call trim_beam(level)
          n_states = level%n
@@ -92,10 +94,11 @@ contains
       type(beam), intent(inout) :: level
       type(choice), intent(in) :: from
       integer, intent(in) :: state
-      real(dp), intent(in) :: origin, z, diagonal, lower, upper, powers(-323:)
+      real(dp), intent(in) :: origin, z, diagonal, lower, upper, powers(-307:308)
       real(dp) :: centre, reach, base
       integer(i8) :: multiple, nearest
       integer :: place, leading, direction
+      logical :: taken
 
       base = from%digits - level%exchange*log(1 - from%loss)
       centre = max(lower, min(upper, origin + z/diagonal))
@@ -103,16 +106,17 @@ contains
       if (base >= level%worst .or. .not. abs(centre) + reach < 1e300_dp) return
       place = 0
       multiple = 0
-      if (offer()) continue
+      call offer(taken)
       leading = leading_place(max(abs(centre), 0.01_dp*reach, 1e-300_dp))
-      do place = max(leading, leading_place(abs(centre) + reach)), max(-307, leading - max_digits + 1), -1
+      do place = max(leading, leading_place(abs(centre) + reach + tiny(reach))), max(-307, leading - max_digits + 1), -1
          if (base + max(1, leading - place) >= level%worst) exit
          nearest = floor(centre/powers(place), i8)
          do direction = -1, 1, 2
             multiple = nearest + max(0, direction)
             do
                if (mod(multiple, 10_i8) /= 0) then  ! the others were offered at a coarser place
-                  if (.not. offer()) then
+                  call offer(taken)
+                  if (.not. taken) then
                      ! Towards zero, the next decade has a digit fewer, and may still do.
                      if (multiple*direction > 0 .or. abs(multiple) < 10) exit
                      multiple = -direction*10_i8**(digits_in(multiple) - 1)
@@ -125,13 +129,14 @@ contains
 
    contains
 
-      logical function offer() result(taken)
+      subroutine offer(taken)
+         logical, intent(out) :: taken
          real(dp) :: value, loss, score
          integer :: digits
 
          value = multiple*powers(place)
          loss = from%loss + (z - diagonal*(value - origin))**2
-         taken = loss < 1 .and. value >= lower - spacing_of(lower) .and. value <= upper + spacing_of(upper)
+         taken = loss < 1 .and. value >= lower .and. value <= upper
          if (.not. taken) return
          digits = from%digits + digits_in(multiple)
          score = digits - level%exchange*log(1 - loss)
@@ -141,7 +146,7 @@ contains
          level%choices(level%n) = choice(multiple, place, state, digits, loss, score)
          level%worst = min(level%worst, score + widest_gap)
          if (level%n == size(level%choices)) call trim_beam(level)
-      end function offer
+      end subroutine offer
 
    end subroutine extend
 
@@ -191,7 +196,6 @@ contains
       integer, intent(in) :: order(:), n_states
       type(choice), intent(in) :: history(:, :)
       type(candidate), intent(inout) :: shortlist(:)
-      integer, parameter :: per_total = 3
       real(dp) :: scores(n_states), values(size(order))
       type(candidate) :: found
       integer :: m, total, rank, state, k
@@ -213,14 +217,13 @@ contains
             found%first = order(m)
             found%misfit = norm([factor%r(:m, m + 1) - factor%times(values - origin), factor%rest()])
             if (found%misfit > allowed .or. any(values < lower .or. values > upper)) cycle
-            call enter(found, per_total, shortlist)
+            call enter(found, shortlist)
          end do
       end do
    end subroutine enter_best
 
-   subroutine enter(found, per_total, shortlist)
+   subroutine enter(found, shortlist)
       type(candidate), intent(in) :: found
-      integer, intent(in) :: per_total
       type(candidate), intent(inout) :: shortlist(:)
       integer :: place, last, k
 

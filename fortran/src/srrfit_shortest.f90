@@ -2,13 +2,13 @@
 !> ones; each is checked on the model. Where curvature defeats them, one parameter is held, the rest
 !> are refitted, and the search is repeated on the new factor.
 module srrfit_shortest
-   use srrfit_base, only: dp, i8, indices_of
-   use srrfit_beam, only: candidate, search_order
+   use srrfit_base, only: dp, indices_of
+   use srrfit_beam, only: candidate
    use srrfit_decimal, only: significant_digits, max_digits
    use srrfit_rounding, only: rounding_task
+   use srrfit_shortlist, only: fill_shortlist
    use srrfit_solution, only: solution, is_solved
    use srrfit_solver, only: running, converged, bad_start
-   use srrfit_srr, only: rounder
    implicit none
    private
    public :: shortest_task
@@ -18,7 +18,7 @@ module srrfit_shortest
    integer, parameter :: no_parameters(0) = 0
 
    !> Partial solutions that one search may extend, over all its levels and orders.
-   real(dp), parameter :: full_effort = 2.4e6_dp
+   real(dp), parameter :: full_effort = 9e5_dp
 
    type, extends(rounding_task) :: shortest_task
       type(solution), private :: fit
@@ -116,63 +116,21 @@ contains
       call search(self)
    end subroutine take_sequential
 
-   !> Fill the shortlist from the rounder's factor, in several orders, and check its first entry.
+   !> Fill the shortlist from the rounder's factor, and check its first entry.
    subroutine search(self)
       type(shortest_task), intent(inout) :: self
-      real(dp) :: states
-      integer :: m, n_orders, width, k, held_digits
+      integer :: held_digits
 
-      self%shortlist = candidate()
+      call fill_shortlist(self%rounder, self%allowed_on_factor, self%effort, self%shortlist)
       associate (free => self%rounder%free, origin => self%rounder%origin)
-         m = size(free)
-         ! Long partial solutions cost more to extend, and each order costs a new triangle.
-         states = self%effort/max(1, m)/(1 + m/500.0_dp)
-         n_orders = max(1, min(12, nint(states/2000)))
-         width = max(8, nint(min(states/n_orders, 20000.0_dp)))
-         if (m <= 3) n_orders = m
-         if (m > 3 .and. m < 12) width = max(8, width*m*m/288)
-         do k = 1, min(n_orders, m**2)
-            call search_order(self%rounder%factor, origin(free), self%rounder%lower(free), &
-                              self%rounder%upper(free), self%allowed_on_factor, &
-                              rounding_order(self%rounder, k), width, self%shortlist)
-         end do
          held_digits = sum(significant_digits(origin), is_solved(self%fit%roles)) &
                        - sum(significant_digits(origin(free)))
       end associate
       where (self%shortlist%digits < huge(1)) self%shortlist%digits = self%shortlist%digits + held_digits
-      self%effort = min(self%effort, full_effort/max(4, m))
+      self%effort = min(self%effort, full_effort/max(4, size(self%rounder%free)))
       self%next = 0
       call check_next(self)
    end subroutine search
-
-   !> The k-th order to try, with the first to be rounded last. The first is SRR's own, which lets
-   !> insignificant parameters vanish; the others shuffle it more and more, the same way every time.
-   function rounding_order(current, k) result(order)
-      type(rounder), intent(in) :: current
-      integer, intent(in) :: k
-      integer :: order(size(current%free))
-      integer, allocatable :: columns(:)
-      type(rounder) :: trial
-      real(dp), allocatable :: values(:)
-      integer(i8) :: seed
-      integer :: left, column, j
-
-      trial = current
-      trial%rule%last_first = k == 2
-      columns = [(j, j=1, size(order))]
-      seed = k
-      values = trial%values()
-      do left = size(order), 1, -1
-         column = trial%next_to_round()
-         seed = mod(48271*seed + 11, 2147483647_i8)
-         if (k > 2 .and. (mod(seed/64, 16_i8) < k .or. size(order) <= 3)) then
-            column = 1 + int(mod(seed/1024, int(left, i8)))
-         end if
-         order(left) = columns(column)
-         columns = [columns(:column - 1), columns(column + 1:)]
-         call trial%hold(column, values(trial%free(column)))
-      end do
-   end function rounding_order
 
    subroutine check_next(self)
       type(shortest_task), intent(inout) :: self

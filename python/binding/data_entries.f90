@@ -84,6 +84,17 @@ subroutine set_formula(handle, code, constants, m, columns, linear, n_code, n_co
    linear = work%formula%formula%is_linear_in(spread(.true., 1, m))
 end subroutine set_formula
 
+subroutine forbid_threads(handle)
+   use srrfit_base, only: i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   work%source%thread_safe = .false.
+end subroutine forbid_threads
+
 subroutine is_linear_in(handle, chosen, linear, m)
    use srrfit_base, only: i8
    use srrfit_workspace, only: workspace, workspace_at

@@ -7,6 +7,8 @@ from ._linear import Accumulator, fit_linear
 from ._nonlinear import fit, fit_rows
 from ._result import Fit
 from ._scipy import curve_fit
+from ._storage import load
+from ._table import read_table
 
 __all__ = [
     "Accumulator",
@@ -19,4 +21,6 @@ __all__ = [
     "fit",
     "fit_linear",
     "fit_rows",
+    "load",
+    "read_table",
 ]

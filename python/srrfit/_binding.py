@@ -116,6 +116,9 @@ class Workspace:
         code, constants = program.code, program.constants
         return bool(_core.set_formula(self.handle, code, constants, n_parameters, columns))
 
+    def forbid_threads(self) -> None:
+        _core.forbid_threads(self.handle)
+
     def is_linear_in(self, chosen: NDArray[np.bool_]) -> bool:
         return bool(_core.is_linear_in(self.handle, chosen))
 

@@ -70,7 +70,7 @@ def find_columns(
             key = match_column(name, [key for key in keys if key not in found.values()])
             if key is not None and not any(_same(x[key], target) for target in targets):
                 found[name] = key
-    numbered = getattr(x, "numbered", {})  # a table's col1, col2, ...
+    numbered = getattr(x, "_numbered", {})  # a table's col1, col2, ...
     return {
         name: x[name if key is None else key]
         for name, key in found.items()

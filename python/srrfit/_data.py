@@ -17,6 +17,7 @@ from ._options import choose
 Mask = NDArray[np.bool_]
 FLOAT = np.dtype(np.float64)
 UNIT_SIGMA: Floats = np.ones(1)
+LARGE_FILE = 2**24  # elements
 _OMIT = 'remove that datum, or pass nan_policy="omit"'
 
 
@@ -24,9 +25,21 @@ def is_masked(values: object) -> bool:
     return type(values) is not np.ndarray and isinstance(values, np.ma.MaskedArray)
 
 
-def is_lazy(*arrays: object) -> bool:
-    """Whether any of these is a Dask collection."""
+def is_dask(*arrays: object) -> bool:
     return any(hasattr(array, "__dask_graph__") for array in arrays)
+
+
+def needs_chunks(arrays: Iterable[Any], copies_all: bool = False) -> bool:
+    """Whether these are Dask arrays, or large mapped files that could not be read in place."""
+    for array in arrays:
+        if type(array) is not np.ndarray and array is not None:
+            if is_dask(array):
+                return True
+            if isinstance(array, np.memmap) and array.size > LARGE_FILE:
+                strided = array.ndim == 1 and not array.flags.contiguous
+                if copies_all or strided or array.dtype != FLOAT:
+                    return True
+    return False
 
 
 def as_floats(values: Any, name: str) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from ._binding import NOTHING, Factor, Workspace, merge_factors, whiten
-from ._data import UNIT_SIGMA, Observations, as_floats, is_lazy, is_masked, observe
+from ._data import UNIT_SIGMA, Observations, as_floats, is_masked, needs_chunks, observe
 from ._models import DesignModel, FactorModel, Model
 from ._options import Options, fit_options
 from ._parameters import Parameters, check_count, checked_names
@@ -18,7 +18,7 @@ from ._result import Fit, conclude
 
 
 def read_design(
-    design: Any, y: Any, sigma: Any, nan_policy: str, first_row: int = 0
+    design: Any, y: Any, sigma: Any, nan_policy: str
 ) -> tuple[DesignModel, Observations]:
     shape = getattr(design, "shape", ())
     if len(shape) == 2:
@@ -35,8 +35,6 @@ def read_design(
         raise ValueError(
             f"design has {len(matrix)} rows, but y has {n_rows} values; give a row for each datum"
         )
-    if first_row:
-        data = data._replace(first_row=first_row)
     if data.covariance_root is not None:
         matrix = matrix if data.kept is None else matrix[data.kept]
         data.check_finite("design", matrix)
@@ -78,7 +76,7 @@ def fit_linear(
     """
     options = fit_options(absolute_sigma, confidence, robust, "marquardt", max_cycles, progress)
     model: Model
-    if is_lazy(design, y, sigma):
+    if needs_chunks((design, y, sigma)):
         from ._chunks import chunked_design
 
         model, data, count = chunked_design(design, y, sigma, nan_policy, options)

@@ -20,6 +20,7 @@ class Model:
     derivatives = "exact"
     cheap_derivatives = True
     in_memory = True
+    threads = True  # whether Fortran may use several
     is_lost = False  # a loaded fit's
 
     def attach(self, work: Workspace) -> bool:
@@ -30,9 +31,9 @@ class Model:
         """Give the workspace the model's program, for analysis."""
         self.attach(work)
 
-    def fold(self, work: Workspace, n_parameters: int) -> bool:
+    def fold(self, work: Workspace, names: tuple[str, ...]) -> bool:
         """Reduce a linear model's rows to the workspace's factor; tell whether that is finite."""
-        return work.fold_rows(n_parameters, rereadable=True)
+        return work.fold_rows(len(names), rereadable=True)
 
     def drive(self, work: Workspace, n_parameters: int, tick: Tick) -> None:
         while not work.run(from_factor=isinstance(self, FactorModel)):
@@ -76,6 +77,8 @@ class DesignModel(Model):
 
     def attach(self, work: Workspace) -> bool:
         work.set_matrix(self.design)
+        if not self.threads:
+            work.forbid_threads()
         return True
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
@@ -93,7 +96,7 @@ class FactorModel(Model):
         work.absorb(self.factor)
         return True
 
-    def fold(self, work: Workspace, n_parameters: int) -> bool:
+    def fold(self, work: Workspace, names: tuple[str, ...]) -> bool:
         return True
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
@@ -107,7 +110,10 @@ class ProgramModel(Model):
         self.n_parameters = n_parameters
 
     def attach(self, work: Workspace) -> bool:
-        return work.set_formula(self.program, self.n_parameters, self.columns)
+        linear = work.set_formula(self.program, self.n_parameters, self.columns)
+        if not self.threads:
+            work.forbid_threads()
+        return linear
 
     def table(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats]:
         with Workspace() as work:

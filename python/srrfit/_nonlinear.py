@@ -9,7 +9,7 @@ import numpy as np
 
 from ._binding import FREE, Floats, Status, Workspace
 from ._columns import build_program, column_keys, find_columns, read_formula_rows
-from ._data import Observations, is_lazy, observe
+from ._data import Observations, is_dask, needs_chunks, observe
 from ._errors import listing, warn
 from ._formula import Formula
 from ._function import FunctionModel, arrays_in, numeric, parameter_names, protected
@@ -99,7 +99,7 @@ def fit(
         return conclude(problem, outcome)
     if not callable(model) or not (jac is None or callable(jac)):
         raise TypeError("model must be a formula or a function, and jac a function")
-    if is_lazy(x, y, sigma):
+    if is_dask(x, y, sigma):
         raise TypeError("Dask arrays need the model as a formula; for a function, compute them")
     parameters = Parameters(parameter_names(model, p0), p0, *constraints)
     x = numeric(x)
@@ -198,10 +198,10 @@ def _formula_problem(
     parameters = Parameters(names, p0, *constraints)
     program = build_program(formula, list(columns), names)
     model: Model
-    if is_lazy(y, sigma, *columns.values()):
+    if needs_chunks((y, sigma)) or needs_chunks(columns.values(), copies_all=len(columns) > 1):
         from ._chunks import chunked_formula
 
-        model, data = chunked_formula(program, columns, y, sigma, nan_policy, names, options)
+        model, data = chunked_formula(program, columns, y, sigma, nan_policy, len(names), options)
     else:
         model, data = read_formula_rows(program, columns, y, sigma, nan_policy, len(names))
     curve = Curve(text, columns, tuple(columns))

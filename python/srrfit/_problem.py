@@ -25,9 +25,11 @@ class Curve(NamedTuple):
     trace: bool = True
     predicts: bool = True
     y_name: str = "y"
+    x_name: str = ""
     source: str = ""  # where the command line found the data
     lines: Any = None  # and the line of each datum
     saved_notes: tuple[str, ...] = ()  # what the report said of the data before a fit was saved
+    saved_left_out: int = 0
 
 
 class Outcome(NamedTuple):
@@ -58,7 +60,7 @@ class Problem(NamedTuple):
 
     def on_factor(self, factor: Factor | None) -> Problem:
         """The same problem without its rows, if its factor says all about it."""
-        if factor is None or self.options.robust:
+        if factor is None or (self.options.robust and self.has_rows):
             return self
         return self._replace(model=FactorModel(factor))
 
@@ -97,7 +99,7 @@ class Problem(NamedTuple):
 
     def _solve_linear(self, work: Workspace, residuals: Floats | None) -> Outcome:
         parameters = self.parameters
-        if not self.model.fold(work, len(parameters.names)):
+        if not self.model.fold(work, parameters.names):
             raise self.explain_failure(parameters.start)
         work.solve_factor(parameters, self.options)
         outcome = Outcome(work.solution(), residuals, work.factor())
@@ -159,7 +161,7 @@ class Problem(NamedTuple):
         self, outcome: Outcome, rounding: Rounding
     ) -> tuple[int, Floats, float, Floats | None]:
         """The status, the rounded values, their root of chi2, and any residuals that were found."""
-        linear = outcome.factor is not None and not self.options.robust
+        linear = outcome.factor is not None and not (self.options.robust and self.has_rows)
         with Workspace() as work:
             residuals, _ = self.attach(work)
             self._new_task(work, rounding=rounding.method, robust_scale=outcome.robust_scale)
@@ -170,7 +172,8 @@ class Problem(NamedTuple):
     def _new_task(self, work: Workspace, rounding: int = -1, robust_scale: float = 1.0) -> None:
         by_differences = self.model.derivatives == "differences"
         cheap = self.model.cheap_derivatives
-        work.new_task(self.parameters, self.options, by_differences, cheap, rounding, robust_scale)
+        options = self.options if self.has_rows else self.options._replace(robust=0)
+        work.new_task(self.parameters, options, by_differences, cheap, rounding, robust_scale)
 
     def _drive(self, work: Workspace, label: str, n_to_round: int | None) -> None:
         n_parameters = len(self.parameters.names)

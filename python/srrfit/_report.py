@@ -49,10 +49,8 @@ def describe(fit: Fit) -> Report:
     if fit._problem.curve.source:
         heading.append(f"Data: {fit._problem.curve.source}")
     counts = f"{fit.n_data} data used"
-    data = fit._problem.data
-    left_out = len(data.y if data.kept is None else data.kept) - fit.n_data
-    if left_out > 0:
-        counts += f" ({left_out} left out)"
+    if unused := left_out(fit):
+        counts += f" ({unused} left out)"
     if n_priors := fit._problem.parameters.n_priors:
         counts += f", {_counted(n_priors, 'prior')}"
     free = _counted(fit.n_data + n_priors - fit.dof, "free parameter")
@@ -61,6 +59,12 @@ def describe(fit: Fit) -> Report:
         heading.insert(0, "NOT CONVERGED: these are the best values that the fit reached")
     notes = [*_quality(fit), *_rounding(fit), *_correlations(fit), *_residuals(fit)]
     return Report(heading, f"{100 * fit.confidence:.6g}%", list(_rows(fit)), notes)
+
+
+def left_out(fit: Fit) -> int:
+    data = fit._problem.data
+    n_rows = len(data.y if data.kept is None else data.kept)
+    return n_rows - fit.n_data if n_rows else fit._problem.curve.saved_left_out
 
 
 def _counted(n: int, noun: str) -> str:

@@ -332,8 +332,6 @@ class Fit:
             if problem.model.is_lost:
                 raise ValueError(f"a loaded fit has no data; fit again in order to {purpose}")
             self._check_data()
-        elif with_rows:
-            raise ValueError(f"this fit kept no data, which it would need to {purpose}")
         return problem
 
     def _check_sigma(self) -> None:

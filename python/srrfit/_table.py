@@ -1,0 +1,346 @@
+"""Tables from files as people and instruments save them."""
+
+from __future__ import annotations
+
+import io
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from typing import IO, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._cells import (
+    MISSING,
+    SPACES,
+    Row,
+    decimal_marks,
+    decode,
+    find_delimiter,
+    is_number,
+    read_number,
+    sheet_rows,
+    split_lines,
+    text_rows,
+)
+from ._columns import match_column
+from ._data import read_only
+from ._errors import listing
+from ._layout import Block, Layout
+from ._options import choose, whole_number
+
+DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": SPACES}
+_HEAD = 65536  # bytes from which the layout of a large, clean file is learnt
+
+
+class Table(Mapping[str, NDArray[Any]]):
+    """Columns by name, or as col1, col2, ... Numbers are float64, and the rest is text.
+
+    Attributes
+    ----------
+    lines
+        The line of each row in the file, from 1.
+    units
+        From a row of units, by column.
+    source
+        The file, and the sheet or table in it.
+    """
+
+    __module__ = "srrfit"
+
+    def __init__(
+        self, columns: dict[str, NDArray[Any]], lines: NDArray[Any], source: str, n_lines: int
+    ) -> None:
+        self._columns = {name: read_only(column) for name, column in columns.items()}
+        self._numbered = {f"col{k}": name for k, name in enumerate(columns, 1)}
+        self._faults: dict[str, dict[int, str]] = {}  # by column and row
+        self._ambiguities: dict[str, str] = {}
+        self._n_lines = n_lines
+        self._strict = True
+        self._reading = ""
+        self.lines = read_only(lines)
+        self.units: dict[str, str] = {}
+        self.source = source
+
+    def _key(self, name: object) -> str | None:
+        if not isinstance(name, str):
+            return None
+        found: str | None = match_column(name, self._columns)
+        return self._numbered.get(name) if found is None else found
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        key = self._key(name)
+        if key is None:
+            raise KeyError(f"there is no column {name!r}; the columns are {listing(self, 40)}")
+        if key in self._ambiguities:
+            raise ValueError(self._ambiguities[key])
+        if self._strict:
+            self._check(key, self._faults.get(key, ()), 'missing="nan"')
+        return self._columns[key]
+
+    def _check(self, key: str, rows: Iterable[int], option: str) -> None:
+        """Raise for the first of these rows that has no number."""
+        faults = self._faults.get(key, {})
+        bad = [row for row in rows if row in faults]
+        if bad:
+            others = listing(self.lines[bad[1:]], 5)
+            raise ValueError(
+                f"{self.source}, line {self.lines[bad[0]]}: column {key!r} {faults[bad[0]]}"
+                f"{f' (also on line {others})' if others else ''}; "
+                f"correct it, or leave such rows out with {option}"
+            )
+
+    def __contains__(self, name: object) -> bool:
+        return self._key(name) is not None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def __len__(self) -> int:
+        return len(self._columns)
+
+    def __repr__(self) -> str:
+        return f"<Table of {len(self.lines)} rows: {listing(self)}>"
+
+    def _skipped(self) -> NDArray[Any]:
+        return np.setdiff1d(np.arange(1, self._n_lines + 1), self.lines, assume_unique=True)
+
+
+def spans(numbers: NDArray[Any]) -> str:
+    """1-3, 7"""
+    parts = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1) if len(numbers) else []
+    return listing((f"{p[0]}-{p[-1]}" if len(p) > 1 else p[0] for p in parts), 8) or "none"
+
+
+def read_table(
+    path: str | os.PathLike[str] | IO[Any],
+    *,
+    table: int | None = None,
+    sheet: str | int | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    missing: str = "raise",
+) -> Table:
+    """Read the table in a text or xlsx file. The options settle what the file leaves ambiguous.
+
+    Parameters
+    ----------
+    path
+        A path, or an open file.
+    table, sheet
+        Which one, counted from 1; a sheet also by name.
+    delimiter
+        One character, or "comma", "semicolon", "tab" or "space".
+    decimal
+        "." or ",".
+    encoding
+        By default from a byte-order mark, or UTF-8, or else the Windows code page 1252.
+    header
+        The line that has the names, or 0 for none.
+    missing
+        For an empty or unreadable cell: "raise" when its column is used, or give "nan".
+    """
+    strict = not choose("missing", missing, ("raise", "nan"))
+    choose("decimal", decimal, (None, ".", ","))
+    delimiter = DELIMITERS.get(delimiter or "", delimiter)
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise ValueError(f"delimiter must be one character, or one of {listing(DELIMITERS)}")
+    if isinstance(path, str | os.PathLike):
+        source = os.fspath(path)
+        with open(path, "rb") as file:
+            raw = file.read()
+    else:
+        source, raw = str(getattr(path, "name", "the input")), path.read()
+        if isinstance(raw, str):
+            raw, encoding = raw.encode(), "utf-8"
+    reader = _Reader(source, table, delimiter, decimal, header)
+    try:
+        if raw.startswith(b"PK\x03\x04"):
+            result = reader.read_workbook(raw, sheet)
+        elif sheet is not None:
+            raise ValueError("it is not an xlsx file, so it has no sheets")
+        else:
+            result = reader.read_clean(raw, encoding, path) or reader.read_text(raw, encoding)
+    except ValueError as error:
+        raise ValueError(f"{source}: {error}") from None
+    result._strict = strict
+    return result
+
+
+class _Reader:
+    def __init__(
+        self,
+        source: str,
+        table: int | None,
+        delimiter: str | None,
+        decimal: str | None,
+        header: int | None,
+    ) -> None:
+        self.source = source
+        self.table = None if table is None else whole_number("table", table)
+        self.delimiter = delimiter
+        self.decimal = decimal
+        self.header = header
+
+    def read_workbook(self, raw: bytes, sheet: str | int | None) -> Table:
+        sheets = sheet_rows(raw)
+        if sheet is None:
+            filled = [name for name, rows in sheets.items() if Layout(rows).tables()]
+            if len(filled) > 1:
+                raise ValueError(
+                    f"the sheets {listing(map(repr, filled))} all have tables; "
+                    "choose one with sheet= (--sheet)"
+                )
+            name = (filled or list(sheets) or [""])[0]
+        else:
+            numbered = {str(k): name for k, name in enumerate(sheets, 1)}
+            by_name = match_column(sheet, sheets) if isinstance(sheet, str) else None
+            name = by_name or numbered.get(str(sheet), "")
+        if name not in sheets:
+            raise ValueError(f"there is no sheet {sheet!r}; it has {listing(map(repr, sheets))}")
+        self.source += f", sheet {name!r}"
+        result = self.build(self.choose(sheets[name]), len(sheets[name]))
+        result._reading = "xlsx"
+        return result
+
+    def read_text(self, raw: bytes, encoding: str | None) -> Table:
+        text, encoding = decode(raw, encoding)
+        lines = split_lines(text.rstrip())
+        delimiter = self.delimiter or find_delimiter(lines)
+        if self.decimal == "," == delimiter and not self.delimiter and '"' not in text:
+            delimiter = SPACES
+        block = self.choose(list(text_rows(lines, delimiter)))
+        one_name = block.rows[0].line > 1 and lines[block.rows[0].line - 2].strip().isidentifier()
+        if delimiter == "," and one_name and not (block.names or self.delimiter or self.decimal):
+            if all(re.fullmatch(r"-?\d+(,\d+)?", lines[row.line - 1]) for row in block.rows):
+                raise ValueError(
+                    f"line {block.rows[0].line} could be two numbers or one with a decimal comma; "
+                    'give delimiter="," or decimal="," (--delimiter, --decimal)'
+                )
+        result = self.build(block, len(lines), aligned=delimiter == SPACES)
+        named = {character: name for name, character in DELIMITERS.items()}
+        result._reading = f"{encoding} text, {named.get(delimiter, delimiter)} between cells"
+        return result
+
+    def read_clean(self, raw: bytes, encoding: str | None, path: Any) -> Table | None:
+        """The fast way, for a large file with nothing but plain numbers after its header."""
+        if len(raw) < 2 * _HEAD or self.table or self.decimal == ",":
+            return None
+        try:
+            head = raw[: raw.rindex(b"\n", 0, _HEAD)]
+            text, encoding = decode(head, encoding)
+            lines = split_lines(text.rstrip())[:300]
+            delimiter = self.delimiter or find_delimiter(lines)
+            start = self.read_text("\n".join(lines).encode(), "utf-8")
+            if start.lines[-1] != len(lines) or start._faults or "-16" in encoding:
+                return None
+            is_file = isinstance(path, str | os.PathLike) and os.path.isfile(path)
+            numbers = np.loadtxt(
+                path if is_file else io.BytesIO(raw),
+                delimiter=None if delimiter == SPACES else delimiter,
+                skiprows=int(start.lines[0]) - 1,
+                comments=None,
+                encoding=encoding,
+                ndmin=2,
+            )
+        except ValueError:
+            return None
+        n_lines = raw.count(b"\n") - raw[-999:][len(raw[-999:].rstrip()) :].count(b"\n") + 1
+        rows = np.arange(start.lines[0], n_lines + 1)
+        if numbers.shape != (len(rows), len(start)) or np.isnan(numbers).any():
+            return None
+        result = Table(dict(zip(start, numbers.T.copy(), strict=True)), rows, start.source, n_lines)
+        result.units, result._reading = start.units, start._reading.replace("utf-8", encoding)
+        return result
+
+    def choose(self, rows: list[Row]) -> Block:
+        blocks = Layout(rows, self.header).tables()
+        if not blocks:
+            raise ValueError("there is no table of numbers in it")
+        if (self.table or len(blocks)) > (len(blocks) if self.table else 1):
+            places = (
+                f"{k} on lines {block.rows[0].line}-{block.rows[-1].line}"
+                for k, block in enumerate(blocks, 1)
+            )
+            raise ValueError(
+                f"it has {len(blocks)} table{'s' * (len(blocks) > 1)} ({listing(places)}); "
+                "choose one with table= (--table)"
+            )
+        if len(blocks) > 1:
+            self.source += f", table {self.table}"
+        return blocks[(self.table or 1) - 1]
+
+    def build(self, block: Block, n_lines: int, aligned: bool = False) -> Table:
+        """With aligned, only spaces part the cells, so a row with one too few is all in doubt."""
+        width = max(len(block.kinds), len(block.names.cells) if block.names else 0)
+        has_remarks = block.kinds.endswith("t")
+        misshapen = {
+            k: f"is in a row of {len(row.cells)} cells, where the table has {width}"
+            for k, row in enumerate(block.rows)
+            if (len(row.cells) > width and not (has_remarks or _only_words(row.cells[width:])))
+            or (aligned and len(row.cells) < len(block.kinds.rstrip("t")))
+        }
+        cells = [[_cell(row, j) for row in block.rows] for j in range(width)]
+        names = {j: _cell(block.names, j) for j in range(width) if any(cells[j]) or _cell(block.names, j)}
+        keys = _unique_names(list(names.values()))
+        result = Table({}, np.array([row.line for row in block.rows]), self.source, n_lines)
+        marks = [decimal_marks(column) for column in cells]
+        for (k, j), key in zip(enumerate(names, 1), keys, strict=True):
+            result._numbered[f"col{k}"] = key
+            if unit := _cell(block.units, j).strip("()[] "):
+                result.units[key] = unit
+            filled = [cell for cell in cells[j] if not MISSING.fullmatch(cell)]
+            if 2 * sum(map(is_number, filled)) < len(filled):
+                result._columns[key] = read_only(np.array(cells[j], dtype=np.dtypes.StringDType()))
+                continue
+            decimal = self.decimal or _decimal_mark(marks[j], sum(marks, Counter()))
+            if decimal is None:
+                at = next(i for i, cell in enumerate(cells[j]) if decimal_marks([cell]))
+                result._ambiguities[key] = (
+                    f"{self.source}, line {result.lines[at]}: {cells[j][at]} in column {key!r} "
+                    'could be a thousand or a decimal; give decimal="," or "." (--decimal)'
+                )
+            numbers = [read_number(cell, decimal or ".") for cell in cells[j]]
+            faults = {
+                i: misshapen.get(i) or (f"has {cell!r}, which is no number" if cell else "is empty")
+                for i, (cell, number) in enumerate(zip(cells[j], numbers, strict=True))
+                if number is None or i in misshapen
+            }
+            column = np.array(numbers, dtype=float)
+            column[list(faults)] = np.nan
+            result._columns[key] = read_only(column)
+            if faults:
+                result._faults[key] = faults
+        if result._ambiguities and len(result._ambiguities) == len(result):
+            raise ValueError(next(iter(result._ambiguities.values())).removeprefix(self.source + ", "))
+        return result
+
+
+def _cell(row: Row | None, j: int) -> str:
+    return row.cells[j] if row and j < len(row.cells) else ""
+
+
+def _only_words(cells: list[str]) -> bool:
+    return not any(map(is_number, cells[:1]))
+
+
+def _unique_names(names: list[str]) -> list[str]:
+    names = [re.sub(r"(?<=\d)e0$", "", name) if is_number(name) else name for name in names]
+    names = [name.lstrip("#").strip() or f"col{k}" for k, name in enumerate(names, 1)]
+    counts = Counter(names)
+    return [name if counts[name] == 1 else f"{name} (col{k})" for k, name in enumerate(names, 1)]
+
+
+def _decimal_mark(column: Counter[str], table: Counter[str]) -> str | None:
+    """What the column proves, or else the table; None if 1,234 could be read either way."""
+    if column["."] or column[","]:
+        return "." if column["."] >= column[","] else ","
+    if column["?,"]:
+        if bool(table[","]) == bool(table["."]) or column["?."]:
+            return None
+        return "," if table[","] else "."
+    return None if column["?."] and table[","] and not table["."] else "."
