@@ -2,7 +2,6 @@
 
 import timing
 from reference import read_csv
-
 from srrfit.diatomic import fit_near_dissociation
 
 HARTREE, BOHR = 219474.6313632, 0.529177210903  # in cm-1 and angstrom

@@ -1,4 +1,4 @@
-"""fit_linear beside numpy and LAPACK. Every time includes the weighting; ours, the statistics too."""
+"""fit_linear beside numpy and LAPACK. Times include the weighting; ours, the statistics too."""
 
 import subprocess
 import sys
@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack, solve_triangular
 from threadpoolctl import threadpool_limits
-from timing import best_times, duration, print_machine, print_table
 
 import srrfit
+from timing import best_times, duration, print_machine, print_table
 
 Floats = NDArray[np.float64]
 SIZES = [(326, 26), (9552, 47), (10**6, 5), (10**6, 26), (200_000, 100), (20_000, 500)]
@@ -92,7 +92,8 @@ def extra_memory() -> float:
     """The growth of a new process's peak memory during a fit of 1e6 x 26, in MB."""
     script = (
         "import numpy as np, srrfit\n"
-        "rng = np.random.default_rng(1); a, y, s = rng.random((10**6, 26)), *rng.random((2, 10**6))\n"
+        "rng = np.random.default_rng(1)\n"
+        "a, y, s = rng.random((10**6, 26)), *rng.random((2, 10**6))\n"
         "peak = lambda: int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])\n"
         "before = peak(); srrfit.fit_linear(a, y, s); print((peak() - before) / 1024)"
     )

@@ -1,4 +1,4 @@
-"""fit beside curve_fit, lmfit and iminuit: the same numpy function, default settings, one thread."""
+"""fit beside curve_fit, lmfit and iminuit: one numpy function, default settings, one thread."""
 
 import subprocess
 import sys
@@ -12,9 +12,9 @@ import lmfit
 import numpy as np
 import scipy.optimize
 from threadpoolctl import threadpool_limits
-from timing import best_times, duration, geometric_mean, print_machine, print_table
 
 import srrfit
+from timing import best_times, duration, geometric_mean, print_machine, print_table
 
 import reference  # isort: skip
 

@@ -51,5 +51,6 @@ def print_machine() -> None:
     kernels = {pool["architecture"] for pool in threadpool_info() if "architecture" in pool}
     print(
         f"{platform.machine()}, Python {platform.python_version()}, numpy {np.__version__}, "
-        f"SciPy {scipy.__version__}; BLAS kernel {', '.join(kernels)}; srrfit kernel {kernel_name()}"
+        f"SciPy {scipy.__version__}; BLAS kernel {', '.join(kernels)}; "
+        f"srrfit kernel {kernel_name()}"
     )

@@ -207,7 +207,10 @@ def exact_fit(design, y, sigma=1.0):
     """Values, V and chi2 of the same doubles, in rational arithmetic."""
     exact = np.vectorize(Fraction, otypes=[object])
     weights = 1 / exact(np.broadcast_to(sigma, len(y)).astype(float))
-    a, b = exact(np.asarray(design, float)) * weights[:, None], exact(np.asarray(y, float)) * weights
+    a, b = (
+        exact(np.asarray(design, float)) * weights[:, None],
+        exact(np.asarray(y, float)) * weights,
+    )
     m = a.shape[1]
     rows = np.hstack([a.T @ a, exact(np.eye(m))])
     for k in range(m):

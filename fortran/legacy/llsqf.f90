@@ -12,5 +12,6 @@ subroutine llsqf(ndata, nparm, mxdata, mxparm, yo, yu, dydp, yd, pv, pu, ps, cm,
 
    rows%elements => dydp
    rows%column_stride = mxdata
-   call fit_legacy_linear("LLSQF", rows, ndata, nparm, mxdata, mxparm, yo, yu, yd, pv, pu, ps, cm, dse)
+   call fit_legacy_linear("LLSQF", rows, ndata, nparm, mxdata, mxparm, yo, yu, yd, pv, pu, ps, &
+                          cm, dse)
 end subroutine llsqf

@@ -14,5 +14,6 @@ recursive subroutine llsqfvl(ndata, nparm, mxdata, mxparm, yo, yu, yd, pv, pu, p
    rows%n_parameters = nparm
    rows%scratch_size = mxparm
    rows%thread_safe = .false.
-   call fit_legacy_linear("LLSQFVL", rows, ndata, nparm, mxdata, mxparm, yo, yu, yd, pv, pu, ps, cm, dse)
+   call fit_legacy_linear("LLSQFVL", rows, ndata, nparm, mxdata, mxparm, yo, yu, yd, pv, pu, ps, &
+                          cm, dse)
 end subroutine llsqfvl

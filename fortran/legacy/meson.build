@@ -10,7 +10,7 @@ shared_parts = static_library(
 foreach convention : ['dpotfit', 'dparfit', 'betafit', '2004']
   name = 'srrfit-legacy-' + convention
   static_library(
-    name, 'nllssrr.F90',
+    name, 'srrfit_legacy_convention.F90', convention == '2004' ? 'nllssrr_2004.f90' : 'nllssrr.f90',
     fortran_args: fortran_flags + ['-DCONVENTION_' + convention],
     link_whole: shared_parts, link_with: core, pic: true, install: true,
   )

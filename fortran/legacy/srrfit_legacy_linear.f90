@@ -46,7 +46,8 @@ contains
       call refuse_if(ndata < 1, "NDATA is not positive", status)
       call refuse_if(ndata > mxdata, "NDATA exceeds MXDATA", status)
       call refuse_if(nparm > max(0, mxparm), "NPARM exceeds MXPARM", status)
-      call refuse_if(nparm > ndata, "NPARM exceeds NDATA: there are fewer data than parameters", status)
+      call refuse_if(nparm > ndata, "NPARM exceeds NDATA: there are fewer data than parameters", &
+                     status)
       if (status%ok() .and. nparm <= 0) then
          call check_data(yo, yu, status)
          yd = yo

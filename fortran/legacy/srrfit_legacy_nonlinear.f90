@@ -60,7 +60,6 @@ contains
       integer, intent(in) :: ndata, nptot, npmax, cycmax, iround, robust, lprint, ifxp(nptot)
       real(dp), intent(inout), target :: yo(ndata), yu(ndata), yd(ndata), pv(nptot), ps(nptot)
       real(dp), intent(inout) :: pu(nptot), cm(npmax, nptot), tstps, tstpu, dse
-      type(rounding_task) :: rounding
       type(fit_task) :: task
       type(fit_status) :: status
       type(solution) :: fit
@@ -72,7 +71,8 @@ contains
          call task%constraints%release_all(max(0, nptot))
          task%constraints%fixed = ifxp == 1 .or. ifxp > 1 .and. .not. ties
          if (ties) call add_ties(task, merge(ifxp, 0, ifxp > 1), status)
-         call refuse_if(count(task%constraints%free()) > ndata, "there are fewer data than free parameters", status)
+         call refuse_if(count(task%constraints%free()) > ndata, &
+                        "there are fewer data than free parameters", status)
       end if
       if (status%ok() .and. nptot <= 0) then
          yd = yo
@@ -90,7 +90,8 @@ contains
          ps = 0
          task%data = observations(yo, yu, yd)
          task%errors = error_model(absolute_sigma=.true.)  ! give_errors applies the DSE
-         task%settings = solver_settings(max_cycles=max(1, cycmax), cheap_derivatives=.true., frugal=.true.)
+         task%settings = solver_settings(max_cycles=max(1, cycmax), cheap_derivatives=.true., &
+                                         frugal=.true.)
          call converge(task, caller, robust, lprint)
          if (task%status == bad_start) call name_bad_start(yd, status)
       end if
@@ -106,22 +107,11 @@ contains
       call task%summary(fit)
       dse = merge(fit%dse, 0.0_dp, fit%dof > 0)
       call measure_last_step(task, fit, dse, tstps, tstpu)
-      pv = fit%values
       if (iround /= 0 .and. size(task%free) > 0) then
-         rounding%constraints = task%constraints
-         rounding%settings = task%settings
-         rounding%robust = task%robust
-         rounding%data = task%data
-         rounding%rounder%rule = rounding_rule(iround < 0, min(17, abs(iround)), drop_insignificant=.true.)
-         call rounding%start_rounding(fit)
-         do while (.not. rounding%done)
-            call sweep_once(rounding, caller, 0)
-         end do
-         if (task%status == converged) call report_failure(rounding%status)
-         if (rounding%status == bad_start) call restore(task, caller, fit%values)
-         if (rounding%status /= bad_start .and. fit%dof > 0) dse = rounding%misfit/sqrt(real(fit%dof, dp))
-         pv = merge(fit%values, rounding%point, rounding%status == bad_start)
+         call round_sequentially(task, caller, iround, fit)
+         dse = merge(fit%dse, 0.0_dp, fit%dof > 0)
       end if
+      pv = fit%values
       yd = -yd
       call give_errors("NLLSSRR", fit, dse, nptot, npmax, pu, ps, cm)
       if (lprint /= 0) call print_parameters(pv, pu, ps, dse)
@@ -161,22 +151,52 @@ contains
          caller%ps(task%free) = 0.1_dp/size(task%free)*scatter(here)*root_n/here%norms
          where (.not. is_finite(caller%ps)) caller%ps = 0
          if (lprint /= 0) then
-            write (output_unit, "(' NLLSSRR sweep', i4, ':  DSE =', es15.7, '  step/stderr =', es9.1)", &
+            write (output_unit, &
+                   "(' NLLSSRR sweep', i4, ':  DSE =', es15.7, '  step/stderr =', es9.1)", &
                    iostat=io) task%sweeps, scatter(here), here%stride/scatter(here)
          end if
       end associate
    end subroutine sweep_once
 
-   !> Make the last sweep at these values after all.
-   recursive subroutine restore(task, caller, values)
+   !> As in the original, the last sweep frees every parameter again, and gives the errors at the
+   !> rounded values.
+   recursive subroutine round_sequentially(task, caller, iround, fit)
       type(fit_task), intent(inout) :: task
       class(legacy_caller), intent(inout) :: caller
-      real(dp), intent(in) :: values(:)
+      integer, intent(in) :: iround
+      type(solution), intent(inout) :: fit
+      type(rounding_task) :: rounding
 
-      task%done = .false.
-      call task%minimise(values, [integer ::])
-      call sweep_once(task, caller, 0)
-   end subroutine restore
+      rounding%constraints = task%constraints
+      rounding%settings = task%settings
+      rounding%robust = task%robust
+      rounding%data = task%data
+      rounding%rounder%rule = rounding_rule(iround < 0, min(17, abs(iround)), .true.)
+      call rounding%start_rounding(fit)
+      do while (size(rounding%free) > 0 .and. .not. rounding%done)
+         call sweep_once(rounding, caller, 0)
+      end do
+      task%settings%refit_tolerance = 1e100_dp  ! so that no step is taken
+      if (rounding%status /= bad_start) call sweep_at(rounding%point)
+      if (rounding%status == bad_start .or. task%solver%status == bad_start) then
+         call say("NLLSSRR", "the model is not finite at the rounded values, so none is rounded")
+         call sweep_at(fit%values)
+      else if (rounding%status /= converged) then
+         call say("NLLSSRR", "a refit did not converge during rounding")
+      end if
+      if (task%solver%status /= bad_start) call task%summary(fit)
+
+   contains
+
+      subroutine sweep_at(values)
+         real(dp), intent(in) :: values(:)
+
+         task%done = .false.
+         call task%minimise(values, (task%free))
+         call sweep_once(task, caller, 0)
+      end subroutine sweep_at
+
+   end subroutine round_sequentially
 
    subroutine measure_last_step(task, fit, dse, tstps, tstpu)
       type(fit_task), intent(in) :: task
@@ -199,7 +219,8 @@ contains
       integer(i8) :: row
 
       row = maxloc(merge(0, 1, is_finite(yd)), dim=1)
-      call refuse_if(.not. is_finite(yd(row)), "DYIDPJ's YC is not finite for datum "//integer_text(row), status)
+      call refuse_if(.not. is_finite(yd(row)), &
+                     "DYIDPJ's YC is not finite for datum "//integer_text(row), status)
       call refuse_if(.true., "one of DYIDPJ's derivatives is not finite", status)
    end subroutine name_bad_start
 
@@ -216,7 +237,8 @@ contains
       integer :: j, io
 
       write (output_unit, "(' NLLSSRR result:  DSE =', es15.7)", iostat=io) dse
-      write (output_unit, "('   PV(', i4, ') =', es23.14e3, '  PU =', es9.1e3, '  PS =', es9.1e3)", iostat=io) &
+      write (output_unit, &
+             "('   PV(', i4, ') =', es23.14e3, '  PU =', es9.1e3, '  PS =', es9.1e3)", iostat=io) &
          (j, pv(j), pu(j), ps(j), j=1, size(pv))
    end subroutine print_parameters
 

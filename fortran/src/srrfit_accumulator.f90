@@ -108,7 +108,8 @@ contains
 
       call check_count(m, status)
       if (.not. allocated(self%factor%r)) return
-      call refuse_if(m /= self%factor%n_columns(), "the rows differ in length from the earlier ones", status)
+      call refuse_if(m /= self%factor%n_columns(), &
+                     "the rows differ in length from the earlier ones", status)
    end subroutine check_width
 
    subroutine tell(self, outcome, status)

@@ -1,4 +1,5 @@
-!> A beam search for the decimals with the fewest digits whose chi2, on a factor, is within a budget.
+!> A beam search for the decimals with the fewest digits whose chi2, on a factor, is within a
+!> budget.
 !> In any one order of the parameters the loss is a sum of squares, one for each row of the
 !> triangle, so partial solutions can be extended a parameter at a time.
 module srrfit_beam
@@ -67,7 +68,8 @@ contains
          j = order(k)
          level%n = 0
          level%worst = huge(1.0_dp)
-         ! The solutions within a loss B of the k - 1 parameters to come number B^((k-1)/2) 10^digits.
+         ! The solutions within a loss B of the k - 1 parameters to come number B^((k-1)/2)
+         ! 10^digits.
          level%exchange = max(k - 1.0_dp, 0.02_dp)/2/log(10.0_dp)
          do state = 1, n_states
             call extend(level, history(state, k + 1), state, origin(j), z(k, state), r(k, k), &
@@ -86,7 +88,8 @@ contains
          call move_alloc(next_z, z)
          call move_alloc(spare, next_z)
       end do
-      call enter_best(factor, origin, lower, upper, allowed, order, history(:, :m), n_states, shortlist)
+      call enter_best(factor, origin, lower, upper, allowed, order, history(:, :m), n_states, &
+                      shortlist)
    end subroutine search_order
 
    !> Offer every decimal that could make the beam, from the coarsest place down.
@@ -108,7 +111,8 @@ contains
       multiple = 0
       call offer(taken)
       leading = leading_place(max(abs(centre), 0.01_dp*reach, 1e-300_dp))
-      do place = max(leading, leading_place(abs(centre) + reach + tiny(reach))), max(-307, leading - max_digits + 1), -1
+      do place = max(leading, leading_place(abs(centre) + reach + tiny(reach))), &
+         max(-307, leading - max_digits + 1), -1
          if (base + max(1, leading - place) >= level%worst) exit
          nearest = floor(centre/powers(place), i8)
          do direction = -1, 1, 2
@@ -205,7 +209,8 @@ contains
       if (n_states == 0) return
       do total = minval(history(:n_states, 1)%digits), maxval(history(:n_states, 1)%digits)
          do rank = 1, per_total
-            state = minloc(scores, dim=1, mask=history(:n_states, 1)%digits == total .and. scores < huge(1.0_dp))
+            state = minloc(scores, dim=1, &
+                           mask=history(:n_states, 1)%digits == total .and. scores < huge(1.0_dp))
             if (state == 0) exit
             scores(state) = huge(1.0_dp)
             do k = 1, m
@@ -215,7 +220,8 @@ contains
             found%digits = total
             found%values = values
             found%first = order(m)
-            found%misfit = norm([factor%r(:m, m + 1) - factor%times(values - origin), factor%rest()])
+            found%misfit = norm([factor%r(:m, m + 1) - factor%times(values - origin), &
+                                 factor%rest()])
             if (found%misfit > allowed .or. any(values < lower .or. values > upper)) cycle
             call enter(found, shortlist)
          end do
@@ -234,7 +240,9 @@ contains
       place = 1 + count(shortlist%digits < found%digits .or. &
                         shortlist%digits == found%digits .and. shortlist%misfit <= found%misfit)
       last = size(shortlist)
-      if (count(shortlist%digits == found%digits) == per_total) last = count(shortlist%digits <= found%digits)
+      if (count(shortlist%digits == found%digits) == per_total) then
+         last = count(shortlist%digits <= found%digits)
+      end if
       if (place > last) return
       do k = last, place + 1, -1
          shortlist(k) = shortlist(k - 1)

@@ -15,7 +15,8 @@ module srrfit_constraints
       integer, allocatable :: tied(:)
       type(formula_source), allocatable :: ties(:)  !< each in parameters that are not tied
    contains
-      procedure :: release_all, tie, tie_to, free, n_priors, are_binding, clip, apply_ties, apply_priors
+      procedure :: release_all, tie, tie_to, free, n_priors, are_binding, clip, apply_ties, &
+         apply_priors
    end type constraints
 
 contains
@@ -113,7 +114,8 @@ contains
       pass%misfit = norm([pass%misfit, pulls])
       pass%loss = norm([pass%loss, pulls])
       if (pass%gathers /= gather_factor) return
-      call pass%factor%add_prior(self%prior_mean(columns) - point(columns), self%prior_width(columns))
+      call pass%factor%add_prior(self%prior_mean(columns) - point(columns), &
+                                 self%prior_width(columns))
       pulls(columns) = 0  ! what remains belongs to parameters that are being held
       last = size(columns) + 1
       pass%factor%r(last, last) = norm([pass%factor%r(last, last), pulls])

@@ -44,7 +44,8 @@ contains
       integer :: place
 
       if (value /= 0 .and. is_finite(value) .and. width > 0 .and. is_finite(width)) then
-         do place = leading_place(width) - digit + 1, max(-307, leading_place(value) - max_digits + 1), -1
+         do place = leading_place(width) - digit + 1, &
+            max(-307, leading_place(value) - max_digits + 1), -1
             multiples = value/10.0_dp**real(place, dp)
             rounded = decimal_value(nint(multiples, i8), place)
             if (rounded >= lower .and. rounded <= upper) return
@@ -101,7 +102,8 @@ contains
       call shortest_decimal(x, digits, place)
       n = len_trim(digits)
       if (place < -4 .or. place > 15) then
-         write (text, "(3a, 'e', sp, i0.2)") digits(1:1), repeat(".", min(1, n - 1)), digits(2:n), place
+         write (text, "(3a, 'e', sp, i0.2)") digits(1:1), repeat(".", min(1, n - 1)), &
+            digits(2:n), place
       else if (place < 0) then
          text = "0."//repeat("0", -place - 1)//digits
       else if (n <= place + 1) then

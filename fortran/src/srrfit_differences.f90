@@ -1,6 +1,7 @@
 !> Derivatives by differences, by reverse communication: evaluate the model at probe and call tell,
 !> until finished. Steps come from the change in the model (Practical Guide, section G), not from
-!> the size of the parameter, and central differences check them against the curvature that they see.
+!> the size of the parameter, and central differences check them against the curvature that they
+!> see.
 module srrfit_differences
    use srrfit_base, only: dp, eps, is_finite, nan, norm
    implicit none
@@ -248,7 +249,8 @@ contains
       end if
       room = max(self%upper(j) - self%point(j), self%point(j) - self%lower(j))/2
       if (self%attempts >= most_attempts .or. self%too_large < 10*self%too_small .or. &
-          chosen > self%step .and. (self%step >= room .or. chosen > 1e40_dp*max(1.0_dp, abs(self%point(j)))) &
+          chosen > self%step .and. &
+             (self%step >= room .or. chosen > 1e40_dp*max(1.0_dp, abs(self%point(j)))) &
           .or. chosen < 2*eps*abs(self%point(j)) .or. chosen == 0) then
          call keep_column(self, error_if_not)
       else

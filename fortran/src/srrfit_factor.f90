@@ -101,7 +101,9 @@ contains
       self%lightest = min(self%lightest, lightest)
       if (stiff .or. max(self%heaviest, heaviest)/self%lightest > self%stiff_ratio) then
          ! The rows so far have similar weights, so their triangle can stand in for them.
-         if (.not. allocated(self%unweighted)) self%unweighted = self%r/max(self%heaviest, tiny(1.0_dp))
+         if (.not. allocated(self%unweighted)) then
+            self%unweighted = self%r/max(self%heaviest, tiny(1.0_dp))
+         end if
       end if
       self%heaviest = max(self%heaviest, heaviest)
    end subroutine widen_range
@@ -110,7 +112,8 @@ contains
    subroutine add_prior(self, offsets, widths)
       class(triangular_factor), intent(inout) :: self
       real(dp), intent(in) :: offsets(:), widths(:)
-      real(dp) :: rows(count(is_finite(widths)), size(widths) + 1), plain(size(rows, 1), size(rows, 2))
+      real(dp) :: rows(count(is_finite(widths)), size(widths) + 1), &
+         plain(size(rows, 1), size(rows, 2))
       integer :: i, j
 
       rows = 0
@@ -121,7 +124,9 @@ contains
          i = i + 1
          rows(i, j) = 1/widths(j)
          rows(i, size(rows, 2)) = offsets(j)/widths(j)
-         if (allocated(self%unweighted)) plain(i, j) = max(norm(self%unweighted(:j, j)), tiny(1.0_dp))
+         if (allocated(self%unweighted)) then
+            plain(i, j) = max(norm(self%unweighted(:j, j)), tiny(1.0_dp))
+         end if
       end do
       call fold_rows(self%r, rows)
       if (allocated(self%unweighted)) call fold_rows(self%unweighted, plain)

@@ -8,7 +8,8 @@ module srrfit_fitting
    use srrfit_models, only: block_model, answer_from_model, has_derivatives
    use srrfit_options, only: fit_options, fit_status, fit_bad_input, configure, check_data, &
                              position_of, refuse_if
-   use srrfit_results, only: fit_result, fit_record, publish, publish_rounded, record_of, solver_verdict
+   use srrfit_results, only: fit_result, fit_record, publish, publish_rounded, record_of, &
+      solver_verdict
    use srrfit_robust, only: robust_none
    use srrfit_rounding, only: rounding_task, round_shortest
    use srrfit_shortest, only: shortest_task
@@ -50,7 +51,8 @@ contains
       type(matrix_source) :: rows
 
       call observe(y, sigma, unit_sigma, data, status)
-      call refuse_if(size(design, 1, kind=i8) /= size(y, kind=i8), "the design needs a row for each datum", status)
+      call refuse_if(size(design, 1, kind=i8) /= size(y, kind=i8), &
+                     "the design needs a row for each datum", status)
       if (.not. status%ok()) return
       call rows%view(design, transposed=.false.)
       call add_linear_rows(factor, size(design, 2), rows, data, rereadable)
@@ -75,7 +77,9 @@ contains
       if (present(options)) record%options = options
       record%weighted = present(sigma)
       call configure(task, size(design, 2), record%options, fit%status)
-      if (fit%status%ok()) call fold_design(design, y, sigma, .true., record%linear_factor, fit%status)
+      if (fit%status%ok()) then
+         call fold_design(design, y, sigma, .true., record%linear_factor, fit%status)
+      end if
       if (.not. fit%status%ok()) return
       call observe(y, sigma, unit_sigma, task%data, fit%status)
       allocate (fit%residuals(size(y, kind=i8)))
@@ -106,7 +110,8 @@ contains
       associate (limits => task%constraints)
          call solve_linear(record%linear_factor, limits%clip(values), limits%fixed, task%errors, &
                            record%solution, rows, task%data)
-         if (limits%are_binding() .or. limits%n_priors() > 0 .or. task%robust%scheme /= robust_none) then
+         if (limits%are_binding() .or. limits%n_priors() > 0 .or. &
+             task%robust%scheme /= robust_none) then
             task%settings%cheap_derivatives = .true.
             call task%start(limits%clip(record%solution%values))
             call drive(task, record, rows=rows)
@@ -137,7 +142,8 @@ contains
       if (.not. fit%status%ok()) return
       call check_data(y, task%data%sigma, fit%status)
       call check_enough(task, merge(size(y, kind=i8), count(is_finite(task%data%sigma), kind=i8), &
-                                    size(task%data%sigma) == 1 .and. all(is_finite(task%data%sigma))), fit%status)
+                                    size(task%data%sigma) == 1 .and. &
+                                       all(is_finite(task%data%sigma))), fit%status)
       call refuse_if(.not. all(is_finite(start) .and. start == task%constraints%clip(start)), &
                      "start must be finite and within the bounds", fit%status)
       if (.not. fit%status%ok()) return
@@ -155,7 +161,8 @@ contains
       integer(i8), intent(in) :: n_data
       type(fit_status), intent(inout) :: status
 
-      call refuse_if(n_data == 0 .or. n_data + task%constraints%n_priors() < count(task%constraints%free()), &
+      call refuse_if(n_data == 0 .or. &
+                     n_data + task%constraints%n_priors() < count(task%constraints%free()), &
                      "there are fewer data than free parameters", status)
    end subroutine check_enough
 
@@ -189,7 +196,8 @@ contains
          if (allocated(fit%residuals)) then
             row = maxloc(merge(0, 1, is_finite(fit%residuals)), dim=1, kind=i8)
             call refuse_if(.not. is_finite(fit%residuals(row)), &
-                           "the model is not finite at the start, at row "//integer_text(row), fit%status)
+                           "the model is not finite at the start, at row "//integer_text(row), &
+                              fit%status)
          end if
          call refuse_if(.true., "a derivative or a tie is not finite at the start", fit%status)
          return
@@ -227,22 +235,29 @@ contains
       if (status%ok()) then
          call configure(task, size(fit%values), record%options, status)
          linear = allocated(record%linear_factor%r)
-         task%linear = linear .and. .not. task%constraints%are_binding() .and. task%robust%scheme == robust_none
-         call refuse_if(linear .eqv. present(model), "give model for a nonlinear fit, and only for that", status)
-         call refuse_if(linear .and. task%robust%scheme /= robust_none .and. .not. present(design), &
+         task%linear = linear .and. .not. task%constraints%are_binding() .and. &
+            task%robust%scheme == robust_none
+         call refuse_if(linear .eqv. present(model), &
+                        "give model for a nonlinear fit, and only for that", status)
+         call refuse_if(linear .and. task%robust%scheme /= robust_none .and. &
+                        .not. present(design), &
                         "a robust fit needs its design again", status)
          call refuse_if((present(model) .or. present(design)) .neqv. present(y), &
                         "give y together with the model or the design", status)
       end if
       if (status%ok() .and. present(y)) then
-         call refuse_if(record%weighted .neqv. present(sigma), "give sigma just as the fit had it", status)
+         call refuse_if(record%weighted .neqv. present(sigma), &
+                        "give sigma just as the fit had it", status)
          call observe(y, sigma, unit_sigma, task%data, status)
-         if (allocated(fit%residuals)) call refuse_if(size(y) /= size(fit%residuals), "y has changed its size", status)
+         if (allocated(fit%residuals)) then
+            call refuse_if(size(y) /= size(fit%residuals), "y has changed its size", status)
+         end if
          allocate (residuals(size(y, kind=i8)))
          task%data%residuals => residuals
       end if
       if (status%ok() .and. present(design)) then
-         call refuse_if(any(shape(design) /= [size(y), size(fit%values)]), "the design has the wrong shape", status)
+         call refuse_if(any(shape(design) /= [size(y), size(fit%values)]), &
+                        "the design has the wrong shape", status)
          allocate (rows)
          call rows%view(design, transposed=.false.)
       end if
@@ -251,7 +266,9 @@ contains
 
       task%robust%scale = record%robust_scale
       task%settings%cheap_derivatives = linear
-      if (present(model)) task%settings%by_differences = .not. has_derivatives(model, record%solution%values)
+      if (present(model)) then
+         task%settings%by_differences = .not. has_derivatives(model, record%solution%values)
+      end if
       call task%start_rounding(record%solution)
       call drive(task, record, model, rows, on_rows=.true.)
       if (present(design)) call find_residuals(rows, task%data, task%point)
@@ -282,14 +299,17 @@ contains
       end if
       task%method = chosen
       associate (rule => task%rounder%rule)
-         if (present(order)) rule%last_first = position_of("order", order, ["uncertain", "last     "], status) == 1
+         if (present(order)) then
+            rule%last_first = position_of("order", order, ["uncertain", "last     "], status) == 1
+         end if
          if (present(digit)) rule%digit = digit
          if (present(drop_insignificant)) rule%drop_insignificant = drop_insignificant
          call refuse_if(rule%digit < 1 .or. rule%digit > 17, "digit must be from 1 to 17", status)
       end associate
       if (.not. present(tolerance)) return
       task%tolerance = tolerance
-      call refuse_if(chosen /= round_shortest .or. .not. (tolerance > 0 .and. is_finite(tolerance)), &
+      call refuse_if(chosen /= round_shortest .or. &
+                     .not. (tolerance > 0 .and. is_finite(tolerance)), &
                      "tolerance must be positive, and is for the method 'shortest'", status)
    end subroutine new_rounding
 

@@ -2,7 +2,8 @@
 !> Equal subexpressions are one node, and a derivative that is zero has none.
 module srrfit_formula
    use srrfit_base, only: dp, i8, pi
-   use srrfit_operations  ! allow(use-all)
+   ! allow(use-all)
+   use srrfit_operations
    implicit none
    private
    public :: formula
@@ -126,7 +127,8 @@ contains
       case (op_log1p); d = inverse(of(op_add, a, one))
       case (op_log10); d = inverse(by_number(op_multiply, a, log(10.0_dp)))
       case (op_sqrt); d = inverse(of(op_add, v, v))
-      case (op_abs); d = by_number(op_add, by_number(op_multiply, of(op_less, a, zero), -2.0_dp), 1.0_dp)
+      case (op_abs); d = by_number(op_add, by_number(op_multiply, of(op_less, a, zero), -2.0_dp), &
+                                   1.0_dp)
       case (op_sin); d = of(op_cos, a)
       case (op_cos); d = of(op_negative, of(op_sin, a))
       case (op_tan); d = of(op_add, one, square(v))
@@ -139,7 +141,8 @@ contains
       case (op_atan2)
          t = square(a)
          t = inverse(of(op_add, t, square(b)))
-         d = by_number(op_multiply, of(op_chain, merge(b, a, i == 1), t), merge(1.0_dp, -1.0_dp, i == 1))
+         d = by_number(op_multiply, of(op_chain, merge(b, a, i == 1), t), &
+                       merge(1.0_dp, -1.0_dp, i == 1))
       case (op_sinh); d = of(op_cosh, a)
       case (op_cosh); d = of(op_sinh, a)
       case (op_tanh); d = square(inverse(of(op_cosh, a)))

@@ -46,7 +46,8 @@ contains
       call self%formula%compile(code, constants, n_parameters)
       if (present(data)) then
          self%data => data
-         self%strip = round_up(int(min(max(1_i8, size(data, 1, kind=i8)), int(longest_strip, i8))), 8)
+         self%strip = round_up(int(min(max(1_i8, size(data, 1, kind=i8)), &
+                                       int(longest_strip, i8))), 8)
       end if
       n = self%formula%n_nodes
       allocate (self%uniform(n), self%uniform_values(8, n))
@@ -79,7 +80,8 @@ contains
       if (planned) planned = all(columns == self%columns)
       if (.not. planned) then
          self%columns = columns
-         call plan(self, [self%formula%root, self%formula%derivatives(columns)], self%with_derivatives)
+         call plan(self, [self%formula%root, self%formula%derivatives(columns)], &
+                   self%with_derivatives)
          self%scratch_size = self%strip*max(self%values_only%n_registers, &
                                             self%with_derivatives%n_registers)
       end if
@@ -179,7 +181,8 @@ contains
       starts = (steps%outputs(2:) - 1_i8)*self%strip + 1
       if (fresh) then
          do k = 1, size(steps%broadcasts, 1)
-            call kernels%fill_register(1, self%strip, self%uniform_values(:, steps%broadcasts(k, 1)), &
+            call kernels%fill_register(1, self%strip, &
+                                       self%uniform_values(:, steps%broadcasts(k, 1)), &
                                        registers(:, steps%broadcasts(k, 2)))
          end do
       end if
@@ -189,7 +192,8 @@ contains
             call kernels%fill_register(n, self%strip, self%data(first + done:, steps%loads(k, 1)), &
                                        registers(:, steps%loads(k, 2)))
          end do
-         call kernels%execute(size(steps%code, 2), steps%code, self%strip/8, steps%n_registers, registers)
+         call kernels%execute(size(steps%code, 2), steps%code, self%strip/8, steps%n_registers, &
+                              registers)
          values(done + 1:done + n) = registers(:n, steps%outputs(1))
          if (size(starts) > 0) call unload(size(block, 1), size(block, 2), block)
       end do

@@ -66,7 +66,8 @@ contains
       fit%values(solved) = resolved%factor%step()
       resolved%factor%r(:size(solved), size(solved) + 1) = 0
       if (present(source)) then
-         if (needs_refining(resolved, fit%values(solved), norm(factor%column_norms()*fit%values))) then
+         if (needs_refining(resolved, fit%values(solved), &
+                            norm(factor%column_norms()*fit%values))) then
             call refine(source, data, solved, resolved, fit%values)
          else
             call find_residuals(source, data, fit%values)
@@ -161,7 +162,8 @@ contains
             resolved%factor%r(m + 1, m + 1) = 0
          end if
          if (all(values(solved) == before)) exit
-         ! Each pass gains a factor eps*condition. Nearly exact fits go on, to settle their residuals.
+         ! Each pass gains a factor eps*condition. Nearly exact fits go on, to settle their
+         ! residuals.
          if (norm(z) < 1e-4_dp*pass%misfit .and. &
              all(8*condition*norm(z)*resolved%spreads <= abs(values(solved)))) exit
       end do

@@ -46,7 +46,8 @@ contains
       corner = self%origin + (first - 1)*self%row_stride
       if (present(block) .and. size(self%columns) > 0) then
          length = size(self%elements, kind=i8)
-         call kernels%load(size(values), size(self%columns), size(block, 1), length, self%elements, &
+         call kernels%load(size(values), size(self%columns), size(block, 1), length, &
+                           self%elements, &
                            corner + (self%columns - 1)*self%column_stride, self%row_stride, &
                            weights, block)
       end if

@@ -66,7 +66,8 @@ contains
       type(fit_status), intent(inout) :: status
 
       call refuse_if(m < 1, "there are no parameters; give at least one", status)
-      call refuse_if(m > max_parameters, "there are more parameters than the limit of 20000", status)
+      call refuse_if(m > max_parameters, "there are more parameters than the limit of 20000", &
+                     status)
    end subroutine check_count
 
    !> Name the first datum that cannot be used.
@@ -81,7 +82,8 @@ contains
          error = sigma(min(i, size(sigma, kind=i8)))
          if (error > huge(error)) cycle
          if (.not. error >= tiny(error)) then
-            call name_row("sigma", "is not positive; give a positive value, or infinity to leave it out")
+            call name_row("sigma", &
+                          "is not positive; give a positive value, or infinity to leave it out")
          else if (.not. is_finite(y(i))) then
             call name_row("y", "is not finite; correct or remove that datum")
          else if (present(design)) then
@@ -119,7 +121,8 @@ contains
                      "confidence must lie between 0 and 1", status)
       call refuse_if(options%max_cycles < 0, "max_cycles is negative", status)
       task%robust%scheme = position_of("robust", options%robust, &
-                                       [character(len=8) :: "none", "watson", "huber", "bisquare"], status)
+                                       [character(len=8) :: "none", "watson", "huber", &
+                                        "bisquare"], status)
       task%settings%method = position_of("method", options%method, [character(len=12) :: &
                                          "marquardt", "gauss-newton", "gradient", "grid"], status)
       if (.not. status%ok()) return
@@ -135,7 +138,8 @@ contains
          where (limits%lower == limits%upper) limits%fixed = .true.
          if (allocated(options%tied_to)) call add_ties(task, options%tied_to, status)
          if (allocated(options%prior_width)) then
-            call refuse_if(.not. all(options%prior_width >= 0 .and. is_finite(options%prior_mean)), &
+            call refuse_if(.not. all(options%prior_width >= 0 .and. &
+                                     is_finite(options%prior_mean)), &
                            "a prior needs a finite mean and a positive width", status)
             call refuse_if(any(options%prior_width > 0 .and. .not. limits%free()), &
                            "a fixed or tied parameter cannot have a prior", status)

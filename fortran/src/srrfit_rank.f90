@@ -13,7 +13,7 @@ module srrfit_rank
       real(dp), allocatable :: inverse(:, :)  !< of R
       real(dp), allocatable :: norms(:)  !< of the columns of R
       real(dp), allocatable :: spreads(:)  !< norms of the rows of the inverse: sqrt(V(j, j))
-      real(dp), allocatable :: null(:, :)  !< directions along which the model does not change
+      real(dp), allocatable :: null_space(:, :)  !< directions along which the model does not change
    end type resolved_factor
 
 contains
@@ -32,15 +32,15 @@ contains
       independent = .true.
       call invert_without(factor, independent, resolved)
       if (all(resolved%spreads*resolved%norms*tolerance < 1)) then
-         allocate (resolved%null(size(independent), 0))
+         allocate (resolved%null_space(size(independent), 0))
          return
       end if
       if (allocated(factor%unweighted)) then
-         call find_dependent(factor%unweighted, tolerance, independent, resolved%null)
+         call find_dependent(factor%unweighted, tolerance, independent, resolved%null_space)
          call invert_without(factor, independent, resolved)
          if (all([(resolved%factor%r(j, j) /= 0, j=1, size(resolved%kept))])) return
       end if
-      call find_dependent(factor%r, tolerance, independent, resolved%null)
+      call find_dependent(factor%r, tolerance, independent, resolved%null_space)
       call invert_without(factor, independent, resolved)
    end subroutine resolve
 
@@ -65,10 +65,10 @@ contains
 
    !> Take the columns in turn, each scaled to unit length, and set aside any that the earlier ones
    !> reproduce. The combination that does so is a null vector.
-   subroutine find_dependent(triangle, tolerance, independent, null)
+   subroutine find_dependent(triangle, tolerance, independent, null_space)
       real(dp), intent(in) :: triangle(:, :), tolerance
       logical, intent(out) :: independent(:)
-      real(dp), allocatable, intent(out) :: null(:, :)
+      real(dp), allocatable, intent(out) :: null_space(:, :)
       real(dp), allocatable :: r(:, :), vectors(:, :)
       real(dp), dimension(size(independent)) :: norms, x, variance
       real(dp) :: length
@@ -102,7 +102,7 @@ contains
             call drop_column(r, k + 1)
          end if
       end do
-      null = vectors(:, :n_null)
+      null_space = vectors(:, :n_null)
    end subroutine find_dependent
 
    pure function row_norms(matrix) result(norms)

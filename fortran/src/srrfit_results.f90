@@ -52,7 +52,7 @@ contains
          fit%uncertainty = found%uncertainty
          fit%sensitivity = found%sensitivity
          call move_alloc(found%correlation, fit%correlation)
-         fit%undetermined = any(found%null /= 0, dim=2)
+         fit%undetermined = any(found%null_space /= 0, dim=2)
          fit%at_bound = found%roles == role_at_bound
          fit%n_data = found%n_data
          fit%dof = found%dof
@@ -64,11 +64,14 @@ contains
       if (.not. fit%ok()) return
       if (any(fit%undetermined)) then
          first = maxloc(merge(1, 0, fit%undetermined), dim=1)
-         fit%status = fit_status(fit_undetermined, "the problem is singular: the data do not determine " &
+         fit%status = fit_status(fit_undetermined, &
+                                 "the problem is singular: the data do not determine " &
                                  //trim(integer_text(count(fit%undetermined, kind=i8))) &
-                                 //" of the parameters, first number "//integer_text(int(first, i8)))
+                                 //" of the parameters, first number "// &
+                                    integer_text(int(first, i8)))
       else if (.not. is_finite(fit%record%solution%scale)) then
-         fit%status = fit_status(fit_undetermined, "there are as many parameters as data, so the errors are NaN")
+         fit%status = fit_status(fit_undetermined, &
+                                 "there are as many parameters as data, so the errors are NaN")
       end if
    end subroutine publish
 
@@ -102,9 +105,11 @@ contains
       case (out_of_cycles)
          status%message = "the fit did not converge in the cycles allowed"
       case (stalled)
-         status%message = "the fit did not converge: it stalled; check the start and any derivatives"
+         status%message = &
+            "the fit did not converge: it stalled; check the start and any derivatives"
       case default
-         status%message = "the fit did not converge: no parameter has an effect, or the model is not finite"
+         status%message = &
+            "the fit did not converge: no parameter has an effect, or the model is not finite"
       end select
    end function solver_verdict
 
@@ -131,7 +136,8 @@ contains
       count_digits = 0
       if (.not. allocated(self%record)) return
       associate (roles => self%record%solution%roles)
-         count_digits = sum(significant_digits(self%values), roles /= role_fixed .and. roles /= role_tied)
+         count_digits = sum(significant_digits(self%values), &
+                            roles /= role_fixed .and. roles /= role_tied)
       end associate
    end function count_digits
 
@@ -165,7 +171,7 @@ contains
             coverage = found%coverage
             allocate (components(1, size(found%root, 2)))
             if (size(gradient) == size(found%values)) then
-               call propagate_errors(found%root, found%null, found%scale, &
+               call propagate_errors(found%root, found%null_space, found%scale, &
                                      reshape(gradient, [1, size(gradient)]), components, errors)
             end if
          end associate
@@ -187,23 +193,28 @@ contains
       if (present(unit)) out = unit
       if (.not. self%status%ok()) write (out, "(a)", iostat=io) trim(self%status%message)
       if (.not. allocated(self%record)) return
-      write (out, "(i0, ' data used, ', i0, ' degrees of freedom', /)", iostat=io) self%n_data, self%dof
+      write (out, "(i0, ' data used, ', i0, ' degrees of freedom', /)", iostat=io) self%n_data, &
+         self%dof
       write (out, "(a, t18, a, t42, f5.1, a)", iostat=io) "parameter", "value", &
          100*self%record%options%confidence, "% uncertainty  sensitivity"
       do j = 1, size(self%values)
-         write (out, "(a, 1x, a24, es19.1e3, es13.1e3, a)", iostat=io) name(j)//repeat(" ", max(0, 16 - len(name(j)))), &
+         write (out, "(a, 1x, a24, es19.1e3, es13.1e3, a)", iostat=io) name(j)// &
+            repeat(" ", max(0, 16 - len(name(j)))), &
             decimal_text(self%values(j)), self%uncertainty(j), self%sensitivity(j), &
             trim("  "//remarks(self%record%solution%roles(j)))
       end do
       write (out, "(/, 'DSE = ', g0.4)", iostat=io) self%dse
-      if (is_finite(self%p_value)) write (out, "('Goodness of fit: p = ', g0.3)", iostat=io) self%p_value
+      if (is_finite(self%p_value)) then
+         write (out, "('Goodness of fit: p = ', g0.3)", iostat=io) self%p_value
+      end if
       if (self%record%options%absolute_sigma) then
          write (out, "(a)", iostat=io) "Errors take sigma as absolute."
       else
          write (out, "(a)", iostat=io) "Errors are scaled by the DSE."
       end if
       if (self%rounded) then
-         write (out, "('Rounded to ', i0, ' digits; DSE ', g0.4, ' before, ', g0.4, ' after.')", iostat=io) &
+         write (out, "('Rounded to ', i0, ' digits; DSE ', g0.4, ' before, ', g0.4, ' after.')", &
+                iostat=io) &
             self%digits(), self%record%solution%dse, self%dse
       end if
       shown = 0

@@ -51,7 +51,8 @@ contains
          end associate
          do column = size(self%rounder%free), 1, -1
             j = self%rounder%free(column)
-            call self%rounder%hold(column, round_at(fit%values(j), widths(j), self%rounder%rule%digit, &
+            call self%rounder%hold(column, &
+                                   round_at(fit%values(j), widths(j), self%rounder%rule%digit, &
                                                     self%rounder%lower(j), self%rounder%upper(j)))
          end do
       end if
@@ -103,7 +104,8 @@ contains
       if (self%done) return
       if (self%solver%status /= converged) self%status = self%solver%status
       associate (here => self%solver%here)
-         call self%rounder%adopt(here%resolved%factor, self%free(here%movable(here%resolved%kept)), &
+         call self%rounder%adopt(here%resolved%factor, &
+                                 self%free(here%movable(here%resolved%kept)), &
                                  self%point)
       end associate
    end subroutine take_refit

@@ -112,7 +112,8 @@ contains
       self%status = converged
       self%best%digits = sum(significant_digits(self%best%values), is_solved(self%fit%roles))
       self%settings%refit_tolerance = 1e-4_dp
-      call self%rounder%adopt(self%fit%factor, indices_of(is_solved(self%fit%roles)), self%fit%values)
+      call self%rounder%adopt(self%fit%factor, indices_of(is_solved(self%fit%roles)), &
+                              self%fit%values)
       call search(self)
    end subroutine take_sequential
 
@@ -126,7 +127,8 @@ contains
          held_digits = sum(significant_digits(origin), is_solved(self%fit%roles)) &
                        - sum(significant_digits(origin(free)))
       end associate
-      where (self%shortlist%digits < huge(1)) self%shortlist%digits = self%shortlist%digits + held_digits
+      where (self%shortlist%digits < huge(1)) self%shortlist%digits = self%shortlist%digits + &
+         held_digits
       self%effort = min(self%effort, full_effort/max(4, size(self%rounder%free)))
       self%next = 0
       call check_next(self)
@@ -156,8 +158,10 @@ contains
 
       associate (proposal => self%shortlist(self%next), misfit => self%solver%misfit)
          if (self%solver%status == converged .and. misfit <= self%allowed) then
-            if (proposal%digits < self%best%digits .or. misfit < self%best%misfit .or. self%linear) then
-               self%best = candidate(proposal%digits, merge(proposal%misfit, misfit, self%linear), self%point)
+            if (proposal%digits < self%best%digits .or. misfit < self%best%misfit .or. &
+                self%linear) then
+               self%best = candidate(proposal%digits, &
+                                     merge(proposal%misfit, misfit, self%linear), self%point)
             end if
             call hold_one_or_finish(self)
          else
@@ -170,7 +174,8 @@ contains
       type(shortest_task), intent(inout) :: self
 
       associate (shortest => self%shortlist(1))
-         if (shortest%digits >= self%best%digits .or. self%linear .or. size(self%rounder%free) < 2) then
+         if (shortest%digits >= self%best%digits .or. self%linear .or. &
+             size(self%rounder%free) < 2) then
             call evaluate(self, finishing, self%best%values)
          else
             self%stage = refitting

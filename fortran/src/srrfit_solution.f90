@@ -31,7 +31,7 @@ module srrfit_solution
       real(dp) :: chi2 = nan, dse = nan, p_value = nan, scale = nan, coverage = nan
       type(triangular_factor) :: factor  !< of the solved parameters, with steps from values
       real(dp), allocatable :: root(:, :)  !< the covariance is scale^2 root root'
-      real(dp), allocatable :: null(:, :)  !< directions that the data leave open
+      real(dp), allocatable :: null_space(:, :)  !< directions that the data leave open
    end type solution
 
 contains
@@ -88,18 +88,19 @@ contains
       fit%coverage = errors%coverage(fit%dof)
       call resolved%factor%move_to(fit%factor)
 
-      allocate (fit%root(n, m), fit%null(n, size(resolved%null, 2)), source=0.0_dp)
+      allocate (fit%root(n, m), fit%null_space(n, size(resolved%null_space, 2)), source=0.0_dp)
       fit%root(solved, :) = resolved%inverse
-      fit%null(columns, :) = resolved%null
+      fit%null_space(columns, :) = resolved%null_space
       if (present(tied)) then
          if (size(tied) > 0) then
             fit%root(tied, :) = matmul(chain(:, resolved%kept), resolved%inverse)
-            fit%null(tied, :) = open_part(chain, resolved%null)
+            fit%null_space(tied, :) = open_part(chain, resolved%null_space)
          end if
       end if
       deallocate (resolved%inverse)
       fit%roles(columns) = role_redundant
-      fit%roles(solved) = merge(role_undetermined, role_free, any(fit%null(solved, :) /= 0, dim=2))
+      fit%roles(solved) = merge(role_undetermined, role_free, &
+                                any(fit%null_space(solved, :) /= 0, dim=2))
 
       allocate (fit%sensitivity(n), source=0.0_dp)  ! Le Roy (1998), eq. 4
       fit%sensitivity(solved) = 0.1_dp/m*fit%scale*sqrt(real(fit%n_data, dp))/resolved%norms
@@ -127,7 +128,7 @@ contains
       fit%stderr = merge(fit%scale*spreads, 0.0_dp, spreads > 0)
       fit%uncertainty = merge(fit%coverage*fit%stderr, 0.0_dp, spreads > 0)
       do j = 1, n
-         if (any(fit%null(j, :) /= 0)) then
+         if (any(fit%null_space(j, :) /= 0)) then
             fit%stderr(j) = infinity
             fit%uncertainty(j) = infinity
             fit%correlation(j, :) = nan
@@ -142,8 +143,8 @@ contains
 
    !> Le Roy (1998), eq. 7, without forming the correlation matrix, whose terms cancel.
    !> gradients has a row for each quantity; their covariance is components components'.
-   subroutine propagate_errors(root, null, scale, gradients, components, stderr)
-      real(dp), intent(in) :: root(:, :), null(:, :), scale, gradients(:, :)
+   subroutine propagate_errors(root, null_space, scale, gradients, components, stderr)
+      real(dp), intent(in) :: root(:, :), null_space(:, :), scale, gradients(:, :)
       real(dp), intent(out), contiguous :: components(:, :)
       real(dp), intent(out) :: stderr(:)
       integer :: j, k
@@ -156,20 +157,20 @@ contains
       end do
       where (components /= 0) components = scale*components
       stderr = row_norms(components)
-      if (size(null, 2) == 0) return
-      where (any(open_part(gradients, null) /= 0, dim=2)) stderr = infinity
+      if (size(null_space, 2) == 0) return
+      where (any(open_part(gradients, null_space) /= 0, dim=2)) stderr = infinity
    end subroutine propagate_errors
 
    !> How each quantity changes along each null vector, with cancellation taken as exact.
-   pure function open_part(gradients, null) result(changes)
-      real(dp), intent(in) :: gradients(:, :), null(:, :)
-      real(dp) :: changes(size(gradients, 1), size(null, 2))
-      real(dp) :: terms(size(null, 1))
+   pure function open_part(gradients, null_space) result(changes)
+      real(dp), intent(in) :: gradients(:, :), null_space(:, :)
+      real(dp) :: changes(size(gradients, 1), size(null_space, 2))
+      real(dp) :: terms(size(null_space, 1))
       integer :: i, k
 
-      do k = 1, size(null, 2)
+      do k = 1, size(null_space, 2)
          do i = 1, size(gradients, 1)
-            terms = merge(gradients(i, :)*null(:, k), 0.0_dp, null(:, k) /= 0)
+            terms = merge(gradients(i, :)*null_space(:, k), 0.0_dp, null_space(:, k) /= 0)
             changes(i, k) = merge(0.0_dp, sum(terms), abs(sum(terms)) <= 1e-7_dp*norm(terms))
          end do
       end do

@@ -40,8 +40,10 @@ module srrfit_solver
       type(axis_search), private :: search
       real(dp), allocatable, private :: start(:), lower(:), upper(:), largest_norms(:), scales(:)
       real(dp), allocatable, private :: last_newton(:), last_step(:)
-      real(dp), private :: radius, damping, length, predicted, fraction, rate, best_gain, best_stride
-      integer, private :: stage, verdict, first_verdict, rejections, strikes, revivals, attempt_start
+      real(dp), private :: radius, damping, length, predicted, fraction, rate, best_gain, &
+         best_stride
+      integer, private :: stage, verdict, first_verdict, rejections, strikes, revivals, &
+         attempt_start
       logical, private :: undamped, polishing, accelerated, on_detour, settled, cautious
    contains
       procedure :: begin, step
@@ -155,7 +157,8 @@ contains
       s = scatter(self%here)
       self%largest_norms = max(self%largest_norms, self%here%norms)
       self%polishing = self%here%predicted_fall(self%here%newton) < resolution(self%here)
-      if (self%here%gain < 0.9_dp*self%best_gain .or. self%here%stride < 0.9_dp*self%best_stride) then
+      if (self%here%gain < 0.9_dp*self%best_gain .or. &
+          self%here%stride < 0.9_dp*self%best_stride) then
          self%strikes = 0
       else if (self%polishing) then
          self%strikes = self%strikes + 1
@@ -205,9 +208,12 @@ contains
       sizes = max(abs(self%here%values), abs(self%start))
       self%scales = self%largest_norms
       if (self%cautious) self%scales = self%here%norms
-      where (sizes > 0) self%scales = max(self%scales, merge(1, 4, self%cautious)*self%here%loss/sizes)
+      where (sizes > 0) self%scales = max(self%scales, &
+                                          merge(1, 4, self%cautious)*self%here%loss/sizes)
       where (.not. (self%scales > 0 .and. is_finite(self%scales))) self%scales = 1
-      if (self%cautious .and. self%cycles == self%attempt_start + 1) self%radius = 0.1_dp*self%here%loss
+      if (self%cautious .and. self%cycles == self%attempt_start + 1) then
+         self%radius = 0.1_dp*self%here%loss
+      end if
    end subroutine choose_scales
 
    subroutine propose_step(self, may_accelerate)
@@ -336,7 +342,9 @@ contains
       else
          is_noise = self%here%stride < 0.02_dp*s
       end if
-      if (self%polishing .and. .not. self%accelerated) is_noise = is_noise .or. .not. self%settings%frugal
+      if (self%polishing .and. .not. self%accelerated) then
+         is_noise = is_noise .or. .not. self%settings%frugal
+      end if
    end function is_noise
 
    !> A step along a curved valley climbs its wall. A second step from there comes back down,
@@ -445,7 +453,8 @@ contains
       logical, intent(in) :: reviving
       integer, intent(in) :: axes(:)
 
-      call self%search%begin(reviving, axes, self%here%values, self%here%loss, self%lower, self%upper)
+      call self%search%begin(reviving, axes, self%here%values, self%here%loss, self%lower, &
+                             self%upper)
       self%trial = self%search%trial
       self%needs_factor = .false.
       self%stage = searching
@@ -521,7 +530,8 @@ contains
       if (reason == stalled .and. is_minimum(self%here)) verdict = converged
       if (size(self%start) > 0 .and. all(self%here%norms == 0)) verdict = no_effect
       doubtful = verdict /= converged .or. .not. self%here%is_regular() .or. &
-                 self%here%stride > 0.2_dp*scatter(self%here) .and. self%here%gain > 32*self%here%noise
+                 self%here%stride > 0.2_dp*scatter(self%here) .and. &
+                    self%here%gain > 32*self%here%noise
       if (doubtful .and. may_restart(self) .and. self%cycles < self%settings%max_cycles) then
          self%first_attempt = self%here
          self%first_verdict = verdict
@@ -550,9 +560,13 @@ contains
             stepping = .false.
          end if
       end if
-      if (self%settings%frugal) stepping = stepping .and. self%here%stride > 2e-5_dp*scatter(self%here)
+      if (self%settings%frugal) then
+         stepping = stepping .and. self%here%stride > 2e-5_dp*scatter(self%here)
+      end if
       solution = self%here%values
-      if (stepping .and. self%settings%refit_tolerance == 0) solution = self%here%reach(self%here%newton)
+      if (stepping .and. self%settings%refit_tolerance == 0) then
+         solution = self%here%reach(self%here%newton)
+      end if
       self%misfit = self%here%misfit
       if (all(solution == self%trial) .and. all(solution == self%here%values) .or. &
           self%settings%refit_tolerance > 0) self%status = self%verdict

@@ -92,7 +92,8 @@ contains
       stderr = scale*norm(row)
       uncertainty = errors%coverage(dof)*stderr
       width = uncertainty
-      if (size(self%free) == 1 .and. (size(current) == 1 .or. .not. self%rule%drop_insignificant)) then
+      if (size(self%free) == 1 .and. &
+          (size(current) == 1 .or. .not. self%rule%drop_insignificant)) then
          sensitivity = 0.1_dp*sqrt(real(self%factor%n_rows, dp))*stderr  ! eq. 5
          if (sensitivity < stderr) width = sensitivity
       end if

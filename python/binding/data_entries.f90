@@ -252,7 +252,8 @@ subroutine solve_factor(handle, start, fixed, absolute_sigma, confidence, m)
                      work%solution, work%source, work%data)
 end subroutine solve_factor
 
-subroutine solution_shape(handle, m, solved, n_null, n_data, dof, chi2, dse, p_value, scale, coverage)
+subroutine solution_shape(handle, m, solved, n_null, n_data, dof, chi2, dse, p_value, scale, &
+                          coverage)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
@@ -265,7 +266,7 @@ subroutine solution_shape(handle, m, solved, n_null, n_data, dof, chi2, dse, p_v
    work => workspace_at(handle)
    m = size(work%solution%values)
    solved = size(work%solution%root, 2)
-   n_null = size(work%solution%null, 2)
+   n_null = size(work%solution%null_space, 2)
    n_data = work%solution%n_data
    dof = work%solution%dof
    chi2 = work%solution%chi2
@@ -275,7 +276,8 @@ subroutine solution_shape(handle, m, solved, n_null, n_data, dof, chi2, dse, p_v
    coverage = work%solution%coverage
 end subroutine solution_shape
 
-subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, sensitivity, roles, &
+subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, sensitivity, &
+                        roles, &
                         correlation, triangle, root, null_vectors)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
@@ -283,7 +285,8 @@ subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, 
    integer(i8), intent(in) :: handle
    integer, intent(in) :: m, solved, n_null
    real(dp), intent(out) :: values(m), stderr(m), uncertainty(m), sensitivity(m), correlation(m, m)
-   real(dp), intent(out) :: triangle(solved + 1, solved + 1), root(m, solved), null_vectors(m, n_null)
+   real(dp), intent(out) :: triangle(solved + 1, solved + 1), root(m, solved), &
+      null_vectors(m, n_null)
    integer, intent(out) :: roles(m)
    type(workspace), pointer :: work
 
@@ -296,7 +299,7 @@ subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, 
    correlation = work%solution%correlation
    triangle = work%solution%factor%r
    root = work%solution%root
-   null_vectors = work%solution%null
+   null_vectors = work%solution%null_space
 end subroutine get_solution
 
 subroutine propagate(root, null_vectors, scale, gradients, components, stderr, m, solved, n_null, n)

@@ -2,7 +2,8 @@
 
 !> rounding is the method of rounding, or -1 for a fit.
 !> limits has the columns fixed, lower, upper, prior mean and prior width.
-subroutine new_task(handle, rounding, limits, method, max_cycles, by_differences, cheap_derivatives, &
+subroutine new_task(handle, rounding, limits, method, max_cycles, by_differences, &
+                    cheap_derivatives, &
                     absolute_sigma, confidence, robust, robust_scale, m)
    use srrfit_base, only: dp, i8
    use srrfit_robust, only: weighting
@@ -67,7 +68,8 @@ subroutine start_fit(handle, values, m)
    call work%task%start(values)
 end subroutine start_fit
 
-subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, triangle, n_data, linear, &
+subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, triangle, n_data, &
+                          linear, &
                           last_first, digit, drop_insignificant, tolerance, m, k)
    !f2py threadsafe
    use srrfit_base, only: dp, i8
@@ -293,7 +295,8 @@ subroutine begin_differences(handle, base, probe, n, m)
    work => workspace_at(handle)
    work%evaluator%differences%base = base
    work%evaluator%differences%weights = merge(1.0_dp, 0.0_dp, is_finite(base))
-   call work%evaluator%differences%begin(spread(0.0_dp, 1, m), [(j, j=1, m)], spread(-infinity, 1, m), &
+   call work%evaluator%differences%begin(spread(0.0_dp, 1, m), [(j, j=1, m)], &
+                                         spread(-infinity, 1, m), &
                                          spread(infinity, 1, m), central=.true.)
    probe = work%evaluator%differences%probe
 end subroutine begin_differences

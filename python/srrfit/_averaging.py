@@ -28,7 +28,9 @@ class ModelAverage(Estimate):
     def __str__(self) -> str:
         width = max(len("average"), *(len(str(label)) for label in self.labels))
         lines = [f"{'model':{width}}  {'value':>20}  uncertainty        DSE   weight"]
-        rows = zip(self.labels, self.values, self.uncertainties, self.dse, self.weights, strict=True)
+        rows = zip(
+            self.labels, self.values, self.uncertainties, self.dse, self.weights, strict=True
+        )
         for label, value, uncertainty, dse, weight in rows:
             lines.append(
                 f"{label!s:{width}}  {value:20.12g}  {uncertainty:11.2g}  {dse:9.4g}  {weight:7.4f}"

@@ -100,7 +100,8 @@ def text_rows(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
             end = next((k for k in later if '"' in lines[k]), index)
             if end > index and closes.match(lines[end]):
                 line, resume = " ".join(lines[index : end + 1]), end + 1
-        if mark := _COMMENT.match(line):
+        mark = None if delimiter == line[:1] == "\t" else _COMMENT.match(line)
+        if mark:
             line = line[mark.end() :]
         elif "#" in line or "!" in line:
             line = _TRAILING_COMMENT.sub("", line)
@@ -142,7 +143,9 @@ def sheet_rows(raw: bytes) -> dict[str, list[Row]]:
             sheet.reset_dimensions()
             cells = (trimmed([text(value) for value in row]) for row in sheet.values)
             sheets[sheet.title] = [
-                Row(line, row, bool(row and _COMMENT.match(row[0]) and not any(map(is_number, row))))
+                Row(
+                    line, row, bool(row and _COMMENT.match(row[0]) and not any(map(is_number, row)))
+                )
                 for line, row in enumerate(cells, 1)
             ]
     except Exception as error:  # openpyxl lets those of zipfile and the XML parser through

@@ -26,7 +26,7 @@ from ._parameters import check_count
 from ._program import Program
 
 Rows = tuple[Model, Observations]
-Reader = Callable[..., Rows]  # of y, sigma and the other arrays of a chunk
+Reader = Callable[..., Rows]  # of the first row's number, y, sigma and the other arrays of a chunk
 
 _BRANCHES = 8  # of the tree in which factors merge
 _MAPPED_ROWS = 2**17
@@ -50,11 +50,15 @@ class ChunkedModel(Model):
         starts = np.cumsum([0, *self.lengths]).tolist()
         if not self.uses_dask:
             cuts = (slice(*ends) for ends in pairwise(starts))
-            parts = ((cut.start, *(a[cut] if np.ndim(a) else a for a in self.arrays)) for cut in cuts)
+            parts = (
+                (cut.start, *(a[cut] if np.ndim(a) else a for a in self.arrays)) for cut in cuts
+            )
             return (_run(self.read, job, *part) for part in parts)
-        import dask
+        dask = require("dask", "dask", "a Dask array")
 
-        pieces = [a.to_delayed().ravel() if np.ndim(a) else [a] * len(self.lengths) for a in self.arrays]
+        pieces = [
+            a.to_delayed().ravel() if np.ndim(a) else [a] * len(self.lengths) for a in self.arrays
+        ]
         run = dask.delayed(partial(_run, self.read, job), name=f"srrfit-{uuid.uuid4().hex}")
         return [run(*part) for part in zip(starts, *pieces, strict=False)]
 
@@ -62,7 +66,7 @@ class ChunkedModel(Model):
         results = self._map(job)
         if not self.uses_dask:
             return reduce(merge, results)
-        import dask
+        dask = require("dask", "dask", "a Dask array")
 
         node = dask.delayed(merge, pure=False)
         while len(results) > 1:
@@ -139,15 +143,17 @@ def _aligned(arrays: dict[str, Any], uses_dask: bool) -> tuple[list[Any], list[i
         chunks = (lengths, *np.shape(values)[1:])
         if np.ndim(values):
             lazy = is_dask(values)
-            values = values.rechunk(chunks) if lazy else array.from_array(values, chunks, name=False)
+            values = (
+                values.rechunk(chunks) if lazy else array.from_array(values, chunks, name=False)
+            )
         cut.append(values)
     return cut, list(lengths)
 
 
 def _run(read: Reader, job: Callable[..., Any], first_row: int, *arrays: Any) -> Any:
-    model, data = read(*arrays)
+    model, data = read(first_row, *arrays)
     model.threads = False  # the scheduler has them
-    return job(model, data._replace(first_row=first_row))
+    return job(model, data)
 
 
 def _fold(names: tuple[str, ...], model: Model, data: Observations) -> Factor:
@@ -197,8 +203,9 @@ def _whole(sigma: Any, options: Options) -> Observations:
     return Observations(NOTHING, UNIT_SIGMA, sigma is not None)
 
 
-def _read_design(nan_policy: str, y: Any, sigma: Any, design: Any) -> Rows:
-    return read_design(design, y, sigma, nan_policy)
+def _read_design(nan_policy: str, first_row: int, y: Any, sigma: Any, design: Any) -> Rows:
+    model, data = read_design(design, y, sigma, nan_policy)
+    return model, data._replace(first_row=first_row)
 
 
 def chunked_design(
@@ -213,9 +220,18 @@ def chunked_design(
 
 
 def _read_formula(
-    program: Program, names: list[str], count: int, nan_policy: str, y: Any, sigma: Any, *x: Any
+    program: Program,
+    names: list[str],
+    count: int,
+    nan_policy: str,
+    first_row: int,
+    y: Any,
+    sigma: Any,
+    *x: Any,
 ) -> Rows:
-    return read_formula_rows(program, dict(zip(names, x, strict=True)), y, sigma, nan_policy, count)
+    return read_formula_rows(
+        program, dict(zip(names, x, strict=True)), y, sigma, nan_policy, count, first_row
+    )
 
 
 def chunked_formula(

@@ -12,7 +12,7 @@ from ._binding import Floats
 from ._data import Observations, as_floats, as_vector, is_masked, observe
 from ._errors import listing
 from ._formula import Formula
-from ._function import has_columns
+from ._function import has_columns, has_nan
 from ._models import ProgramModel
 from ._program import Program, stack_columns
 
@@ -94,7 +94,11 @@ def label(name: str) -> str:
 def as_column(values: Any, name: str) -> Floats:
     """A float64 vector, which keeps any mask."""
     vector = as_vector(values, label(name))
-    return np.ma.array(vector, mask=np.ma.getmaskarray(values).ravel()) if is_masked(values) else vector
+    return (
+        np.ma.array(vector, mask=np.ma.getmaskarray(values).ravel())
+        if is_masked(values)
+        else vector
+    )
 
 
 def build_program(formula: Formula, columns: Sequence[str], parameters: Sequence[str]) -> Program:
@@ -119,20 +123,33 @@ class FormulaModel(ProgramModel):
         super().__init__(program, stack_columns(list(columns.values()), n_rows), n_parameters)
         self.column_names = tuple(columns)
 
-    def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
-        data.check()
+    def check_columns(self, data: Observations) -> None:
         for name, column in zip(self.column_names, self.columns.T, strict=True):
             data.check_finite(label(name), column)
+
+    def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
+        data.check()
+        self.check_columns(data)
         super().check(data, point, names)
 
 
 def read_formula_rows(
-    program: Program, columns: dict[str, Any], y: Any, sigma: Any, nan_policy: str, count: int
+    program: Program,
+    columns: dict[str, Any],
+    y: Any,
+    sigma: Any,
+    nan_policy: str,
+    count: int,
+    first_row: int = 0,
 ) -> tuple[FormulaModel, Observations]:
     vectors = {name: as_column(values, name) for name, values in columns.items()}
     data = observe(y, sigma, nan_policy, vectors.values())
+    if first_row:
+        data = data._replace(first_row=first_row)
     n_rows = len(data.y if data.kept is None else data.kept)
     model = FormulaModel(program, {k: np.asarray(v) for k, v in vectors.items()}, n_rows, count)
     if data.kept is not None:
         model.columns = np.asfortranarray(model.columns[data.kept])
+    if has_nan([model.columns]):
+        model.check_columns(data)
     return model, data

@@ -88,7 +88,9 @@ def _chosen_rows(text: str | None, n: int) -> Mask:
     chosen = np.full(n, text is None)
     for part in [] if text is None else text.split(","):
         found = re.fullmatch(r"\s*(?:(\d+)|(\d*)\s*[-:]\s*(\d*))\s*", part)
-        first, last = (int(found[1] or found[2] or 1), int(found[1] or found[3] or n)) if found else (0, 0)
+        first, last = (
+            (int(found[1] or found[2] or 1), int(found[1] or found[3] or n)) if found else (0, 0)
+        )
         if not 1 <= first <= last <= n:
             raise ValueError(f"--rows has {part!r}; give ranges within 1-{n}, as in 1-20,25")
         chosen[first - 1 : last] = True
@@ -159,8 +161,8 @@ class _Selection:
         for name in names:
             if name not in keys and (near := self._near(name, {*self.used, *keys.values()})):
                 raise ValueError(
-                    f"{name!r} in the formula is close to the column {near!r}; correct it, or if it "
-                    f"is a parameter add --start {name}=1; {self.listing}"
+                    f"{name!r} in the formula is close to the column {near!r}; correct it, or if "
+                    f"it is a parameter add --start {name}=1; {self.listing}"
                 )
         if not keys and (len(formula.names) > 1 or names):
             raise ValueError(f"the formula uses no column; {self.listing}")
@@ -175,7 +177,9 @@ class _Selection:
                     continue
                 return key
             stem = column.rstrip("0123456789")
-            if word == 2 * column or (stem and stem != column and re.fullmatch(rf"{re.escape(stem)}[1-9]\d*", word)):
+            if word == 2 * column or (
+                stem and stem != column and re.fullmatch(rf"{re.escape(stem)}[1-9]\d*", word)
+            ):
                 return key
             if len(column) > 2 and sorted(word) == sorted(column):
                 return key
@@ -199,7 +203,11 @@ def _check_outputs(arguments: Namespace) -> None:
             continue
         if not os.path.isdir(os.path.dirname(path) or ".") or os.path.isdir(path):
             raise ValueError(f"{flag} {path}: give a file in a folder that exists")
-        if os.path.exists(path) and os.path.exists(arguments.file) and os.path.samefile(path, arguments.file):
+        if (
+            os.path.exists(path)
+            and os.path.exists(arguments.file)
+            and os.path.samefile(path, arguments.file)
+        ):
             raise ValueError(f"{flag} {path} would overwrite the data; choose another name")
     if arguments.plot:
         require("matplotlib", "plot", "--plot").use("agg")
@@ -233,12 +241,13 @@ def fit(arguments: Namespace) -> None:
     keys = selection.model_columns(formula, {*start, *fixed, *tied, *bounds, *priors})
     columns = {name: selection.column(key) for name, key in keys.items()}
     lines = table.lines[selection.rows]
+    chosen = "" if selection.rows.all() else f" ({len(lines)} of {len(table.lines)} rows)"
 
     def labelled(result: Fit) -> Fit:
         curve = result._problem.curve._replace(
             y_name=_with_unit(table, left),
             x_name=_with_unit(table, next(iter(keys.values()))) if len(keys) == 1 else "",
-            source=f"{table.source}, lines {spans(lines)} ({len(lines)} of {len(table.lines)} rows)",
+            source=f"{table.source}, lines {spans(lines)}{chosen}",
             lines=lines,
         )
         return Fit(result._problem._replace(curve=curve), result._outcome)
@@ -306,13 +315,17 @@ def predict(arguments: Namespace) -> None:
         raise ValueError(f"{arguments.saved} has no formula to evaluate; use it from Python")
     given = _settings("predict", arguments.columns)
     columns = {
-        match_column(name, needed) or name: np.array([_number(part, name) for part in text.split(",")])
+        match_column(name, needed) or name: np.array(
+            [_number(part, name) for part in text.split(",")]
+        )
         for name, text in given.items()
     }
     if columns.keys() != set(needed):
         raise ValueError(f"give values for exactly {listing(f'{name}=...' for name in needed)}")
     estimate = result.predict(columns, sigma=arguments.sigma)
-    arrays = np.broadcast_arrays(*columns.values(), estimate.value, estimate.stderr, estimate.uncertainty)
+    arrays = np.broadcast_arrays(
+        *columns.values(), estimate.value, estimate.stderr, estimate.uncertainty
+    )
     rows = [[*columns, "value", "stderr", f"{100 * result.confidence:.6g}% uncertainty"]]
     for *at, value, stderr, uncertainty in np.column_stack([np.ravel(a) for a in arrays]).tolist():
         text = text_to_place(value, place_of(stderr) - 3) if 0 < stderr < np.inf else repr(value)

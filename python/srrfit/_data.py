@@ -150,7 +150,7 @@ def rows_of(array: NDArray[Any], n: int) -> NDArray[Any] | None:
 
 def missing_rows(arrays: Iterable[Any], n: int, omit: bool) -> Mask | None:
     """The rows that are masked, or that hold NaN if those are to be omitted."""
-    missing = None
+    missing: Any = None
     for array in arrays:
         if omit and isinstance(array, np.ndarray) and array.dtype.kind == "f":
             flags = np.isnan(np.asarray(array)) | np.ma.getmask(array)
@@ -162,7 +162,7 @@ def missing_rows(arrays: Iterable[Any], n: int, omit: bool) -> Mask | None:
         if by_row is not None and by_row.any():
             found = by_row.reshape(n, -1).any(axis=1)
             missing = found if missing is None else missing | found
-    return missing
+    return None if missing is None else np.asarray(missing)
 
 
 def observe(

@@ -195,7 +195,7 @@ def predict(fit: Fit, x: Any, sigma: Any) -> Estimate:
 
 
 def to_uncertainties(fit: Fit) -> dict[str, Any]:
-    """Sums of independent unit variables, which keep correlations that a matrix would round away."""
+    """Sums of independent unit variables, which keep what a correlation matrix rounds away."""
     package = require("uncertainties", "", "to_uncertainties")
     if fit.undetermined:
         raise ValueError(f"{listing(fit.undetermined)} have infinite errors; fix one and fit again")

@@ -115,7 +115,8 @@ def _latex_character(character: str) -> str:
     name = unicodedata.name(character, "").lower().replace("lamda", "lambda")
     if character.isspace():
         return " "
-    if name and (character.isascii() or ("À" <= character <= "ÿ" and character not in "ÐðÞþ")):
+    is_latin = "À" <= character <= "ÿ" and character not in "ÐðÞþ"
+    if name and (character.isascii() or is_latin):
         return character
     if greek := re.fullmatch(r"greek (small|capital) letter (\w+)", name):
         case, letter = greek.groups()
@@ -124,7 +125,11 @@ def _latex_character(character: str) -> str:
         if case == "capital" and letter in _GREEK_CAPITALS:
             return f"$\\{letter.capitalize()}$"
     plain = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
-    return "".join(map(_latex_character, plain)) if plain.isalnum() else f"{{[U+{ord(character):04X}]}}"
+    return (
+        "".join(map(_latex_character, plain))
+        if plain.isalnum()
+        else f"{{[U+{ord(character):04X}]}}"
+    )
 
 
 def _latex(text: str) -> str:
@@ -140,7 +145,9 @@ def concise(value: str, uncertainty: float) -> str:
     if 0 < uncertainty < math.inf:
         error = Decimal(f"{uncertainty:.1e}")
         last = min(last, place_of(float(error)) - 1)
-    leading = max(number.adjusted() if number else last, last if error is None else error.adjusted())
+    leading = max(
+        number.adjusted() if number else last, last if error is None else error.adjusted()
+    )
     exponent = leading if leading < -3 or leading > 6 or last > 0 else 0
     text = f"{number.scaleb(-exponent):.{max(0, exponent - last)}f}"
     if error is not None:

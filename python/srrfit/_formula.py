@@ -120,12 +120,16 @@ class Formula:
         try:
             return ast.parse("".join(pieces), mode="eval").body
         except SyntaxError as error:
-            self._refuse(max(0, (error.offset or 1) - 1) // _WIDTH, "a value is missing or misplaced")
+            self._refuse(
+                max(0, (error.offset or 1) - 1) // _WIDTH, "a value is missing or misplaced"
+            )
         except (RecursionError, MemoryError):
             self._refuse_depth(0)
 
     def _refuse_depth(self, token: int) -> NoReturn:
-        self._refuse(token, f"operations nest deeper than the limit of {MAX_DEPTH}; group the terms")
+        self._refuse(
+            token, f"operations nest deeper than the limit of {MAX_DEPTH}; group the terms"
+        )
 
     def _flatten(self, tree: ast.expr) -> None:
         """Walk without recursion, which a sum of a thousand terms would exhaust."""

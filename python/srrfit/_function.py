@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import copy
 import inspect
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from types import FunctionType
 from typing import Any
 
 import numpy as np
 
 from ._binding import Floats
-from ._data import Mask, Observations, as_floats, is_masked, read_only, rows_of
+from ._data import FLOAT, Mask, Observations, as_floats, is_masked, read_only, rows_of
 from ._models import CallbackModel, shaped
 from ._parameters import check_count, checked_names
 
@@ -102,6 +103,13 @@ def protected(x: Any, kept: Mask | None) -> Any:
     if isinstance(x, dict):
         return {key: protected(column, kept) for key, column in x.items()}
     return x[kept] if kept is not None and hasattr(x, "iloc") else x
+
+
+def has_nan(arrays: Iterable[Any]) -> bool:
+    """A model can hide a NaN in x, as where() does, so x is searched before the fit."""
+    return any(
+        a.dtype is FLOAT and a.size and math.isnan(np.maximum.reduce(a, None)) for a in arrays
+    )
 
 
 def check_x(x: Any, data: Observations) -> None:

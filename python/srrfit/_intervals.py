@@ -27,13 +27,15 @@ class Interval(tuple[float, float]):
     ends: tuple[str, str]
 
     def __new__(cls, limits: Any, ends: tuple[str, str] = ("closed", "closed")) -> Self:
-        interval = super().__new__(cls, map(float, limits))  # type: ignore[arg-type]
+        interval = super().__new__(cls, map(float, limits))
         interval.ends = ends
         return interval
 
     def __repr__(self) -> str:
         pairs = zip(self, self.ends, strict=True)
-        return f"({', '.join(f'{v!r}' if end == 'closed' else f'{v!r} [{end}]' for v, end in pairs)})"
+        return (
+            f"({', '.join(f'{v!r}' if end == 'closed' else f'{v!r} [{end}]' for v, end in pairs)})"
+        )
 
 
 def _quiet(fit: Fit, purpose: str) -> Problem:
@@ -49,8 +51,12 @@ def _with_frozen_weights(fit: Fit, problem: Problem) -> Problem:
     if weights is None:
         raise ValueError("the profile of a robust fit needs its data in memory")
     with np.errstate(divide="ignore"):
-        sigma = data.sigma / np.sqrt(np.nan_to_num(weights if data.kept is None else weights[data.kept]))
-    return problem._replace(data=data._replace(sigma=sigma), options=problem.options._replace(robust=0))
+        sigma = data.sigma / np.sqrt(
+            np.nan_to_num(weights if data.kept is None else weights[data.kept])
+        )
+    return problem._replace(
+        data=data._replace(sigma=sigma), options=problem.options._replace(robust=0)
+    )
 
 
 def profile(fit: Fit, name: str) -> Interval:
@@ -132,7 +138,9 @@ def region(fit: Fit, name1: str, name2: str, points: int) -> Floats:
     pair = [index_of(fit.names, name, "region") for name in (name1, name2)]
     for j in pair:
         if not 0 < fit.stderr[j] < math.inf or pair[0] == pair[1]:
-            raise ValueError(f"region needs two parameters with finite errors, unlike {fit.names[j]}")
+            raise ValueError(
+                f"region needs two parameters with finite errors, unlike {fit.names[j]}"
+            )
     solution, outside = fit._outcome.solution, math.log1p(-fit.confidence)
     # The quantile of chi2 with two degrees of freedom, or twice that of F(2, dof).
     rise = -2 * outside if fit.absolute_sigma else fit.dof * math.expm1(-2 * outside / fit.dof)
@@ -161,10 +169,15 @@ class Simulation:
         if self.failed == len(self.samples):
             raise ValueError("every refit failed, so there is no interval")
         limits = np.nanquantile(self.samples[:, j], [(1 - level) / 2, (1 + level) / 2])
-        widening = coverage_factor(level, fit.dof, fit.absolute_sigma) / coverage_factor(level, 1, True)
+        widening = coverage_factor(level, fit.dof, fit.absolute_sigma) / coverage_factor(
+            level, 1, True
+        )
         limits = fit.values[j] + widening * (limits - fit.values[j])
         low, high = fit._problem.parameters.limits[1:3, j]
-        ends = ("bound" if limits[0] <= low else "closed", "bound" if limits[1] >= high else "closed")
+        ends = (
+            "bound" if limits[0] <= low else "closed",
+            "bound" if limits[1] >= high else "closed",
+        )
         return Interval(np.clip(limits, low, high), ends)
 
 
@@ -184,7 +197,9 @@ def monte_carlo(fit: Fit, n: int, seed: Any, progress: bool) -> Simulation:
                 sample[:] = outcome.solution.values
     failed = int(np.isnan(samples[:, 0]).sum())
     if failed:
-        warn(f"{failed} of {n} refits failed; their samples are NaN, and intervals may be too narrow")
+        warn(
+            f"{failed} of {n} refits failed; their samples are NaN, and intervals may be too narrow"
+        )
     return Simulation(fit.names, read_only(samples), failed, fit)
 
 

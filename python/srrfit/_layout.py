@@ -30,6 +30,7 @@ class Block:
     first: int  # places in the list of rows
     last: int
     rows: list[Row] = field(default_factory=list)
+    n_sound: int = 0  # rows of just these kinds
     names: Row | None = None
     units: Row | None = None
 
@@ -59,15 +60,16 @@ class Layout:
 
     def tables(self) -> list[Block]:
         blocks = self._grow_blocks()
-        solid = [len(block.rows) for block in blocks if block.is_mostly_numbers]
-        longest = max((len(block.rows) for block in blocks), default=0)
+        longest = max((block.n_sound for block in blocks), default=0)
+        solid = max((block.n_sound for block in blocks if block.is_mostly_numbers), default=0)
+        main_kinds = {block.kinds for block in blocks if block.n_sound == longest}
         # A few lines of settings can look like a table, but have more words than numbers.
         blocks = [
             block
             for block in blocks
-            if (block.is_mostly_numbers and (len(block.rows) > 1 or longest == 1))
-            or (2 * len(block.rows) > longest and 2 * len(block.rows) > max(solid, default=0))
-            or any(block.kinds == other.kinds and len(other.rows) == longest for other in blocks[:50])
+            if (block.is_mostly_numbers and block.n_sound >= min(2, longest))
+            or (2 * block.n_sound > longest and block.n_sound > solid)
+            or (block.kinds in main_kinds and block.is_mostly_numbers)
         ]
         if self.header and blocks:
             blocks[0].names = self.header
@@ -88,7 +90,10 @@ class Layout:
         blocks = []
         for first, last, kinds in runs:
             if not taken[first]:
-                first, last = self._extend(first, kinds, -1, taken), self._extend(last, kinds, 1, taken)
+                first, last = (
+                    self._extend(first, kinds, -1, taken),
+                    self._extend(last, kinds, 1, taken),
+                )
                 taken[first : last + 1] = [True] * (last + 1 - first)
                 blocks.append(self._block(first, last, kinds, taken))
         return sorted((block for block in blocks if block.rows), key=lambda block: block.first)
@@ -117,7 +122,9 @@ class Layout:
             fit = self._fit(place, kinds)
             if fit != "datum":
                 strays.append(place)
-                is_header = fit == "words" and len(self.kinds[self.live[place]]) >= max(2, len(kinds))
+                is_header = fit == "words" and len(self.kinds[self.live[place]]) >= max(
+                    2, len(kinds)
+                )
                 if is_header or sum(self._fit(k, kinds) != "labelled" for k in strays[-3:]) > 1:
                     break
             elif not strays or self.kinds[self.live[place]] == kinds:
@@ -134,20 +141,35 @@ class Layout:
         while floor > 0 and not taken[floor - 1] and first - floor < 4:
             floor -= 1
         if self.finds_names:
+            while first < last and self._is_units(self.live[first]):
+                first += 1
+                block.first = self.live[first]
             self._find_names(block, self.live[floor - 1] + 1 if floor else 0)
             if block.names is None:
                 self._look_at_top(block, first, last)
         if block.names and first and not taken[first - 1]:
             taken[first - 1] = True
             above = self.rows[self.live[first - 1]]
-            if above.line > (block.units or block.names).line and self._fit(first - 1, kinds) != "words":
+            if (
+                above.line > (block.units or block.names).line
+                and self._fit(first - 1, kinds) != "words"
+            ):
                 block.first = self.live[first - 1]
         for k in range(block.first, block.last + 1):
             # In a column of labels, "#3" is no comment.
-            is_label = kinds[0] == "t" and self.kinds[k][1:] == kinds[1:] and self.kinds[k][0] == "n"
+            is_label = (
+                kinds[0] == "t" and self.kinds[k][1:] == kinds[1:] and self.kinds[k][0] == "n"
+            )
             if not self.is_aside[k] or is_label:
                 block.rows.append(self.rows[k])
+                block.n_sound += self.kinds[k] == kinds
         return block
+
+    def _is_units(self, k: int) -> bool:
+        """Units such as "1", "-" and "%" read like data. Only dashes, or a mix with words, tell."""
+        cells = self.rows[k].cells
+        tells = "t" in self.kinds[k] or set(cells) == {"-"}
+        return tells and all(map(_UNIT.fullmatch, cells)) and self.kinds[k] != self.kinds[k + 1]
 
     def _look_at_top(self, block: Block, first: int, last: int) -> None:
         """With no names above it, a first row may be a count, or names after an empty corner."""
@@ -170,18 +192,22 @@ class Layout:
                 break
         found = [row for row in found if not row.is_comment] or found
         if len(found) > 1 and found[0].line - found[1].line <= 2:
-            cells = [cell for cell, kind in zip(found[0].cells, block.kinds, strict=False) if kind == "n"]
+            cells = [
+                cell for cell, kind in zip(found[0].cells, block.kinds, strict=False) if kind == "n"
+            ]
             if 3 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= 2 * len(cells):
                 block.units = found.pop(0)
             elif "n" in _kinds(found[0]) and "n" not in _kinds(found[1]):
                 found.pop(0)  # a first datum with a word in it
-        if found:
+        if found and "t" in _kinds(found[0]):
             block.names = found[0]
 
     def _as_names(self, k: int, block: Block) -> Row | None:
         """The row with one cell for each column, if it can be read as their names or units."""
         row, width = self.rows[k], len(block.kinds)
-        if "t" not in self.kinds[k] or (row.is_comment and self.kinds[k] == block.kinds):
+        if "t" not in self.kinds[k] and set(row.cells) != {"-"}:
+            return None
+        if row.is_comment and self.kinds[k] == block.kinds:
             return None
         readings = [row.cells]
         if row.text:  # between spaces, a name may have spaces of its own

@@ -20,14 +20,16 @@ from ._result import Fit, conclude
 def read_design(
     design: Any, y: Any, sigma: Any, nan_policy: str
 ) -> tuple[DesignModel, Observations]:
-    shape = getattr(design, "shape", ())
+    shape: tuple[int, ...] = getattr(design, "shape", ())
     if len(shape) == 2:
         check_count(shape[1])  # before anything is converted
     matrix = as_floats(design, "design")
     if matrix.ndim == 1:
         matrix = matrix[:, None]
     if matrix.ndim != 2:
-        raise ValueError(f"design has shape {matrix.shape}; give a matrix with a row for each datum")
+        raise ValueError(
+            f"design has shape {matrix.shape}; give a matrix with a row for each datum"
+        )
     masks = [design] if is_masked(design) and len(design) == len(matrix) else []
     data = observe(y, sigma, nan_policy, [matrix, *masks])
     n_rows = len(data.y if data.kept is None else data.kept)
@@ -118,7 +120,9 @@ class Accumulator:
         """The data added so far."""
         return self._factor.n_rows if self._factor else 0
 
-    def add(self, design_rows: Any, y: Any, sigma: Any = None, *, nan_policy: str = "raise") -> Self:
+    def add(
+        self, design_rows: Any, y: Any, sigma: Any = None, *, nan_policy: str = "raise"
+    ) -> Self:
         """Add one row or many. If they are refused, the accumulator stays as it was."""
         count = len(self._names)
         if hasattr(design_rows, "columns") and set(design_rows.columns) == set(self._names):
@@ -126,7 +130,9 @@ class Accumulator:
         if np.ndim(y) == 0:
             y = np.ma.atleast_1d(y) if is_masked(y) else [y]
         if np.ndim(design_rows) == 1 and len(y) == 1:
-            design_rows = np.reshape(design_rows, (1, -1)) if is_masked(design_rows) else [design_rows]
+            design_rows = (
+                np.reshape(design_rows, (1, -1)) if is_masked(design_rows) else [design_rows]
+            )
         model, data = read_design(design_rows, y, sigma, nan_policy)
         if model.design.shape[1] != count:
             raise ValueError(
@@ -187,7 +193,9 @@ class Accumulator:
         if factor := state["factor"]:
             size = len(self._names) + 1
             flat = np.frombuffer(factor["triangles"], "<f8").astype(float)
-            self._factor = Factor(**{**factor, "triangles": flat.reshape(size, size, -1, order="F")})
+            self._factor = Factor(
+                **{**factor, "triangles": flat.reshape(size, size, -1, order="F")}
+            )
 
 
 def fold_linear(

@@ -55,7 +55,9 @@ class Model:
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
         """Raise for the first row that is not finite."""
         data.check()
-        start = ", ".join(f"{name} = {value:g}" for name, value in zip(names[:8], point, strict=False))
+        start = ", ".join(
+            f"{name} = {value:g}" for name, value in zip(names[:8], point, strict=False)
+        )
         advice = f"at the start ({start}); check that datum, or start elsewhere"
         used = data.used()
         for first, values, jacobian in self.blocks(point):

@@ -165,7 +165,9 @@ def _limits_to_try(levels: Levels) -> Iterator[tuple[float, float]]:
     for stretch in (1.0, 0.8, 1.25, 0.6, 1.6, 2.2):
         z = max(0.2, middle + stretch * distance - levels.v[-1])
         for binding in (1.0, 0.5):
-            depth = slope * z / levels.power * (z / (z + levels.v[-1] - middle)) ** (levels.power - 1)
+            depth = (
+                slope * z / levels.power * (z / (z + levels.v[-1] - middle)) ** (levels.power - 1)
+            )
             yield levels.energy[-1] + depth / binding**0.5, levels.v[-1] + z
 
 

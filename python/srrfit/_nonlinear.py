@@ -12,7 +12,15 @@ from ._columns import build_program, column_keys, find_columns, read_formula_row
 from ._data import Observations, is_dask, needs_chunks, observe
 from ._errors import listing, warn
 from ._formula import Formula
-from ._function import FunctionModel, arrays_in, numeric, parameter_names, protected
+from ._function import (
+    FunctionModel,
+    arrays_in,
+    check_x,
+    has_nan,
+    numeric,
+    parameter_names,
+    protected,
+)
 from ._models import Model, ProgramModel, RowsModel, SomeRows, WhitenedModel
 from ._options import Options, fit_options, whole_number
 from ._parameters import Parameters, check_count, checked_names
@@ -105,9 +113,16 @@ def fit(
     x = numeric(x)
     data = observe(y, sigma, nan_policy, arrays_in(x).values(), remove=True)
     x = protected(x, data.kept)
+    if has_nan(arrays_in(x).values()):
+        check_x(x, data)
     function = FunctionModel(model, x, len(data.y), jac)
     curve = Curve(model, x, (), jac, trace)
-    if trace and jac is None and len(data.y) and (traced := _trace(function, len(parameters.names))):
+    if (
+        trace
+        and jac is None
+        and len(data.y)
+        and (traced := _trace(function, len(parameters.names)))
+    ):
         problem = Problem(_for_data(traced, data), data, parameters, options, curve)
         if outcome := _solve_program(problem, function):
             return conclude(problem, outcome)
@@ -249,7 +264,9 @@ def _agree(
     return difference <= 1e-10 * magnitude + allowed
 
 
-def _from_linear_start(work: Workspace, problem: Problem, residuals: Floats | None) -> Outcome | None:
+def _from_linear_start(
+    work: Workspace, problem: Problem, residuals: Floats | None
+) -> Outcome | None:
     """Fit after solving for the linear parameters that p0 left out, if that ends well."""
     parameters = problem.parameters
     chosen = np.zeros(len(parameters.names), bool)
@@ -267,7 +284,9 @@ def _from_linear_start(work: Workspace, problem: Problem, residuals: Floats | No
         outcome = started.solve_in(work, residuals, False)
     except ValueError:
         return None
-    return outcome if outcome.status == Status.CONVERGED and not outcome.solution.null.size else None
+    return (
+        outcome if outcome.status == Status.CONVERGED and not outcome.solution.null.size else None
+    )
 
 
 @np.errstate(all="ignore")

@@ -58,7 +58,9 @@ def index_of(names: Sequence[str], key: object, argument: str) -> int:
         return names.index(key)
     if isinstance(key, Integral) and 0 <= int(key) < len(names):
         return int(key)
-    raise ValueError(f"{argument} names {key!r}, which is not a parameter; {suggestion(key, names)}")
+    raise ValueError(
+        f"{argument} names {key!r}, which is not a parameter; {suggestion(key, names)}"
+    )
 
 
 def _number(value: Any, place: str, finite: bool = True) -> float:

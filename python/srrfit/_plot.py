@@ -33,6 +33,7 @@ def plot(fit: Fit, kind: str) -> Any:
         y, residuals = data.covariance_root.T @ y, data.covariance_root.T @ residuals
         sigma = np.linalg.norm(data.covariance_root, axis=0)
     single = abscissa(fit)
+    x: Any
     label, x = single or ("row", np.arange(len(y)) if data.kept is None else data.kept.nonzero()[0])
     if single is None and problem.curve.lines is not None:
         label, x = "line", problem.curve.lines[x]
@@ -81,11 +82,16 @@ def _data_and_curve(axes: Any, fit: Fit, x: Floats, y: Floats, sigma: Floats | N
     except (ValueError, IndexError):  # a function that works at its own x alone
         used = fit._problem.data.used()
         band, order = fit.predict(curve.x), np.argsort(x)
-        grid, value, width = x[order], *(np.ravel(a)[used][order] for a in (band.value, band.uncertainty))
+        grid, value, width = (
+            x[order],
+            *(np.ravel(a)[used][order] for a in (band.value, band.uncertainty)),
+        )
     axes.plot(grid, value, color=_MODEL, linewidth=1.2, label="fit", zorder=3)
     if np.isfinite(width).any():
         label = f"{100 * fit.confidence:.6g}% confidence band"
-        axes.fill_between(grid, value - width, value + width, color=_MODEL, alpha=0.25, lw=0, label=label)
+        axes.fill_between(
+            grid, value - width, value + width, color=_MODEL, alpha=0.25, lw=0, label=label
+        )
     axes.set_ylabel(_literal(curve.y_name))
     axes.legend(frameon=False, loc="upper right" if len(x) > 10**5 else "best")
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ._binding import FREE, NOTHING, UNDETERMINED, Factor, Floats, Solution, Status, Workspace
 from ._data import Observations
-from ._models import FactorModel, Model
+from ._models import FactorModel, Model, Tick
 from ._options import Options, Rounding
 from ._parameters import Parameters
 
@@ -90,10 +90,7 @@ class Problem(NamedTuple):
             raise ValueError("robust weights need independent data; give sigma as N values")
         if residuals is not None:
             self.check_enough(len(residuals))
-        if linear:
-            outcome = self._solve_linear(work, residuals)
-        else:
-            outcome = self.minimise(work, residuals)
+        outcome = (self._solve_linear if linear else self.minimise)(work, residuals)
         self.check_enough(outcome.solution.n_data)
         return outcome
 
@@ -165,7 +162,9 @@ class Problem(NamedTuple):
         with Workspace() as work:
             residuals, _ = self.attach(work)
             self._new_task(work, rounding=rounding.method, robust_scale=outcome.robust_scale)
-            work.start_rounding(outcome.solution, linear and not self.parameters.constrained, rounding)
+            work.start_rounding(
+                outcome.solution, linear and not self.parameters.constrained, rounding
+            )
             self._drive(work, "rounding", outcome.solution.root.shape[1])
             return *work.finish_rounding(len(self.parameters.names)), residuals
 
@@ -192,10 +191,10 @@ class Problem(NamedTuple):
             tick()
 
 
-# Overflow at a trial point is the solver's business, not the user's.
-_drive_quietly = np.errstate(all="ignore")(
-    lambda model, work, n_parameters, tick: model.drive(work, n_parameters, tick)
-)
+@np.errstate(all="ignore")
+def _drive_quietly(model: Model, work: Workspace, n_parameters: int, tick: Tick) -> None:
+    """Overflow at a trial point is the solver's business, not the user's."""
+    model.drive(work, n_parameters, tick)
 
 
 def progress_bar(label: str, unit: str, total: int | None, shown: bool = True) -> Any:

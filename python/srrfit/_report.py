@@ -128,7 +128,9 @@ def _rounding(fit: Fit) -> Iterator[str]:
 
 def _correlations(fit: Fit) -> Iterator[str]:
     if pairs := correlated_pairs(fit):
-        shown = [f"{fit.names[i]} and {fit.names[j]} {fit.correlation[i, j]:+.4f}" for i, j in pairs[:6]]
+        shown = [
+            f"{fit.names[i]} and {fit.names[j]} {fit.correlation[i, j]:+.4f}" for i, j in pairs[:6]
+        ]
         more = f"; {len(pairs) - 6} more" if len(pairs) > 6 else ""
         yield f"Strongly correlated (|r| >= {STRONG_CORRELATION}): {'; '.join(shown)}{more}."
 

@@ -258,7 +258,9 @@ class Fit:
 
         return predict(self, x, sigma)
 
-    def propagate(self, quantity: Quantity | Sequence[Quantity] | Mapping[str, Quantity]) -> Estimate:
+    def propagate(
+        self, quantity: Quantity | Sequence[Quantity] | Mapping[str, Quantity]
+    ) -> Estimate:
         """A formula or a function of the parameters by name, or a list of them, with its errors."""
         from ._derived import propagate
 
@@ -322,7 +324,9 @@ class Fit:
     def _raw_residuals(self) -> Floats | None:
         if self._outcome.residuals is None and self.unrounded._outcome.residuals is not None:
             problem = self.unrounded._problem_for("find the residuals", with_rows=True)
-            self._outcome = self._outcome._replace(residuals=problem.evaluate(self._outcome.solution.values)[0])
+            self._outcome = self._outcome._replace(
+                residuals=problem.evaluate(self._outcome.solution.values)[0]
+            )
         return self._outcome.residuals
 
     def _problem_for(self, purpose: str, with_rows: bool = False) -> Problem:

@@ -173,13 +173,15 @@ class _LostModel(Model):
 def _array(values: Any, *shape: int) -> Floats:
     """-1 in the shape is any length."""
     array = np.array(values, dtype=float, order="F")
-    if array.ndim != len(shape) or any(n not in (-1, k) for n, k in zip(shape, array.shape, strict=True)):
+    if array.ndim != len(shape) or any(
+        n not in (-1, k) for n, k in zip(shape, array.shape, strict=True)
+    ):
         raise ValueError(f"an array has the shape {array.shape}")
     return array
 
 
 def _typed(value: Any, kind: type) -> Any:
-    if type(value) is not kind or (kind is int and not 0 <= value < 2**62):
+    if type(value) is not kind or (isinstance(value, int) and not 0 <= value < 2**62):
         raise ValueError(f"{value!r:.40} is not a valid {kind.__name__}")
     return value
 
@@ -192,9 +194,10 @@ def _restore_solution(document: dict[str, Any]) -> Solution:
     entries = document["parameters"]
     roles = np.array([_ROLES.index(entry["role"]) for entry in entries], np.int32)
     m, solved = len(roles), int(np.isin(roles, (FREE, UNDETERMINED)).sum())
+    errors: dict[str, Any] = {key: _array([e[key] for e in entries], m) for key in _ERRORS}
     solution = Solution(
         values=_array([entry["value"] for entry in entries], m),
-        **{error: _array([entry[error] for entry in entries], m) for error in _ERRORS},
+        **errors,
         roles=roles,
         correlation=_array(document["correlation"], m, m),
         triangle=_array(document["triangle"], solved + 1, solved + 1),

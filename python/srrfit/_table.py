@@ -215,12 +215,13 @@ class _Reader:
             delimiter = SPACES
         block = self.choose(list(text_rows(lines, delimiter)))
         one_name = block.rows[0].line > 1 and lines[block.rows[0].line - 2].strip().isidentifier()
-        if delimiter == "," and one_name and not (block.names or self.delimiter or self.decimal):
-            if all(re.fullmatch(r"-?\d+(,\d+)?", lines[row.line - 1]) for row in block.rows):
-                raise ValueError(
-                    f"line {block.rows[0].line} could be two numbers or one with a decimal comma; "
-                    'give delimiter="," or decimal="," (--delimiter, --decimal)'
-                )
+        unsettled = delimiter == "," and not (block.names or self.delimiter or self.decimal)
+        pairs = (re.fullmatch(r"-?\d+(,\d+)?", lines[row.line - 1]) for row in block.rows)
+        if unsettled and one_name and all(pairs):
+            raise ValueError(
+                f"line {block.rows[0].line} could be two numbers or one with a decimal comma; "
+                'give delimiter="," or decimal="," (--delimiter, --decimal)'
+            )
         result = self.build(block, len(lines), aligned=delimiter == SPACES)
         named = {character: name for name, character in DELIMITERS.items()}
         result._reading = f"{encoding} text, {named.get(delimiter, delimiter)} between cells"
@@ -285,7 +286,9 @@ class _Reader:
             or (aligned and len(row.cells) < len(block.kinds.rstrip("t")))
         }
         cells = [[_cell(row, j) for row in block.rows] for j in range(width)]
-        names = {j: _cell(block.names, j) for j in range(width) if any(cells[j]) or _cell(block.names, j)}
+        names = {
+            j: _cell(block.names, j) for j in range(width) if any(cells[j]) or _cell(block.names, j)
+        }
         keys = _unique_names(list(names.values()))
         result = Table({}, np.array([row.line for row in block.rows]), self.source, n_lines)
         marks = [decimal_marks(column) for column in cells]
@@ -316,7 +319,9 @@ class _Reader:
             if faults:
                 result._faults[key] = faults
         if result._ambiguities and len(result._ambiguities) == len(result):
-            raise ValueError(next(iter(result._ambiguities.values())).removeprefix(self.source + ", "))
+            raise ValueError(
+                next(iter(result._ambiguities.values())).removeprefix(self.source + ", ")
+            )
         return result
 
 

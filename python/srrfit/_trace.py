@@ -13,6 +13,7 @@ from ._program import BUILDERS, OP, Program, stack_columns
 
 MAX_INSTRUCTIONS = 200_000
 MAX_COLUMN_BYTES = 2**31  # of the arrays that a trace keeps, beyond its first few
+_COMPARISONS = frozenset((OP["less"], OP["less_equal"]))
 
 
 class Untraceable(TypeError):
@@ -134,6 +135,23 @@ class Symbol:
         return Symbol(self.recorder, self.recorder.emit(OP["negative"], self.node))
 
 
+def _iterates(code: list[int]) -> bool:
+    """Whether a comparison depends on an earlier one, as in a bisection. The derivative of such a
+    search is that of the point it converges to, which its single steps do not show."""
+    operations = code[::4]
+    if _COMPARISONS.isdisjoint(operations):
+        return False
+    after_choice = [False] * len(operations)
+    for k, operation in enumerate(operations):
+        if operation > OP["column"]:
+            count = 1 + (operation >= OP["add"]) + (operation == OP["where"])
+            follows = any(after_choice[node] for node in code[4 * k + 1 : 4 * k + 1 + count])
+            if follows and operation in _COMPARISONS:
+                return True
+            after_choice[k] = follows or operation in _COMPARISONS
+    return False
+
+
 def trace(
     call: Callable[[Sequence[Any]], Any], n_parameters: int, n_rows: int
 ) -> tuple[Program, Floats] | None:
@@ -148,6 +166,8 @@ def trace(
         if type(result) is not Symbol:
             return None
         recorder.finish(recorder.node(result))
+        if _iterates(recorder.code):
+            return None
     except Exception:  # a fault of the function's own shows again when it is called with numbers
         return None
     columns, recorder.columns = recorder.columns, []

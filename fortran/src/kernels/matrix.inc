@@ -102,7 +102,8 @@ subroutine load(n, m, ld, length, a, starts, stride, weights, block)
                   tile(:, i) = a(at + (i - 1)*stride:at + (i - 1)*stride + 3)
                end do
                call spread_tile(tile, weights(first + 1), block(first + 1, j), &
-                                block(first + 1, j + 1), block(first + 1, j + 2), block(first + 1, j + 3))
+                                block(first + 1, j + 1), block(first + 1, j + 2), &
+                                   block(first + 1, j + 3))
                j = j + 4
                cycle
             end if
@@ -172,7 +173,8 @@ subroutine multiply(n, m, length, a, origin, row_stride, column_stride, p, value
       whole = merge(4*(m/4), 0, across == 1)
       do j = 1, whole, 4
          do i = 1, tile_rows
-            tile(:, i) = tile(:, i) + p(j:j + 3)*a(at + (i - 1)*row_stride + j - 1:at + (i - 1)*row_stride + j + 2)
+            tile(:, i) = tile(:, i) + &
+               p(j:j + 3)*a(at + (i - 1)*row_stride + j - 1:at + (i - 1)*row_stride + j + 2)
          end do
       end do
       values(first + 1:first + tile_rows) = tile(1, :) + tile(2, :) + tile(3, :) + tile(4, :)

@@ -1,7 +1,8 @@
 !> The kernels whose order of operations matters, compiled for AVX-512.
 module srrfit_strict_avx512
    use srrfit_base, only: dp, i8, nan
-   use srrfit_operations  ! allow(use-all)
+   ! allow(use-all)
+   use srrfit_operations
    implicit none
    private
    public :: refine_block, execute, fill_register

@@ -1,0 +1,15 @@
+!> A nonlinear fit with rounding, as called since 2016.
+recursive subroutine nllssrr(ndata, nptot, npmax, cycmax, iround, robust, lprint, ifxp, &
+                             yo, yu, yd, pv, pu, ps, cm, tstps, tstpu, dse)
+   use srrfit_base, only: dp
+   use srrfit_legacy_convention, only: dyidpj_caller, has_ties
+   use srrfit_legacy_nonlinear, only: fit_legacy_nonlinear
+   implicit none
+   integer, intent(in) :: ndata, nptot, npmax, cycmax, iround, robust, lprint, ifxp(nptot)
+   real(dp), intent(inout) :: yo(ndata), yu(ndata), yd(ndata), pv(nptot), pu(nptot), ps(nptot)
+   real(dp), intent(inout) :: cm(npmax, nptot), tstps, tstpu, dse
+   type(dyidpj_caller) :: caller
+
+   call fit_legacy_nonlinear(caller, has_ties, ndata, nptot, npmax, cycmax, iround, robust, &
+                             lprint, ifxp, yo, yu, yd, pv, pu, ps, cm, tstps, tstpu, dse)
+end subroutine nllssrr

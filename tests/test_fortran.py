@@ -1,0 +1,79 @@
+"""Free-form programs, built against an installed copy and through fpm."""
+
+import numpy as np
+import pytest
+from dropin import run
+from numpy.testing import assert_allclose
+from reference import ROOT
+from simulated import DECAY, START
+
+import srrfit
+
+
+@pytest.fixture(scope="module")
+def printed(installed):
+    source = ROOT / "tests" / "fortran" / "interface.f90"
+    output = run(installed.program(source, "srrfit", "-std=f2008", "-fcheck=bounds"))
+    return [line.split() for line in output.splitlines()]
+
+
+def test_results_are_those_of_python(printed):
+    found = {label: np.array(words, float) for label, *words in printed if label != "status"}
+    i = np.arange(1.0, 1501)
+    x, sigma = i / 250, 0.01 + i / 125000
+    y, design = 0.35 + 2.1 * np.exp(-0.84 * x) + sigma * np.sin(i**2), np.vander(x, 4, True)
+    linear, decay = srrfit.fit_linear(design, y, sigma), srrfit.fit(DECAY, x, y, START, sigma)
+    shortest = linear.round("shortest", tolerance=0.01)
+    expected = {
+        **dict.fromkeys(["linear", "accumulated"], linear),
+        **dict.fromkeys(["differences", "nested", "derivatives"], decay),
+        "srr": linear.round(order="last"),
+        "shortest": shortest,
+        "refitted": decay.round(),
+        "huber": srrfit.fit_linear(design[::2], y[::2], robust="huber"),
+        "bounded": srrfit.fit_linear(design, y, sigma, fixed={0: 2.5}, bounds={1: (-1, None)}),
+        "tied": srrfit.fit(DECAY, x, y, START, sigma, tied={"a": "c"}, priors={"b": (1.5, 1 / 99)}),
+    }
+    for label, fit in expected.items():
+        assert_allclose(found[label], [0, *fit.values, *fit.uncertainty, fit.dse], 1e-6, err_msg=label)
+    spread = linear.predict([1, 7, 49, 343]).uncertainty
+    assert_allclose(found["propagated"], [spread, *linear.covariance.ravel()])
+    assert_allclose(found["text"], [*shortest.values, shortest.digits, shortest.residuals[-1]])
+    assert list(found["refused_add"]) == [1, 1]
+
+
+def test_faults_come_back_as_a_status(printed):
+    messages = [" ".join(words) for label, *words in printed if label == "status"]
+    expected = [
+        "1 the rows differ in length",
+        "1 give model",
+        "2 the fit did not converge",
+        "1 method cannot be 'newton'",
+        "1 the model is not finite at the start, at row 176",
+        "3 the problem is singular",
+        "1 there are fewer data",
+        "1 the design needs a row",
+        "1 there is no fit to round",
+    ]
+    assert [text[: len(start)] for text, start in zip(messages, expected, strict=True)] == expected
+
+
+def assert_is_the_rounded_line(report):
+    rows = {words[0]: words[1] for words in map(str.split, report.splitlines()) if len(words) == 4}
+    expected = srrfit.fit("a + b*x", np.arange(1, 6), [2.133, 2.987, 4.134, 4.992, 6.087]).round()
+    assert (rows["intercept"], rows["slope"]) == expected.text
+    assert f"Rounded to {expected.digits} digits" in report
+
+
+def test_the_examples(installed):
+    assert_is_the_rounded_line(run(installed.program(ROOT / "examples" / "line.f90", "srrfit")))
+    report = run(installed.program(ROOT / "examples" / "decay.f90", "srrfit"))
+    assert float(report.split("Half-life:")[1].split()[0]) == pytest.approx(np.log(2) / 0.84, abs=0.02)
+
+
+def test_as_an_fpm_dependency(tmp_path):
+    (tmp_path / "app").mkdir()
+    (tmp_path / "app" / "main.f90").write_text((ROOT / "examples" / "line.f90").read_text())
+    (tmp_path / "srrfit").symlink_to(ROOT)
+    (tmp_path / "fpm.toml").write_text('name = "user"\n[dependencies]\nsrrfit.path = "srrfit"\n')
+    assert_is_the_rounded_line(run("fpm", "run", cwd=tmp_path))
