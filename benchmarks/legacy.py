@@ -80,7 +80,10 @@ def timings(installation: dropin.Installation, originals: list[str]) -> None:
         "Time (speed over the baseline)",
         ["", *best],
         (
-            [case, *(f"{duration(t[k, 0])} ({baseline[k, 0] / t[k, 0]:.1f})" for t in best.values())]
+            [
+                case,
+                *(f"{duration(t[k, 0])} ({baseline[k, 0] / t[k, 0]:.1f})" for t in best.values()),
+            ]
             for k, case in enumerate(TIMED)
         ),
     )

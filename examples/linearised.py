@@ -12,5 +12,9 @@ fit = srrfit.fit("a*exp(-k*x)", x, y, sigma=sigma)
 weighted = srrfit.fit("log_a - k*x", x, np.log(y), sigma=sigma / y)  # d(log y) = dy / y
 unweighted = srrfit.fit("log_a - k*x", x, np.log(y))
 
-for label, result in [("direct", fit), ("log, weighted", weighted), ("log, unweighted", unweighted)]:
+for label, result in [
+    ("direct", fit),
+    ("log, weighted", weighted),
+    ("log, unweighted", unweighted),
+]:
     print(f"{label:16} k = {result['k'].value:.3f} +- {result['k'].uncertainty:.3f}")

@@ -88,7 +88,9 @@ class Installation:
 
         def dyidpj(pointers):
             seen = {
-                name: _view(pointers[k], np.int32 if name[0] in "IN" else float, lengths.get(name, 1))
+                name: _view(
+                    pointers[k], np.int32 if name[0] in "IN" else float, lengths.get(name, 1)
+                )
                 for k, name in enumerate(CONVENTIONS[convention].split())
             }
             i = seen["I"][0]
@@ -154,7 +156,9 @@ def through_python(problem, recorded, way="formula"):
             robust="watson" if given["ROBUST"] else None,
         )
         if way == "rows":
-            fit = srrfit.fit_rows(lambda i, p: exact_model(problem)(p), problem.y, block=999, **options)
+            fit = srrfit.fit_rows(
+                lambda i, p: exact_model(problem)(p), problem.y, block=999, **options
+            )
         elif way == "formula":
             fit = srrfit.fit(problem.formula, problem.columns, problem.y, **options)
         else:
@@ -185,9 +189,14 @@ def disagreements(problem, recorded, found):
         allowed = 1e-11 * abs(old["PV"])
     else:
         allowed = 1e-4 * old["PU"] / srrfit._binding.coverage_factor(0.95, len(problem.y), False)
-        allowed[old["PU"] == 0] = allowed.max() * (max(recorded.get("input", {}).get("IFXP", [0])) > 1)
+        allowed[old["PU"] == 0] = allowed.max() * (
+            max(recorded.get("input", {}).get("IFXP", [0])) > 1
+        )
     limits = {"PV": allowed, "PU": 3e-3 * old["PU"], "PS": 1e-4 * old["PS"], "CM": 1e-4}
-    limits |= {"DSE": 1e-4 * old["DSE"], "YD": 1e-3 * problem.sigma * old["DSE"] + 1e-13 * abs(problem.y)}
+    limits |= {
+        "DSE": 1e-4 * old["DSE"],
+        "YD": 1e-3 * problem.sigma * old["DSE"] + 1e-13 * abs(problem.y),
+    }
     if getattr(found, "errors_are_unrounded", False):  # the legacy's are at the rounded values
         limits |= {"PU": 0.02 * old["PU"], "PS": 0.02 * old["PS"], "CM": 0.02}
     return {

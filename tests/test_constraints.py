@@ -14,7 +14,12 @@ WAYS = {
     "differences": lambda x, y, **more: srrfit.fit(decay, x, y, START, trace=False, **more),
     "jac": lambda x, y, **more: srrfit.fit(decay, x, y, START, jac=decay_jacobian, **more),
     "rows": lambda x, y, **more: srrfit.fit_rows(
-        lambda i, p: (decay(x[i], *p), decay_jacobian(x[i], *p)), y, START, names=list("abc"), block=16, **more
+        lambda i, p: (decay(x[i], *p), decay_jacobian(x[i], *p)),
+        y,
+        START,
+        names=list("abc"),
+        block=16,
+        **more,
     ),
 }
 
@@ -75,7 +80,9 @@ def test_the_model_is_never_called_outside_the_bounds(rng):
         assert 0.36 <= a <= 0.5 and 1.5 <= b <= 1.5 + 1e-9 and c <= 1
         return decay(x, a, b, c)
 
-    fit = srrfit.fit(guarded, x, y, START, bounds=([0.36, 1.5, None], [0.5, 1.5 + 1e-9, 1]), trace=False)
+    fit = srrfit.fit(
+        guarded, x, y, START, bounds=([0.36, 1.5, None], [0.5, 1.5 + 1e-9, 1]), trace=False
+    )
     assert "b" in fit.at_bound and fit.round("shortest").dse < 1.1 * fit.dse
     with pytest.raises(ValueError, match="outside its bounds"):
         srrfit.fit(decay, x, y, START, bounds={"a": (0.6, 1)})
@@ -130,7 +137,10 @@ def test_what_is_no_covariance_is_refused(rng):
 
 @pytest.mark.parametrize(
     ("robust", "expected"),
-    [("huber", [0.82937, 0.92611, -0.12785, -41.0265]), ("bisquare", [0.92755, 0.65073, -0.11233, -42.2853])],
+    [
+        ("huber", [0.82937, 0.92611, -0.12785, -41.0265]),
+        ("bisquare", [0.92755, 0.65073, -0.11233, -42.2853]),
+    ],
 )
 def test_stack_loss(robust, expected):
     y, *columns = read_csv("hard", "stackloss.csv").values()

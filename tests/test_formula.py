@@ -60,7 +60,11 @@ def test_random_formulas_agree_with_numpy(seed):
     ],
 )
 def test_piecewise_formulas_against_differences(rng, text):
-    x, p, function = rng.uniform(-2, 2, 50), np.array([0.3, 0.7, 1.1]), as_function(text, ["x"], NAMES)
+    x, p, function = (
+        rng.uniform(-2, 2, 50),
+        np.array([0.3, 0.7, 1.1]),
+        as_function(text, ["x"], NAMES),
+    )
     values, jacobian = tabulate(text, x, p)
     slopes = [(function(x, *(p + h)) - function(x, *(p - h))) / 2e-6 for h in 1e-6 * np.eye(3)]
     assert_allclose(values, function(x, *p), rtol=1e-13)
@@ -135,7 +139,10 @@ def test_a_sum_of_a_thousand_terms(rng):
 def test_a_linear_model_takes_the_linear_path():
     nist = nist_linear("Wampler4")
     x, formula = nist.design[:, 1], " + ".join(f"b{k}*x^{k}" for k in range(6))
-    for fit in (srrfit.fit(formula, x, nist.y), srrfit.fit(lambda x, *p: np.polyval(p, x), x, nist.y, [0] * 6)):
+    for fit in (
+        srrfit.fit(formula, x, nist.y),
+        srrfit.fit(lambda x, *p: np.polyval(p, x), x, nist.y, [0] * 6),
+    ):
         assert fit.cycles == 0 and digits(fit.values, nist.values) > 12.8
 
 
@@ -179,7 +186,10 @@ def differs_far_from_the_start(x, a, b, c):
         (accumulates, "exact"),
         (reuses_an_array, "exact"),
         (lambda x, a, b, c: a + b * np.e ** -(c * np.interp(x, [0, 9], [0, 9])), "exact"),
-        (lambda x, a, b, c: np.where(x >= 0, np.clip(a, -5, None) + b / np.exp(c) ** x, a), "exact"),
+        (
+            lambda x, a, b, c: np.where(x >= 0, np.clip(a, -5, None) + b / np.exp(c) ** x, a),
+            "exact",
+        ),
         (lambda x, a, b, c: a + b * (1 / scipy.special.expit(c * x) - 1), "exact"),
         (lambda x, a, b, c: decay(x, a, b, c if c > 0 else 0), "differences"),
         (lambda x, a, b, c: decay(x, a, math.exp(math.log(b)), c), "differences"),

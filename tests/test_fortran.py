@@ -35,7 +35,9 @@ def test_results_are_those_of_python(printed):
         "tied": srrfit.fit(DECAY, x, y, START, sigma, tied={"a": "c"}, priors={"b": (1.5, 1 / 99)}),
     }
     for label, fit in expected.items():
-        assert_allclose(found[label], [0, *fit.values, *fit.uncertainty, fit.dse], 1e-6, err_msg=label)
+        assert_allclose(
+            found[label], [0, *fit.values, *fit.uncertainty, fit.dse], 1e-6, err_msg=label
+        )
     spread = linear.predict([1, 7, 49, 343]).uncertainty
     assert_allclose(found["propagated"], [spread, *linear.covariance.ravel()])
     assert_allclose(found["text"], [*shortest.values, shortest.digits, shortest.residuals[-1]])
@@ -68,7 +70,9 @@ def assert_is_the_rounded_line(report):
 def test_the_examples(installed):
     assert_is_the_rounded_line(run(installed.program(ROOT / "examples" / "line.f90", "srrfit")))
     report = run(installed.program(ROOT / "examples" / "decay.f90", "srrfit"))
-    assert float(report.split("Half-life:")[1].split()[0]) == pytest.approx(np.log(2) / 0.84, abs=0.02)
+    assert float(report.split("Half-life:")[1].split()[0]) == pytest.approx(
+        np.log(2) / 0.84, abs=0.02
+    )
 
 
 def test_as_an_fpm_dependency(tmp_path):

@@ -94,7 +94,9 @@ def test_infinite_sigma_leaves_a_datum_out(rng, fitter):
     x, y = decay_data(rng)
     sigma = np.where(np.arange(40) < 5, np.inf, 0.01)
     y[0] = np.nan
-    assert_same_fit(FITTERS[fitter](x, y, sigma=sigma), FITTERS[fitter](x[5:], y[5:], sigma=0.01), 1e-6)
+    assert_same_fit(
+        FITTERS[fitter](x, y, sigma=sigma), FITTERS[fitter](x[5:], y[5:], sigma=0.01), 1e-6
+    )
 
 
 def spoilt(values, value):

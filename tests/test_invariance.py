@@ -1,5 +1,7 @@
 """What must not change an answer: kernels, threads, forks, row order, chunks and units."""
 
+import ctypes
+import gc
 import multiprocessing
 import os
 import subprocess
@@ -18,7 +20,11 @@ from srrfit._binding import KERNELS, kernel_name
 
 def in_process(*arguments, **variables):
     done = subprocess.run(
-        [sys.executable, *arguments], env=os.environ | variables, cwd=ROOT, capture_output=True, text=True
+        [sys.executable, *arguments],
+        env=os.environ | variables,
+        cwd=ROOT,
+        capture_output=True,
+        text=True,
     )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
@@ -43,7 +49,9 @@ def long_fits():
         srrfit.fit_linear(np.vander(x, 9), y),
         srrfit.fit(DECAY, x, y, START, robust="watson"),
     ]
-    return "".join(np.hstack([f.values, f.stderr, f.residuals[::999]]).tobytes().hex() for f in fits)
+    return "".join(
+        np.hstack([f.values, f.stderr, f.residuals[::999]]).tobytes().hex() for f in fits
+    )
 
 
 def test_any_number_of_threads_gives_the_same_bits():
@@ -55,7 +63,10 @@ def test_any_number_of_threads_gives_the_same_bits():
 
 def test_threads_work_after_a_fork():
     expected = long_fits()
-    with warnings.catch_warnings(action="ignore"), multiprocessing.get_context("fork").Pool(1) as pool:
+    with (
+        warnings.catch_warnings(action="ignore"),
+        multiprocessing.get_context("fork").Pool(1) as pool,
+    ):
         assert pool.apply_async(long_fits).get(timeout=120) == expected
 
 
@@ -113,12 +124,17 @@ def test_linear_fits_in_any_order_and_chunks(seed):
     assert_same_fit(srrfit.fit_linear(da.from_array(design, (chunks, 3)), y, sigma), expected)
 
 
-def resident_bytes():
-    with open("/proc/self/statm") as status:
-        return int(status.read().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+def memory_in_use():
+    """Bytes that malloc has handed out, which Fortran and numpy use, and Python's own blocks."""
+    mallinfo = ctypes.CDLL(None).mallinfo2
+    mallinfo.restype = type(
+        "Info", (ctypes.Structure,), {"_fields_": [("n", ctypes.c_size_t * 10)]}
+    )
+    gc.collect()
+    return np.array([mallinfo().n[7], sys.getallocatedblocks()])
 
 
-@pytest.mark.skipif(not os.path.exists("/proc/self/statm"), reason="needs Linux's /proc")
+@pytest.mark.skipif(not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc 2.33")
 @pytest.mark.filterwarnings("ignore::srrfit.FitWarning")
 def test_ten_thousand_fits_leak_nothing(rng):
     x, y = decay_data(rng)
@@ -144,14 +160,14 @@ def test_ten_thousand_fits_leak_nothing(rng):
     failures = 0
     for turn in range(1100):
         if turn == 100:
-            before = resident_bytes()
+            before = memory_in_use()
         for job in jobs:
             try:
                 job()
             except (KeyboardInterrupt, ValueError, srrfit.ConvergenceError):
                 failures += 1
     assert failures == 4 * 1100
-    assert resident_bytes() - before < 100_000
+    assert (memory_in_use() - before < [25_000, 500]).all()  # a leak in one job would exceed both
 
 
 def test_importing_leaves_the_floating_point_mode_alone():

@@ -113,10 +113,14 @@ def test_a_noisy_model_stops_early(decay, seed):
 
 def test_held_parameters(decay):
     found = decay(PV=[0.35, 1.5, 1], IFXP=[1, 0, 0], IROUND=1)
-    assert found.PV[0] == 0.35 and list(found.CM[0]) == [1, 0, 0] and found.PU[0] == found.PS[0] == 0
+    assert (
+        found.PV[0] == 0.35 and list(found.CM[0]) == [1, 0, 0] and found.PU[0] == found.PS[0] == 0
+    )
     assert_allclose(found.PU[1:], decay.problem.results[4]["PU"][1:], rtol=0.02)
     found = decay(IFXP=[1, 1, 1], IROUND=1)
-    assert len(found.sweeps) == 1 and found.DSE == pytest.approx(np.sqrt(np.mean((found.YD / 0.01) ** 2)))
+    assert len(found.sweeps) == 1 and found.DSE == pytest.approx(
+        np.sqrt(np.mean((found.YD / 0.01) ** 2))
+    )
 
 
 def test_no_parameters(installed):
@@ -126,33 +130,47 @@ def test_no_parameters(installed):
         installed.llsqf(np.zeros((2, 0)), y, [1, 1], by_rows=True),
         installed.nllssrr(None, y, [1, 1], []),
     ):
-        assert list(found.YD) == [3, 4] and found.DSE == pytest.approx(12.5**0.5) and not found.calls
+        assert (
+            list(found.YD) == [3, 4] and found.DSE == pytest.approx(12.5**0.5) and not found.calls
+        )
 
 
 def test_a_single_parameter_is_rounded_at_its_sensitivity(installed):
     y = np.array([1.2345, 1.2745, 1.2545, 1.2645])
-    found = installed.nllssrr(lambda p: (np.full(4, p[0]), np.ones((4, 1))), y, np.ones(4), [1], IROUND=1)
+    found = installed.nllssrr(
+        lambda p: (np.full(4, p[0]), np.ones((4, 1))), y, np.ones(4), [1], IROUND=1
+    )
     assert found.PV[0] == 1.257
 
 
 def test_hundreds_of_correlated_parameters(installed, rng):
     design = rng.normal(size=(300, 120)) + 1e4 * rng.normal(size=(300, 1))
     y = design @ rng.normal(size=120) + rng.normal(0, 1e-3, 300)
-    found = installed.nllssrr(lambda p: (design @ p, design), y, np.ones(300), np.zeros(120), IROUND=-1)
+    found = installed.nllssrr(
+        lambda p: (design @ p, design), y, np.ones(300), np.zeros(120), IROUND=-1
+    )
     expected = srrfit.fit_linear(design, y).round(order="last", drop_insignificant=True)
     assert list(found.PV) == list(expected.values) and len(found.sweeps) <= 125
 
 
 def test_only_three_names_are_exported_besides_our_own(installed):
     archives = list((installed.prefix / "lib").glob("*.a"))
-    symbols = set(re.findall(r"^\w+ [A-Z] (\S+)$", run("nm", "-g", "--defined-only", *archives), re.M))
-    assert {s for s in symbols if not s.lstrip("_").startswith("srrfit")} == {"llsqf_", "llsqfvl_", "nllssrr_"}
+    symbols = set(
+        re.findall(r"^\w+ [A-Z] (\S+)$", run("nm", "-g", "--defined-only", *archives), re.M)
+    )
+    assert {s for s in symbols if not s.lstrip("_").startswith("srrfit")} == {
+        "llsqf_",
+        "llsqfvl_",
+        "nllssrr_",
+    }
 
 
 @pytest.mark.parametrize("convention", CONVENTIONS)
 def test_a_fixed_form_program_without_dyidpj(installed, convention):
     source = ROOT / "tests" / "fortran" / "old_linear.f"
-    lines = run(installed.program(source, f"srrfit-legacy-{convention}", "-std=legacy")).splitlines()
+    lines = run(
+        installed.program(source, f"srrfit-legacy-{convention}", "-std=legacy")
+    ).splitlines()
     assert_allclose([float(word) for word in lines[0].split()], [1 / 2, 19 / 14, 14**-0.5])
     causes = ["NDATA exceeds MXDATA", "fewer data", "singular", "sigma at row 2"]
     assert len(lines) == 9

@@ -20,7 +20,9 @@ def line(x):
 def test_nist(name, copies):
     nist = nist_linear(name)
     fit = srrfit.fit_linear(np.tile(nist.design, (copies, 1)), np.tile(nist.y, copies))
-    assert digits(fit.values, nist.values) >= (7.2 if name == "Filip" else 12.8 - (copies > 1) * 1.8)
+    assert digits(fit.values, nist.values) >= (
+        7.2 if name == "Filip" else 12.8 - (copies > 1) * 1.8
+    )
     assert copies > 1 or digits(fit.stderr, nist.stderr) >= 7
 
 
@@ -98,7 +100,10 @@ def test_worked_examples_of_the_theory_notes_and_the_practical_guide():
     assert_allclose(srrfit.fit_linear(line([1, 2, 4]), [2, 3, 6]).values, [1 / 2, 19 / 14], 1e-14)
     j = np.arange(1.0, 21)
     rotor = np.column_stack([2 * j, -4 * j**3])
-    assert srrfit.fit_linear(rotor, rotor @ [1.9225, 6.12e-6]).round().text == ("1.9225", "6.12e-06")
+    assert srrfit.fit_linear(rotor, rotor @ [1.9225, 6.12e-6]).round().text == (
+        "1.9225",
+        "6.12e-06",
+    )
 
 
 @pytest.mark.parametrize("dof", [1, 2, 3, 4, 7, 30, 101, 400, 3000, 10**6, 10**10])
@@ -114,7 +119,9 @@ def test_chi2_table_for_one_degree_of_freedom():
     assert_allclose([_binding.chi2_tail(c, 1) for c in (0.000157, 0.000628)], [0.99, 0.98], 1e-4)
 
 
-@pytest.mark.parametrize("scales", [[1e150, 1, 1e-150, 1], [1e-150] * 4, [1e150] * 4, [1e-250, 1e250, 1, 1]])
+@pytest.mark.parametrize(
+    "scales", [[1e150, 1, 1e-150, 1], [1e-150] * 4, [1e150] * 4, [1e-250, 1e250, 1, 1]]
+)
 def test_columns_of_any_size(rng, scales):
     design, y, sigma = linear_data(rng, 1500)
     fit, plain = srrfit.fit_linear(design * scales, y, sigma), srrfit.fit_linear(design, y, sigma)

@@ -36,7 +36,13 @@ def test_hard_problems(trace):
     for hard in hard_problems():
         with warnings.catch_warnings(action="ignore"):
             fit = srrfit.fit(
-                hard.function, hard.x, hard.y, hard.start, hard.sigma, bounds=hard.bounds, trace=trace
+                hard.function,
+                hard.x,
+                hard.y,
+                hard.start,
+                hard.sigma,
+                bounds=hard.bounds,
+                trace=trace,
             )
         if abs(fit.chi2 / hard.chi2 - 1) > 1e-6:
             missed.append(hard.name)
@@ -44,7 +50,9 @@ def test_hard_problems(trace):
 
             def gradient(p, hard=hard, sigma=sigma):
                 residuals = hard.function(hard.x, *p) - hard.y
-                return complex_step(hard.function, hard.x, p).T @ (residuals / sigma**2) * fit.stderr
+                return (
+                    complex_step(hard.function, hard.x, p).T @ (residuals / sigma**2) * fit.stderr
+                )
 
             assert abs(gradient(fit.values)).max() < 1e-4 * fit.dse**2
             steps = 1e-6 * np.diag(fit.stderr)

@@ -42,7 +42,13 @@ AWKWARD = {
     "huge": (decay, 1e-18 * UNIT, [1e18, 5e18, 3e18], [0, 3e18, 1e18], 1e16),
     "huge from one": (lambda x, a, b: a + b * x, UNIT, [3e18, -2e18], [1, 1], 1e15),
     "small peak on a large base": (peak, 8 * UNIT - 4, [1, 0.2, 1, 1e7], [2, 0, 1.2, 1e7], 0.01),
-    "narrow line far from zero": (peak, 5e4 + 0.01 * UNIT, [1, 50000.005, 1e-3, 0], [2, 50000.0053, 1.3e-3, 0], 0.01),
+    "narrow line far from zero": (
+        peak,
+        5e4 + 0.01 * UNIT,
+        [1, 50000.005, 1e-3, 0],
+        [2, 50000.0053, 1.3e-3, 0],
+        0.01,
+    ),
     "dead at the start": (decay, 50 + 110 * UNIT, [2, 40, 0.03], [1, 1, 1], 0.05),
     "steps into NaN": (lambda x, a, b: a * np.sqrt(x - b), 1 + UNIT, [2, 0.99], [1, 0], 1e-3),
 }
@@ -137,7 +143,9 @@ def test_failures_say_so(rng):
     with pytest.raises(srrfit.ConvergenceError, match="no parameter has any effect"):
         srrfit.fit(lambda x, a: x, x, y, [1])
     with pytest.raises(srrfit.ConvergenceError, match="stalled"):
-        srrfit.fit_rows(lambda i, p: (decay(x[i], *p), -decay_jacobian(x[i], *p)), y, START, block=50)
+        srrfit.fit_rows(
+            lambda i, p: (decay(x[i], *p), -decay_jacobian(x[i], *p)), y, START, block=50
+        )
     with pytest.raises(ValueError, match="NaN for row 0 at the start"):
         srrfit.fit(lambda x, a: a * np.sqrt(x - 0.01), x, y, [1])
     with pytest.raises(ValueError, match=r"shape \(40, 40\)"):
@@ -159,7 +167,9 @@ def test_models_that_reuse_or_overwrite_arrays(rng, trace):
         return a + b * np.exp(x)
 
     for model in (reuses, overwrites):
-        assert_same_fit(srrfit.fit(model, x, y, START, trace=trace), srrfit.fit(DECAY, x, y, START), 1e-5)
+        assert_same_fit(
+            srrfit.fit(model, x, y, START, trace=trace), srrfit.fit(DECAY, x, y, START), 1e-5
+        )
     assert x[-1] == 6
 
 
@@ -212,7 +222,9 @@ def test_ctrl_c_stops_a_fit_that_runs_in_fortran(rng):
     try:
         with pytest.raises(KeyboardInterrupt):
             timer.start()
-            srrfit.fit("a*exp(-b*x) + c*exp(-d*x) + e*exp(-f*x)", x, y, [1, 1, 1, 2, 1, 3], method="grid")
+            srrfit.fit(
+                "a*exp(-b*x) + c*exp(-d*x) + e*exp(-f*x)", x, y, [1, 1, 1, 2, 1, 3], method="grid"
+            )
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, previous)
@@ -258,7 +270,9 @@ def test_curve_fit_is_scipys(rng, options):
     assert_allclose(ours[1], theirs[1], rtol=1e-4)
 
 
-@pytest.mark.parametrize("option", [{"loss": "huber"}, {"xtol": 1}, {"full_output": 1}, {"jac": "cs"}])
+@pytest.mark.parametrize(
+    "option", [{"loss": "huber"}, {"xtol": 1}, {"full_output": 1}, {"jac": "cs"}]
+)
 def test_curve_fit_refuses_by_name(rng, option):
     with pytest.raises((TypeError, ValueError), match=next(iter(option))):
         srrfit.curve_fit(decay, *decay_data(rng), **option)

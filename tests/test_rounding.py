@@ -75,7 +75,11 @@ def test_insignificant_values_can_be_dropped():
 def test_exact_fits_and_more_digits_than_a_double_has():
     design = np.vander(np.arange(9.0), 3)
     for method in ("srr", "shortest", "sensitivity", "uncertainty"):
-        assert srrfit.fit_linear(design, design @ [0.1, 0, 1500]).round(method).text == ("0.1", "0", "1500")
+        assert srrfit.fit_linear(design, design @ [0.1, 0, 1500]).round(method).text == (
+            "0.1",
+            "0",
+            "1500",
+        )
         assert srrfit.fit_linear(design, np.zeros(9)).round(method).digits == 0
     fit = srrfit.fit_linear(design, design @ [0.1, 0, 1500] + np.sin(np.arange(9)))
     np.testing.assert_allclose(fit.round(digit=17).values, fit.values, rtol=1e-13)
@@ -111,7 +115,9 @@ def decimals(low, high, digits):
     if high < 0:
         return -decimals(-high, -low, digits)
     found = []
-    for place in range(math.floor(math.log10(low)) - digits + 1, math.floor(math.log10(high)) - digits + 2):
+    for place in range(
+        math.floor(math.log10(low)) - digits + 1, math.floor(math.log10(high)) - digits + 2
+    ):
         multiples = np.arange(math.ceil(low / 10.0**place), math.floor(high / 10.0**place) + 1)
         exact = (multiples >= 10 ** (digits - 1)) & (multiples < 10**digits) & (multiples % 10 != 0)
         found += list(multiples[exact] * 10.0**place)
@@ -130,7 +136,12 @@ def test_shortest_is_as_short_as_exhaustive_search(seed):
     reach, r = math.sqrt(budget) * fit.stderr / fit.dse, np.linalg.qr(design, "r")
     for split in itertools.product(range(1, shortest.digits), repeat=len(reach)):
         if sum(split) < shortest.digits:
-            if any(not len(decimals(v - h, v + h, d)) for v, h, d in sorted(zip(fit.values, reach, split, strict=True), key=lambda t: t[2])):
+            if any(
+                not len(decimals(v - h, v + h, d))
+                for v, h, d in sorted(
+                    zip(fit.values, reach, split, strict=True), key=lambda t: t[2]
+                )
+            ):
                 continue
             axes = map(decimals, fit.values - reach, fit.values + reach, split)
             points = np.stack(np.meshgrid(*axes), axis=-1) - fit.values
@@ -146,7 +157,10 @@ def test_the_budget_holds_on_the_printed_text(seed, tolerance, kind):
     function, start = {
         "linear": (lambda x, *p: np.polyval(p, x), [0] * 6),
         "decay": (decay, START),
-        "curved": (lambda x, a, b, c, d: a + np.exp(b - c * (x + 300)) + d * x, [0.3, 253, 0.84, 0]),
+        "curved": (
+            lambda x, a, b, c, d: a + np.exp(b - c * (x + 300)) + d * x,
+            [0.3, 253, 0.84, 0],
+        ),
     }[kind]
     fit = srrfit.fit(function, x, y, start, trace=seed % 2 == 0 or kind == "linear")
     srr, shortest = fit.round(), fit.round("shortest", tolerance=tolerance)
@@ -164,7 +178,9 @@ def test_shortest_respects_constraints_and_is_repeatable(rng):
     design, y = correlated_problem(rng, 6)
     free = srrfit.fit_linear(design, y).values
     bounds = {"p0": (free[0] - 1e-5, free[0] + 1e-5)}
-    fit = srrfit.fit_linear(design, y, fixed={"p5": free[5]}, tied={"p4": f"p3*{free[4] / free[3]}"}, bounds=bounds)
+    fit = srrfit.fit_linear(
+        design, y, fixed={"p5": free[5]}, tied={"p4": f"p3*{free[4] / free[3]}"}, bounds=bounds
+    )
     shortest = fit.round("shortest", tolerance=0.01)
     assert shortest.values[5] == free[5] and abs(shortest.values[0] - free[0]) <= 1e-5
     assert shortest.values[4] == shortest.values[3] * (free[4] / free[3])

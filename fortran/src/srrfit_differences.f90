@@ -179,7 +179,7 @@ contains
          return
       end if
       rounding = self%noise*self%size/change
-      self%reach(j) = self%step*max(self%size, change)/change
+      self%reach(j) = self%step*(max(self%size, change)/change)
       if (self%central) then
          self%span(j) = min(self%reach(j), self%step/max(bend - 2*rounding, tiny(bend)))
       end if

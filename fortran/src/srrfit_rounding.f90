@@ -2,6 +2,7 @@
 module srrfit_rounding
    use srrfit_base, only: dp, indices_of, is_finite
    use srrfit_decimal, only: round_at
+   use srrfit_rank, only: row_norms
    use srrfit_solution, only: solution, is_solved
    use srrfit_solver, only: running, converged, bad_start
    use srrfit_srr, only: rounder
@@ -40,6 +41,7 @@ contains
       self%rounder%lower = self%constraints%lower
       self%rounder%upper = self%constraints%upper
       call self%rounder%adopt(fit%factor, indices_of(is_solved(fit%roles)), fit%values)
+      call self%rounder%find_noise_floor()
       ! Each refit need only place its parameters to a small part of the digit that is rounded.
       self%settings%refit_tolerance = 0.2_dp*0.1_dp**self%rounder%rule%digit
 
@@ -47,7 +49,8 @@ contains
          widths = merge(fit%sensitivity, fit%uncertainty, self%method == round_sensitivity)
          associate (free => self%rounder%free)
             where (.not. (is_finite(widths(free)) .and. widths(free) > 0)) widths(free) = 0
-            widths(free) = max(widths(free), self%rounder%noise_floor()/fit%factor%column_norms())
+            widths(free) = max(widths(free), &
+                               2*self%rounder%noise_floor*row_norms(self%rounder%inverse))
          end associate
          do column = size(self%rounder%free), 1, -1
             j = self%rounder%free(column)

@@ -265,7 +265,7 @@ contains
    end subroutine polish
 
    !> Large residuals and robust weights make Gauss-Newton converge only linearly. Near the
-   !> solution, two successive steps show where the sequence is heading (Anderson, 1965).
+   !> solution, two successive steps show where the sequence is heading: Anderson acceleration.
    subroutine accelerate(self, move)
       type(solver), intent(inout) :: self
       real(dp), intent(inout) :: move(:)
@@ -398,6 +398,7 @@ contains
       type(solver), intent(inout) :: self
       real(dp), intent(in) :: fall
       type(local_model), allocatable :: previous
+      real(dp) :: last_rate
 
       if (.not. self%polishing) then
          if (fall < 0.25_dp*self%predicted) then
@@ -410,9 +411,14 @@ contains
       self%rejections = 0
       call move_alloc(self%here, previous)
       call move_alloc(self%detour, self%here)
+      last_rate = self%rate
       self%rate = 1
       if (allocated(self%last_newton)) deallocate (self%last_newton)
-      if (self%undamped .and. .not. self%on_detour) then
+      if (self%here%is_precise .neqv. previous%is_precise) then  ! the steps so far had another goal
+         self%best_gain = infinity
+         self%best_stride = infinity
+         self%rate = max(last_rate, 0.1_dp)
+      else if (self%undamped .and. .not. self%on_detour) then
          self%rate = min(1.0_dp, self%here%gain/previous%gain)
          if (self%accelerated) self%rate = max(self%rate, 0.3_dp)
          self%last_newton = previous%newton

@@ -23,13 +23,14 @@ module srrfit_srr
       type(rounding_rule) :: rule
       logical :: absolute_sigma = .false.
       integer :: n_priors = 0
+      real(dp) :: noise_floor = 0  !< for an exact fit, what stands in for the scatter
       real(dp), allocatable :: lower(:), upper(:)  !< of every parameter
       real(dp), allocatable :: origin(:)  !< the point that the factor's steps are measured from
       integer, allocatable :: free(:)  !< the parameter in each column of the factor
       type(triangular_factor) :: factor
       real(dp), allocatable :: inverse(:, :)
    contains
-      procedure :: adopt, values, next_to_round, round_and_hold, hold, noise_floor
+      procedure :: adopt, values, next_to_round, round_and_hold, hold, find_noise_floor
    end type rounder
 
 contains
@@ -85,17 +86,17 @@ contains
       current = self%values()
       errors = error_model(self%absolute_sigma, 0.95_dp)
       dof = max(1_i8, self%factor%n_rows + self%n_priors - size(self%free))
-      scale = max(errors%scale(self%factor%rest(), dof), self%noise_floor())
+      scale = max(errors%scale(self%factor%rest(), dof), self%noise_floor)
       row = 0
-      row(column) = 1
+      row(column) = self%factor%r(column, column)
       call forward_substitute(self%factor%r(column:, column:), row(column:))
-      stderr = scale*norm(row)
+      stderr = scale*(norm(row)/abs(self%factor%r(column, column)))
       uncertainty = errors%coverage(dof)*stderr
       width = uncertainty
       if (size(self%free) == 1 .and. &
           (size(current) == 1 .or. .not. self%rule%drop_insignificant)) then
          sensitivity = 0.1_dp*sqrt(real(self%factor%n_rows, dp))*stderr  ! eq. 5
-         if (sensitivity < stderr) width = sensitivity
+         if (sensitivity < stderr .and. self%noise_floor == 0) width = sensitivity
       end if
       rounded = round_at(current(j), width, self%rule%digit, self%lower(j), self%upper(j))
       if (self%rule%drop_insignificant .and. abs(current(j)) < uncertainty/2) then
@@ -114,11 +115,14 @@ contains
       self%free = [self%free(:column - 1), self%free(column + 1:)]
    end subroutine hold
 
-   !> The scatter that rounding errors alone would give, which is all that an exact fit has.
-   pure real(dp) function noise_floor(self)
-      class(rounder), intent(in) :: self
-      noise_floor = 32*eps*norm(self%factor%column_norms()*self%origin(self%free)) &
-                    /sqrt(real(max(1_i8, self%factor%n_rows), dp))
-   end function noise_floor
+   !> An exact fit has no scatter but rounding errors, and those need not average out over the data.
+   subroutine find_noise_floor(self)
+      class(rounder), intent(inout) :: self
+      real(dp) :: noise
+
+      noise = 32*eps*norm(self%factor%column_norms()*self%origin(self%free))
+      self%noise_floor = merge(noise, 0.0_dp, &
+                               self%factor%rest() <= noise/4 .and. .not. self%absolute_sigma)
+   end subroutine find_noise_floor
 
 end module srrfit_srr

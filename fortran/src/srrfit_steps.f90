@@ -72,41 +72,55 @@ contains
       is_regular = size(self%resolved%kept) == size(self%movable)
    end function is_regular
 
-   !> Solve a factor in these parameters. Where the way leaves the bounds, go as far as the first,
-   !> hold that parameter there, and solve for the rest.
+   !> Solve a factor in these parameters, within the bounds. Where the way
+   !> leaves them, go as far as the first and hold that parameter there; release it if it pulls
+   !> away.
    function bounded_step(self, factor, parameters) result(step)
       type(local_model), intent(in) :: self
       type(triangular_factor), intent(in) :: factor
       integer, intent(in) :: parameters(:)
       real(dp) :: step(size(self%values))
-      real(dp), dimension(size(self%values)) :: aim, allowed, fractions
+      real(dp), dimension(size(parameters)) :: low, high, x, aim, allowed, pull
+      logical :: held(size(parameters))
       type(triangular_factor) :: remaining
-      integer, allocatable :: free(:)
-      integer :: k
+      integer :: m, k, releases
 
-      step = 0
-      aim = 0
-      aim(parameters) = factor%step()
-      do
-         allowed = max(self%lower - self%values, min(self%upper - self%values, aim))
-         if (.not. any(abs(allowed - aim) > 0)) exit
-         if (.not. allocated(free)) then
-            free = parameters
-            remaining = factor
-         end if
-         fractions = merge((allowed - step)/(aim - step), 2.0_dp, allowed /= aim)
-         k = max(1, minloc(fractions(free), dim=1))
-         step = step + fractions(free(k))*(aim - step)
-         step(free(k)) = allowed(free(k))
-         aim(free(k)) = allowed(free(k))
-         call remaining%hold(k, allowed(free(k)))
-         free = [free(:k - 1), free(k + 1:)]
-         aim(free) = remaining%step()
+      m = size(parameters)
+      low = self%lower(parameters) - self%values(parameters)
+      high = self%upper(parameters) - self%values(parameters)
+      x = 0
+      aim = factor%step()
+      held = .false.
+      do releases = 0, 2*m
+         do
+            allowed = max(low, min(high, aim))
+            if (.not. any(abs(allowed - aim) > 0)) exit
+            if (.not. allocated(remaining%r)) remaining = factor
+            k = max(1, minloc((allowed - x)/(aim - x), dim=1, mask=abs(allowed - aim) > 0))
+            x = x + (allowed(k) - x(k))/(aim(k) - x(k))*(aim - x)
+            x(k) = allowed(k)
+            call remaining%hold(count(.not. held(:k)), x(k))
+            held(k) = .true.
+            aim = unpack(remaining%step(), .not. held, x)
+         end do
+         x = aim
+         if (.not. any(held)) exit
+         pull = matmul(factor%r(:m, m + 1) - factor%times(x), &
+                       factor%r(:m, :m))/factor%column_norms()
+         pull = merge(pull, -pull, x <= low)
+         k = maxloc(pull, dim=1, mask=held)
+         if (.not. pull(k) > self%noise) exit
+         held(k) = .false.
+         remaining = factor
+         call remaining%shift(merge(x, 0.0_dp, held))
+         call remaining%keep(indices_of(.not. held))
+         aim = unpack(remaining%step(), .not. held, x)
       end do
-      step = aim
+      step = 0
+      step(parameters) = x
    end function bounded_step
 
-   !> The damped step whose length, in units of 1/scales, is within a tenth of radius (More, 1978).
+   !> The damped step whose length, in units of 1/scales, is within a tenth of radius.
    !> damping comes in as a guess.
    subroutine marquardt_step(self, scales, radius, damping, step)
       class(local_model), intent(in) :: self

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 import os
-from collections.abc import Callable
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -249,19 +248,6 @@ def merge_factors(*factors: Factor) -> Factor:
         for factor in factors:
             work.absorb(factor)
         return work.factor()
-
-
-def differences(function: Callable[[Floats], Floats], base: Floats, n_variables: int) -> Floats:
-    """The Jacobian at zero of a function whose values there are base."""
-    probe = np.zeros(n_variables)
-    jacobian = np.zeros((len(base), n_variables), order="F")
-    with Workspace() as work:
-        finished = not jacobian.size
-        if not finished:
-            _core.begin_differences(work.handle, base, probe)
-        while not finished:
-            finished = _core.tell_differences(work.handle, function(probe), probe, jacobian)
-    return jacobian
 
 
 def propagate(root: Floats, null: Floats, scale: float, gradients: Floats) -> tuple[Floats, Floats]:

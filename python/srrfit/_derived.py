@@ -59,13 +59,8 @@ def _from_function(solution: Solution, call: Call, may_trace: bool = True) -> Pr
         terms = abs(gradients * point).sum(axis=1) + abs(values.ravel())
         if not (abs(traced_values - values.ravel()) > 1e-12 * np.nan_to_num(terms)).any():
             return _from_gradients(solution, values, gradients)
-    # Along the axes of the error ellipsoid, differences give the terms of the variance directly.
-    # Along the parameters, those terms would cancel.
-    axes = solution.root * (solution.scale if solution.scale > 0 else 1.0)
-    slopes = _binding.differences(lambda t: flat(point + axes @ t), values.ravel(), axes.shape[1])
-    scale = 1.0 if solution.scale > 0 else solution.scale
-    identity = np.eye(axes.shape[1])
-    components, stderr = _binding.propagate(identity, identity[:, :0], scale, slopes)
+    components = _changes_along(flat, point, solution.root * solution.scale)
+    stderr = np.hypot.reduce(components, axis=1, initial=0.0)
     for direction in solution.null.T:
         moved = direction != 0
         step = direction * 1e-4 * (abs(point[moved] / direction[moved]).max() or 1.0)
@@ -73,6 +68,29 @@ def _from_function(solution: Solution, call: Call, may_trace: bool = True) -> Pr
         along, alone = (abs(flat(point + s) - flat(point - s)) for s in (step, lone))
         stderr[along > 1e-4 * alone + 1e-14 * abs(values.ravel())] = np.inf
     return values, components, stderr
+
+
+def _changes_along(function: Callable[[Floats], Floats], point: Floats, axes: Floats) -> Floats:
+    """Central differences along the axes of the error ellipsoid, which are the terms of the
+    variance. Along the parameters, those terms would cancel."""
+    values = function(point)
+    if not axes.size or not np.isfinite(axes).all():
+        return np.full((len(values), axes.shape[1]), np.nan)
+
+    def changes(step: float) -> Floats:
+        slopes = [function(point + step * axis) - function(point - step * axis) for axis in axes.T]
+        return np.column_stack(slopes) / (2 * step)
+
+    found = changes(1e-2)
+    curved = ~(abs(changes(2e-2) - found).max(axis=1) <= 1e-4 * abs(found).max(axis=1))
+    precise = abs(found).max(axis=1) < 1e-7 * abs(values)  # so the differences were of noise
+    if precise.any():
+        found[precise] = changes(1.0)[precise]
+    if (curved & ~precise).any():
+        shorter, shortest = changes(1e-4), changes(5e-5)
+        settled = abs(shorter - shortest).max(axis=1) <= 1e-4 * abs(shorter).max(axis=1)
+        found[curved & ~precise & settled] = shorter[curved & ~precise & settled]
+    return found
 
 
 def _joined(parts: list[Propagated]) -> Propagated:

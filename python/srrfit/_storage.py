@@ -51,6 +51,7 @@ def _digest(document: dict[str, Any]) -> str:
 def to_json(fit: Fit) -> str:
     problem, outcome, solution = fit._problem, fit.unrounded._outcome, fit._outcome.solution
     curve, options, parameters = problem.curve, problem.options, problem.parameters
+    factor = _factor_to_save(problem, outcome)
     kind = "formula" if isinstance(curve.model, str) else "other"
     if curve.model is None and curve.predicts:
         kind = "dunham" if isinstance(fit, DunhamFit) else "design"
@@ -94,7 +95,7 @@ def to_json(fit: Fit) -> str:
         "scale": solution.scale,
         "coverage": solution.coverage,
         **{name: getattr(solution, name) for name in ("correlation", "triangle", "root", "null")},
-        "linear_factor": outcome.factor and outcome.factor._asdict(),
+        "linear_factor": factor and factor._asdict(),
     }
     document = _plain(document)
     document["checksum"] = _digest(document)
@@ -102,6 +103,20 @@ def to_json(fit: Fit) -> str:
     listed = ",\n".join(f"    {json.dumps(entry)}" for entry in document["parameters"])
     entries["parameters"] = f"[\n{listed}\n  ]"
     return "{\n" + ",\n".join(f'  "{key}": {text}' for key, text in entries.items()) + "\n}"
+
+
+def _factor_to_save(problem: Problem, outcome: Outcome) -> Factor | None:
+    """Without the data, robust weights must stay as the fit left them."""
+    if outcome.factor is None or not problem.options.robust:
+        return outcome.factor
+    if problem.parameters.n_priors:  # which that triangle already has, and would get again
+        return None
+    solution, size = outcome.solution, len(outcome.solution.values) + 1
+    places = [*np.flatnonzero(np.isin(solution.roles, (FREE, UNDETERMINED))), size - 1]
+    triangle = np.zeros((size, size))
+    triangle[np.ix_(places, places)] = solution.triangle
+    triangle[:, -1] += triangle[:, :-1] @ solution.values
+    return outcome.factor._replace(triangles=triangle[:, :, None])
 
 
 def _rounding_entry(origin: Origin) -> dict[str, Any]:
@@ -231,18 +246,10 @@ def _restore_curve(document: dict[str, Any], names: tuple[str, ...]) -> Curve:
     )
 
 
-def _restore_factor(entry: dict[str, Any], problem: Problem, solution: Solution) -> Factor | None:
-    size = len(solution.values) + 1
+def _restore_factor(entry: dict[str, Any], size: int) -> Factor:
     triangles = _array(entry["triangles"], size, size, -1)
     if triangles.shape[2] not in (1, 2) or not np.isfinite(triangles).all():
         raise ValueError("its linear factor is not a triangle")
-    if problem.options.robust:  # without the data, the weights stay as the fit left them
-        if problem.parameters.n_priors:
-            return None
-        places = [*np.flatnonzero(np.isin(solution.roles, (FREE, UNDETERMINED))), size - 1]
-        triangles = np.zeros((size, size, 1), order="F")
-        triangles[:, :, 0][np.ix_(places, places)] = solution.triangle
-        triangles[:, -1, 0] += triangles[:, :-1, 0] @ solution.values
     n_rows = _typed(entry["n_rows"], int)
     return Factor(triangles, n_rows, float(entry["lightest"]), float(entry["heaviest"]))
 
@@ -267,7 +274,7 @@ def _restore(document: dict[str, Any]) -> Fit:
     )
     factor = None
     if document["linear_factor"] is not None:
-        factor = _restore_factor(document["linear_factor"], problem, solution)
+        factor = _restore_factor(document["linear_factor"], len(names) + 1)
     if factor:
         problem = problem._replace(model=FactorModel(factor))
     problem.model.derivatives = _typed(document["model"]["derivatives"], str)
@@ -279,10 +286,8 @@ def _restore(document: dict[str, Any]) -> Fit:
     rounding = dict(document["rounding"])
     entry = rounding.pop("unrounded")
     before = solution._replace(values=_array(entry["values"], len(names)), **_quality(entry))
-    if factor and problem.options.robust:
-        factor = _restore_factor(document["linear_factor"], problem, before)
     unrounded = kind(
         problem._replace(curve=problem.curve._replace(saved_notes=())),
-        outcome._replace(solution=before, factor=factor),
+        outcome._replace(solution=before),
     )
     return kind(problem, outcome, Origin(unrounded, rounding_options(**rounding)))

@@ -11,7 +11,7 @@ from ._binding import Floats
 from ._data import FLOAT
 from ._program import BUILDERS, OP, Program, stack_columns
 
-MAX_INSTRUCTIONS = 200_000
+MAX_INSTRUCTIONS = 50_000  # a function that loops over the data in Python is better called back
 MAX_COLUMN_BYTES = 2**31  # of the arrays that a trace keeps, beyond its first few
 _COMPARISONS = frozenset((OP["less"], OP["less_equal"]))
 
@@ -33,6 +33,8 @@ class Recorder(Program):
 
     def node(self, operand: Any) -> int:
         kind = type(operand)
+        if len(self.code) > 4 * MAX_INSTRUCTIONS:
+            raise Untraceable
         if kind is Symbol and operand.recorder is self:
             return operand.node  # type: ignore[no-any-return]
         if kind is float or kind is int:
@@ -40,7 +42,7 @@ class Recorder(Program):
         if id(operand) in self.met:
             return self.met[id(operand)]
         array = np.asarray(operand)
-        if array.dtype.kind not in "fiub" or len(self.code) > 4 * MAX_INSTRUCTIONS:
+        if array.dtype.kind not in "fiub":
             raise Untraceable
         if array.shape != (self.n_rows,):
             if array.shape not in ((), (1,)):
@@ -115,7 +117,7 @@ class Symbol:
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise Untraceable
 
-    __bool__ = __float__ = __int__ = __index__ = __complex__ = __array__ = _refuse
+    __bool__ = __float__ = __int__ = __index__ = __complex__ = _refuse
     __add__, __radd__ = _operator("add")
     __sub__, __rsub__ = _operator("subtract")
     __mul__, __rmul__ = _operator("multiply")

@@ -125,7 +125,8 @@ program test_interface
    call round_fit(fit, rounded)
    call complain(rounded)
    call fit_nonlinear(exact, y, start, fit, sigma, &
-                      fit_options(tied_to=[3, 0, 0], prior_mean=start, prior_width=[0, 1, 0]/99.0_dp))
+                      fit_options(tied_to=[3, 0, 0], prior_mean=start, &
+                                  prior_width=[0, 1, 0]/99.0_dp))
    call show("tied", fit)
 
    call fit_nonlinear(exact, y, start, fit, options=fit_options(max_cycles=1))

@@ -1,0 +1,112 @@
+"""Mutated input gives a result or a clear error. SRRFIT_FUZZ sets the number of rounds."""
+
+import io
+import json
+import os
+import random
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from reference import NIST_FORMULAS, ROOT
+from test_table import FORMS
+
+import srrfit
+from srrfit._formats import FORMATS
+from srrfit._storage import _digest
+
+ROUNDS = int(os.environ.get("SRRFIT_FUZZ", 400))
+pytestmark = pytest.mark.filterwarnings("ignore::srrfit.FitWarning")
+
+
+def mutated(chance, text, pieces):
+    for _ in range(chance.randint(1, 4)):
+        at = chance.randint(0, len(text))
+        text = text[:at] + chance.choice(pieces) + text[at + chance.choice([0, 0, 1, 3]) :]
+    return text
+
+
+def test_formulas():
+    chance, x = random.Random(1), np.linspace(0, 2, 20)
+    pieces = [
+        *"()+-*/^,.<>&|=x0 \n\0ω²",
+        "",
+        "",
+        "**",
+        "1e308",
+        "where(",
+        "exp",
+        "lambda",
+        "-x",
+        "*b9",
+    ]
+    fitted = 0
+    for _ in range(4 * ROUNDS):
+        text = mutated(chance, chance.choice(list(NIST_FORMULAS.values())), pieces)
+        with suppress(ValueError, srrfit.ConvergenceError):
+            method = chance.choice(["marquardt"] * 5 + ["gauss-newton", "gradient", "grid"])
+            fit = srrfit.fit(text, x, np.cos(x), max_cycles=60, method=method)
+            assert np.isfinite(fit.values).all() and "DSE" in str(fit.round()), text
+            fitted += 1
+    assert fitted > ROUNDS / 20
+
+
+def test_tables():
+    chance = random.Random(2)
+    samples = [form if isinstance(form, bytes) else form.encode() for form in FORMS.values()]
+    pieces = [bytes([c]) for c in b',;\t "\n\r#.-e0\xff\0('] + [
+        b"",
+        b"inf",
+        b"1,234",
+        b"PK\x03\x04",
+    ]
+    read = 0
+    for _ in range(4 * ROUNDS):
+        raw = mutated(chance, chance.choice(samples), pieces)
+        with suppress(ValueError):
+            table = srrfit.read_table(
+                io.BytesIO(raw), missing="nan", header=chance.choice([None] * 5 + [0, 2])
+            )
+            assert {len(column) for column in table.values()} == {len(table.lines)}, raw
+            read += 1
+    assert read > ROUNDS
+
+
+def test_saved_fits(tmp_path):
+    """The checksum is made good again, or no damage would get past it."""
+    chance, path, loaded = random.Random(3), tmp_path / "fit.json", 0
+    junk = [
+        None,
+        True,
+        -1,
+        0,
+        7,
+        10**30,
+        1e308,
+        1e-320,
+        "nan",
+        "-inf",
+        "",
+        "fixed",
+        "tied",
+        "huber",
+        [],
+        [[]],
+        {},
+    ]
+    for _ in range(ROUNDS):
+        name = chance.choice(["line-1.json", "decay-1.json"])
+        document = node = json.loads((ROOT / "tests" / "saved" / name).read_text())
+        while True:
+            key = chance.choice(list(node) if isinstance(node, dict) else range(len(node)))
+            if not (isinstance(node[key], dict | list) and node[key] and chance.random() < 0.9):
+                break
+            node = node[key]
+        node[key] = chance.choice(junk)
+        path.write_text(json.dumps(document | {"checksum": _digest(document)}))
+        with suppress(ValueError, srrfit.ConvergenceError), np.errstate(all="ignore"):
+            fit = srrfit.load(path)
+            assert all(fit.report(format) for format in FORMATS)
+            fit.propagate(fit.names[0]), fit.predict(1.0), fit.round("shortest")
+            loaded += 1
+    assert loaded > ROUNDS / 50

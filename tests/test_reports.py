@@ -1,0 +1,179 @@
+"""Reports in every format, figures, and saved fits."""
+
+import csv
+import json
+import os
+import shutil
+import sys
+from xml.etree import ElementTree
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from dropin import run
+from reference import ROOT, legacy_problem
+from simulated import DECAY, START, decay, decay_data, linear_data
+
+import srrfit
+from srrfit._formats import FORMATS, concise
+
+NAMES = ["=1+2", "<b>&|x_1", "\\input{a}$%#^~", "ω₁é [ж]*"]
+
+
+@pytest.fixture
+def awkward(rng):
+    return srrfit.fit_linear(*linear_data(rng), names=NAMES, fixed={"=1+2": 1e-30})
+
+
+def test_printed_values_reproduce_the_fit():
+    hf = legacy_problem("hf_dunham")
+    fit = srrfit.fit_linear(hf.design, hf.y, hf.sigma, names=hf.names)
+    values = [float(row["value"]) for row in csv.DictReader(fit.report("csv").splitlines())]
+    assert (((hf.y - hf.design @ values) / hf.sigma) ** 2).sum() < 1.0001 * fit.chi2
+    report = str(fit.round())
+    assert all(text in report for text in fit.round().text)
+    for phrase in ("95% uncertainty", "sensitivity", "scaled by the DSE", "Y40 and Y50", "p = "):
+        assert phrase in report
+    assert "112 digits; DSE 0.9695 before, 0.9719 after" in report
+
+
+@pytest.mark.parametrize(
+    ("value", "uncertainty", "expected"),
+    [
+        ("4138.38758", 0.0027, "4138.38758(270)"),
+        ("-1.1e-19", 5.1e-20, r"-1.10(51) \times 10^{-19}"),
+        ("1500", 230, "1500(230)"),
+        ("0", 0.0996, "0.00(10)"),
+        ("12.5", 0, "12.5"),
+        ("2", float("inf"), "2"),
+    ],
+)
+def test_the_concise_form(value, uncertainty, expected):
+    assert concise(value, uncertainty) == expected
+
+
+def test_names_stay_text(awkward):
+    cells = [row[0].text for row in ElementTree.fromstring(awkward._repr_html_()).iter("tr")]
+    assert cells[1:] == NAMES
+    assert [row[0] for row in csv.reader(awkward.report("csv").splitlines())][1:3] == [
+        "'=1+2",
+        NAMES[1],
+    ]
+    assert r"| &lt;b&gt;&amp;\|x\_1 |" in awkward.report("markdown")
+    assert r"\textbackslash{}input\{a\}\$\%\#" in awkward.report("latex")
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_latex_table_compiles(awkward, tmp_path):
+    body = awkward.report("latex") + awkward.round().report("latex")
+    (tmp_path / "t.tex").write_text(
+        f"\\documentclass{{article}}\\begin{{document}}\n{body}\\end{{document}}"
+    )
+    run("pdflatex", "-halt-on-error", "t.tex", cwd=tmp_path, errors="replace")
+    assert (tmp_path / "t.pdf").exists()
+
+
+def test_figures(rng, awkward, tmp_path):
+    x, y = decay_data(rng)
+    envelope = np.ones(40)
+    for model in (DECAY, decay, lambda x, a, b, c: envelope * decay(x, a, b, c)):
+        fit = srrfit.fit(model, x, y, START, 0.01)
+        above, below = fit.plot().axes
+        curve = above.lines[-1].get_xydata().T
+        np.testing.assert_allclose(curve[1], decay(curve[0], *fit.values))
+        np.testing.assert_allclose(below.lines[-1].get_ydata(), fit.residuals / 0.01)
+    assert len(awkward.plot().axes) == 1
+    figure = awkward.plot("correlation")
+    assert (figure.axes[0].images[0].get_array() == awkward.correlation).all()
+    figure.savefig(tmp_path / "correlation.png")
+    plt.close("all")
+
+
+def test_a_missing_extra_gets_one_line(awkward, monkeypatch, tmp_path):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    monkeypatch.setitem(sys.modules, "openpyxl", None)
+    (tmp_path / "a.xlsx").write_bytes(b"PK\x03\x04")
+    with pytest.raises(ImportError, match="pip install matplotlib$"):
+        awkward.plot()
+    with pytest.raises(ImportError, match="pip install openpyxl$"):
+        srrfit.read_table(tmp_path / "a.xlsx")
+
+
+FITS = {
+    "formula": lambda x, y: srrfit.fit(DECAY, x, y, START, np.where(x > 0, 0.01, np.inf)),
+    "rounded": lambda x, y: srrfit.fit(DECAY, x, y, START, robust="huber").round("shortest"),
+    "function": lambda x, y: srrfit.fit(decay, x, y, START, bounds={"a": (0.4, 1)}, trace=False),
+    "linear": lambda x, y: srrfit.fit_linear(np.vander(x, 6), y, 10 ** (-x), confidence=0.9),
+    "linear, rounded": lambda x, y: srrfit.fit("a + b*x + c*x^2", x, y).round(),
+    "linear, robust": lambda x, y: srrfit.fit("a + b*x + c*x^2", x, y, robust="watson", sigma=1),
+    "linear, constrained": lambda x, y: srrfit.fit_linear(
+        np.vander(x, 5),
+        y,
+        fixed={0: 0},
+        tied={1: "-p2/12"},
+        bounds={4: (0, 2)},
+        priors={3: (-1, 1)},
+    ),
+    "singular": lambda x, y: srrfit.fit("a + b + c*x", x[:2], y[:2], priors={"c": (0, 1)}),
+}
+
+
+@pytest.mark.filterwarnings("ignore::srrfit.FitWarning")
+@pytest.mark.parametrize("kind", FITS)
+def test_a_saved_fit_comes_back_to_the_bit(rng, tmp_path, kind):
+    fit, path = FITS[kind](*decay_data(rng)), tmp_path / "fit.json"
+    fit.save(path)
+    text, loaded = path.read_text(), srrfit.load(path)
+    json.loads(text, parse_constant=pytest.fail)
+    for name in ("values", "stderr", "uncertainty", "sensitivity", "covariance", "chi2", "dse"):
+        assert (
+            np.asarray(getattr(loaded, name)).tobytes() == np.asarray(getattr(fit, name)).tobytes()
+        )
+    assert all(loaded.report(format) == fit.report(format) for format in FORMATS)
+    assert loaded.propagate(f"2*{fit.names[2]}") == fit.propagate(f"2*{fit.names[2]}")
+    if kind in ("formula", "rounded"):
+        assert loaded.predict([7, 8]) == fit.predict([7, 8])
+        with pytest.raises(ValueError, match="no data"):
+            loaded.round()
+    if kind.startswith("linear"):
+        assert loaded.round().text == fit.round().text
+        assert loaded.round("shortest").dse <= loaded.round().dse
+    loaded.save(path)
+    assert path.read_text() == text and os.listdir(tmp_path) == ["fit.json"]
+
+
+def test_a_failed_save_keeps_the_old_file(awkward, tmp_path, monkeypatch):
+    def full_disk(_):
+        raise OSError(28, "No space left on device")
+
+    (path := tmp_path / "fit.json").write_text("old")
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match=r"fit\.json"):
+        awkward.save(path)
+    assert path.read_text() == "old" and os.listdir(tmp_path) == ["fit.json"]
+
+
+def test_files_of_version_1_open_for_good():
+    line = srrfit.load(ROOT / "tests" / "saved" / "line-1.json")
+    np.testing.assert_allclose(
+        [*line.unrounded.values, line.unrounded.chi2], [1 / 2, 19 / 14, 1 / 14]
+    )
+    assert line.text == line.round().text == ("0", "1.52") and "3 data used" in str(line)
+    assert line.unrounded.predict(0).stderr == pytest.approx((3 / 28) ** 0.5)
+    decayed = srrfit.load(ROOT / "tests" / "saved" / "decay-1.json")
+    assert decayed.predict({"t": 7}).value == pytest.approx(0.3376, abs=0.005)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:500], "damaged"),
+        (lambda text: "[]", "not a saved fit"),
+        (lambda text: text.replace('"dof": 1', '"dof": 2'), "checksum"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "upgrade"),
+    ],
+)
+def test_damaged_and_later_files(tmp_path, damage, message):
+    (tmp_path / "f").write_text(damage((ROOT / "tests" / "saved" / "line-1.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        srrfit.load(tmp_path / "f")
