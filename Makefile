@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
-SOURCES := meson.build meson.options pyproject.toml \
+SOURCES := meson.build meson_options.txt pyproject.toml \
 	$(shell find fortran python -type f -not -name '*.pyc')
 
 # The peers get their best BLAS kernel, whatever the environment has chosen.

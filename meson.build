@@ -2,7 +2,7 @@ project(
   'srrfit', 'fortran', 'c',
   version: '0.1.0',
   license: 'BSD-3-Clause',
-  meson_version: '>=1.3',
+  meson_version: '>=1.0',
   default_options: ['buildtype=release', 'warning_level=1'],
 )
 

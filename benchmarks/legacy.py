@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+
 from timing import ROOT, duration, print_machine, print_table
 
 import dropin  # isort: skip
@@ -63,7 +64,8 @@ def timings(installation: dropin.Installation, originals: list[str]) -> None:
     ours = installation.program(source, "srrfit-legacy-dpotfit", "-O2")
     runs = {"drop-in": (ours, "1"), "drop-in, two threads": (ours, "2")}
     others = {"Givens baseline": ROOT / "benchmarks" / "givens_baseline.f90"}
-    others |= {"originals": Path(path).resolve() for path in originals}
+    if originals:
+        others["originals"] = Path(originals[0]).resolve()
     for k, (label, linked) in enumerate(others.items()):
         dropin.run("gfortran", "-O2", "-rdynamic", source, linked, "-o", f"other{k}", cwd=folder)
         runs[label] = folder / f"other{k}", "1"

@@ -5,9 +5,9 @@ import tracemalloc
 from pathlib import Path
 
 import numpy as np
-from timing import best_times, duration, print_table
 
 import srrfit
+from timing import best_times, duration, print_table
 
 
 def compare(path: Path, n: int) -> list[object]:

@@ -3,9 +3,9 @@
 import time
 
 import numpy as np
-from timing import print_table
 
 import srrfit
+from timing import print_table
 
 import reference  # isort: skip
 

@@ -1,4 +1,4 @@
-"""Simulated data larger than memory. Each case runs in a process of its own, for its peak memory."""
+"""Simulated data larger than memory. Each case has a process of its own, for its peak memory."""
 
 import subprocess
 import sys

@@ -7,9 +7,9 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
-from reference import ROOT, complex_step
 
 import srrfit
+from reference import ROOT, complex_step
 
 CONVENTIONS = {
     "dpotfit": "I NDATA NPTOT YOBS YC PV PD",

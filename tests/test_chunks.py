@@ -8,9 +8,9 @@ import dask.array as da
 import numpy as np
 import pytest
 from dask.distributed import Client, LocalCluster
-from simulated import DECAY, START, assert_same_fit, decay_data, linear_data
 
 import srrfit
+from simulated import DECAY, START, assert_same_fit, decay_data, linear_data
 
 
 @pytest.mark.parametrize(

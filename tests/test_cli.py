@@ -4,9 +4,9 @@ import sys
 
 import numpy as np
 import pytest
-from reference import ROOT
 
 import srrfit
+from reference import ROOT
 from srrfit._cli import main
 
 FILE, MODEL = ROOT / "examples" / "decay.csv", "signal = a + b*exp(-c*t)"
@@ -84,7 +84,7 @@ def test_standard_input():
         (["level = a + b*col9"], "close to the column"),
         (["level = a + b*x"], "uses no column; the columns are time, level, sigma, note"),
         (["levle = a + b*time"], "'levle', which is no column"),
-        (["level = a*exp(-time/sigma)", "--sigma", "sigma"], "--start sigma=1"),
+        (["level = a*exp(-time/sigma)", "--sigma", "sigma", "--rows", "1"], "--start sigma=1"),
         (["level = a + b*note"], "holds text"),
         (
             ["level = a + b*time", "--sigma", "sigma"],

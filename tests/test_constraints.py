@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from reference import read_csv
-from simulated import DECAY, START, assert_same_fit, decay, decay_data, decay_jacobian, linear_data
 
 import srrfit
+from reference import read_csv
+from simulated import DECAY, START, assert_same_fit, decay, decay_data, decay_jacobian, linear_data
 
 WAYS = {
     "formula": lambda x, y, **more: srrfit.fit(DECAY, x, y, START, **more),

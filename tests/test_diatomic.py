@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from reference import read_csv, spectrum
 
 import srrfit
+from reference import read_csv, spectrum
 from srrfit.diatomic import fit_dunham, fit_near_dissociation, limiting_coefficient
 
 

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 
 import pytest
+
 from reference import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import scipy.special
 from numpy.testing import assert_allclose
-from reference import as_function, complex_step, digits, nist_linear
-from simulated import DECAY, START, assert_same_fit, decay, decay_data
 
 import srrfit
+from reference import as_function, complex_step, digits, nist_linear
+from simulated import DECAY, START, assert_same_fit, decay, decay_data
 from srrfit._columns import FormulaModel, build_program
 from srrfit._formula import Formula
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from dropin import run
 from numpy.testing import assert_allclose
-from reference import ROOT
-from simulated import DECAY, START
 
 import srrfit
+from dropin import run
+from reference import ROOT
+from simulated import DECAY, START
 
 
 @pytest.fixture(scope="module")

@@ -8,12 +8,12 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
-from reference import NIST_FORMULAS, ROOT
-from test_table import FORMS
 
 import srrfit
+from reference import NIST_FORMULAS, ROOT
 from srrfit._formats import FORMATS
 from srrfit._storage import _digest
+from test_table import FORMS
 
 ROUNDS = int(os.environ.get("SRRFIT_FUZZ", 400))
 pytestmark = pytest.mark.filterwarnings("ignore::srrfit.FitWarning")

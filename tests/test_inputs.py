@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from reference import ROOT
-from simulated import DECAY, START, assert_same_fit, decay, decay_data, linear_data
 
 import srrfit
+from reference import ROOT
+from simulated import DECAY, START, assert_same_fit, decay, decay_data, linear_data
 
 LAYOUTS = {
     "fortran": np.asfortranarray,
@@ -139,6 +139,19 @@ def test_a_nan_that_the_model_hides_is_still_refused(rng):
     for model in ("where(x > 1, a, b)", lambda x, a, b: np.where(x > 1, a, b)):
         with pytest.raises(ValueError, match=r"x\[5\] is NaN"):
             srrfit.fit(model, spoilt(x, np.nan), y)
+
+
+@pytest.mark.parametrize("kind", [dict, pd.DataFrame])
+def test_gaps_matter_only_in_the_columns_that_a_function_uses(rng, kind):
+    x, y = decay_data(rng)
+    columns = kind({"t": spoilt(x, np.nan), "other": np.where(x < 3, np.nan, x)})
+
+    def model(x, a, b, c):
+        return decay(x["t"], a, b, c)
+
+    with pytest.raises(ValueError, match=r"x\['t'\]\[5\] is NaN"):
+        srrfit.fit(model, columns, y, START)
+    assert srrfit.fit(model, columns, y, START, nan_policy="omit").n_data == 39
 
 
 def test_too_many_parameters_are_refused_before_allocating():

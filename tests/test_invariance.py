@@ -11,10 +11,10 @@ import warnings
 import dask.array as da
 import numpy as np
 import pytest
-from reference import ROOT
-from simulated import DECAY, START, assert_same_fit, decay, decay_data, decay_jacobian, linear_data
 
 import srrfit
+from reference import ROOT
+from simulated import DECAY, START, assert_same_fit, decay, decay_data, decay_jacobian, linear_data
 from srrfit._binding import KERNELS, kernel_name
 
 

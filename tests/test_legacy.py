@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 import pytest
-from dropin import CONVENTIONS, disagreements, exact_model, run, through_dropin, through_python
 from numpy.testing import assert_allclose
-from reference import ROOT, legacy_cases, legacy_problem
 
 import srrfit
+from dropin import CONVENTIONS, disagreements, exact_model, run, through_dropin, through_python
+from reference import ROOT, legacy_cases, legacy_problem
 
 LINEAR, NONLINEAR = legacy_cases("LLSQF"), legacy_cases("NLLSSRR")
 
@@ -71,7 +71,7 @@ def test_what_dyidpj_is_given(decay):
     assert first.RMSR == 0 and not first.PS.any() and (first.NDATA, first.NPTOT) == (40, 3)
     values, jacobian = decay.model(first.PV)
     z = (decay.problem.y - values) / 0.01
-    assert second.RMSR == pytest.approx(np.sqrt(np.mean(z**2)))
+    assert pytest.approx(np.sqrt(np.mean(z**2))) == second.RMSR
     rms = np.sqrt(np.mean((jacobian / 0.01) ** 2, axis=0))
     assert_allclose(second.PS, 0.1 / 3 * np.sqrt(z @ z / 37) / rms)
     assert_allclose(second.PV, first.PV + np.linalg.lstsq(jacobian, 0.01 * z)[0])
@@ -111,6 +111,19 @@ def test_a_noisy_model_stops_early(decay, seed):
     assert (abs(found.PV - recorded["PV"]) < 0.02 * found.PU).all()
 
 
+def test_inexact_derivatives_lead_where_plain_gauss_newton_does(decay):
+    def inexact(p):
+        values, jacobian = decay.model(p)
+        return values, jacobian * (1 + 0.1 * np.sin(np.arange(120).reshape(40, 3) ** 2))
+
+    expected = np.array([0.5, 1.5, 1.0])
+    for _ in range(50):
+        values, jacobian = inexact(expected)
+        expected += np.linalg.lstsq(jacobian, decay.problem.y - values)[0]
+    found = decay(inexact)
+    assert (abs(found.PV - expected) < 0.01 * found.PU).all() and len(found.sweeps) <= 8
+
+
 def test_held_parameters(decay):
     found = decay(PV=[0.35, 1.5, 1], IFXP=[1, 0, 0], IROUND=1)
     assert (
@@ -118,8 +131,9 @@ def test_held_parameters(decay):
     )
     assert_allclose(found.PU[1:], decay.problem.results[4]["PU"][1:], rtol=0.02)
     found = decay(IFXP=[1, 1, 1], IROUND=1)
-    assert len(found.sweeps) == 1 and found.DSE == pytest.approx(
-        np.sqrt(np.mean((found.YD / 0.01) ** 2))
+    assert (
+        len(found.sweeps) == 1
+        and pytest.approx(np.sqrt(np.mean((found.YD / 0.01) ** 2))) == found.DSE
     )
 
 
@@ -131,7 +145,7 @@ def test_no_parameters(installed):
         installed.nllssrr(None, y, [1, 1], []),
     ):
         assert (
-            list(found.YD) == [3, 4] and found.DSE == pytest.approx(12.5**0.5) and not found.calls
+            list(found.YD) == [3, 4] and pytest.approx(12.5**0.5) == found.DSE and not found.calls
         )
 
 

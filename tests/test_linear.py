@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import scipy.stats
 from numpy.testing import assert_allclose
-from reference import NIST_LINEAR, SPECTRA, digits, exact_fit, nist_linear, spectrum
-from simulated import assert_same_fit, linear_data
 
 import srrfit
+from reference import NIST_LINEAR, SPECTRA, digits, exact_fit, nist_linear, spectrum
+from simulated import assert_same_fit, linear_data
 from srrfit import _binding
 
 

@@ -4,9 +4,9 @@ import warnings
 
 import numpy as np
 import pytest
-from reference import NIST_FORMULAS, complex_step, digits, hard_problems, nist_nonlinear
 
 import srrfit
+from reference import NIST_FORMULAS, complex_step, digits, hard_problems, nist_nonlinear
 
 
 @pytest.mark.parametrize("name", NIST_FORMULAS)
@@ -48,7 +48,7 @@ def test_hard_problems(trace):
             missed.append(hard.name)
             sigma = np.broadcast_to(1 if hard.sigma is None else hard.sigma, len(hard.y))
 
-            def gradient(p, hard=hard, sigma=sigma):
+            def gradient(p, hard=hard, sigma=sigma, fit=fit):
                 residuals = hard.function(hard.x, *p) - hard.y
                 return (
                     complex_step(hard.function, hard.x, p).T @ (residuals / sigma**2) * fit.stderr

@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 import scipy.optimize
 from numpy.testing import assert_allclose
-from reference import complex_step
-from simulated import DECAY, START, assert_same_fit, decay, decay_data, decay_jacobian
 
 import srrfit
+from reference import complex_step
+from simulated import DECAY, START, assert_same_fit, decay, decay_data, decay_jacobian
 
 
 def with_solution(function, x, p, noise, rng):

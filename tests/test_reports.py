@@ -10,11 +10,11 @@ from xml.etree import ElementTree
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+
+import srrfit
 from dropin import run
 from reference import ROOT, legacy_problem
 from simulated import DECAY, START, decay, decay_data, linear_data
-
-import srrfit
 from srrfit._formats import FORMATS, concise
 
 NAMES = ["=1+2", "<b>&|x_1", "\\input{a}$%#^~", "ω₁é [ж]*"]
@@ -93,9 +93,9 @@ def test_a_missing_extra_gets_one_line(awkward, monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     (tmp_path / "a.xlsx").write_bytes(b"PK\x03\x04")
-    with pytest.raises(ImportError, match="pip install matplotlib$"):
+    with pytest.raises(ImportError, match=r"pip install matplotlib$"):
         awkward.plot()
-    with pytest.raises(ImportError, match="pip install openpyxl$"):
+    with pytest.raises(ImportError, match=r"pip install openpyxl$"):
         srrfit.read_table(tmp_path / "a.xlsx")
 
 

@@ -7,10 +7,10 @@ from decimal import Decimal
 import numpy as np
 import pytest
 import scipy.stats
-from reference import legacy_problem, spectrum
-from simulated import DECAY, START, decay, decay_data, linear_data
 
 import srrfit
+from reference import legacy_problem, spectrum
+from simulated import DECAY, START, decay, decay_data, linear_data
 
 
 def count_digits(texts):

@@ -6,9 +6,9 @@ import io
 import numpy as np
 import openpyxl
 import pytest
-from reference import data_path
 
 import srrfit
+from reference import data_path
 
 T, Y = [0, 0.5, 1, 1.5, 2], [1250.5, -2.25, 3, 0.004, 12]
 ROWS = list(zip(T, Y, strict=True))
@@ -75,6 +75,14 @@ def test_no_header_and_what_a_table_knows():
     assert srrfit.fit("a + b*col2", table, table["y"]).names == ("a", "b")
 
 
+def test_a_function_gets_a_table_under_all_its_names():
+    table = read("t (s),y,gappy\n" + lines("{},{},1").replace("3,1", "3,?"))
+    fit = srrfit.fit(lambda x, a, b: a + b * x["t"] + 0 * x["col1"], table, Y)
+    assert fit.chi2 == pytest.approx(srrfit.fit("a + b*x", T, Y).chi2)
+    with pytest.raises(ValueError, match="line 4"):
+        srrfit.fit(lambda x, a: a * x["gappy"], table, Y)
+
+
 def test_a_name_in_another_case_does_not_steal_a_parameter():
     table = read("T,A\n" + lines())
     assert srrfit.fit("a + b*t", table, table["A"]).names == ("a", "b")
@@ -98,7 +106,7 @@ def test_a_damaged_row_is_never_dropped(row, damaged, delimiter):
 
 
 def test_ambiguities_name_their_option():
-    with pytest.raises(ValueError, match="1,234 in column 'y'.*decimal="):
+    with pytest.raises(ValueError, match=r"1,234 in column 'y'.*decimal="):
         read("t;y\n1;1,234\n2;5,678\n")["y"]
     assert list(read("t;y\n1;1,234\n2;5,678\n", decimal=",")["y"]) == [1.234, 5.678]
     assert list(read("t;y\n1;1,234\n2;5,678\n", decimal=".")["y"]) == [1234, 5678]

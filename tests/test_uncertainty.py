@@ -9,10 +9,10 @@ import pytest
 import scipy.optimize
 import scipy.stats
 from numpy.testing import assert_allclose
-from reference import digits, exact_fit, nist_linear
-from simulated import DECAY, START, decay, decay_data, decay_jacobian, linear_data
 
 import srrfit
+from reference import digits, exact_fit, nist_linear
+from simulated import DECAY, START, decay, decay_data, decay_jacobian, linear_data
 from srrfit._diagnostics import runs_test
 
 

@@ -4,7 +4,7 @@ module srrfit_convergence
    use srrfit_steps, only: local_model
    implicit none
    private
-   public :: scatter, resolution, is_negligible, is_minimum, without_effect
+   public :: scatter, resolution, is_negligible, is_minimum, without_effect, legacy_would_stop
 
 contains
 
@@ -51,6 +51,18 @@ contains
       is_minimum = here%stride <= 0.2_dp*scatter(here) .or. here%gain <= 32*here%noise .or. &
                    all(abs(here%slopes(here%movable)) <= 1e-6_dp*here%loss)
    end function is_minimum
+
+   !> NLLSSRR's test, that the RMS deviation stands still; or numerical noise, in which the step
+   !> grows though it is a tenth of the uncertainty (the Practical Guide), or chi2 does though the
+   !> step is a hundredth (the paper).
+   pure logical function legacy_would_stop(before, here)
+      type(local_model), intent(in) :: before, here
+
+      legacy_would_stop = abs(here%misfit - before%misfit) < 1e-7_dp*here%misfit .or. &
+                          here%stride < 0.2_dp*scatter(here) .and. &
+                             here%stride > before%stride .or. &
+                          here%stride < 0.02_dp*scatter(here) .and. here%loss > before%loss
+   end function legacy_would_stop
 
    !> The parameters that could double without the fit noticing.
    pure function without_effect(here)

@@ -2,7 +2,8 @@
 !> factor there, and step takes the sweep that answers.
 module srrfit_solver
    use srrfit_base, only: dp, infinity, indices_of, is_finite, norm
-   use srrfit_convergence, only: scatter, resolution, is_negligible, is_minimum, without_effect
+   use srrfit_convergence, only: scatter, resolution, is_negligible, is_minimum, without_effect, &
+                                 legacy_would_stop
    use srrfit_search, only: axis_search
    use srrfit_steps, only: local_model
    use srrfit_sweep, only: sweep, gather_factor
@@ -304,13 +305,14 @@ contains
       far = self%undamped .and. self%here%gain > scatter(self%here) .and. may_explore(self)
       lower = fall > merge(0.25_dp, 1e-4_dp, far)*self%predicted
       if (self%polishing) lower = fall > -8*resolution(self%here)
-      if (.not. lower .and. is_noise(self, fall)) then
-         if (self%settings%frugal) then  ! stay where the last sweep was: the points are as good
-            call self%here%linearise(pass, self%trial, self%lower, self%upper)
-            call finish(self, converged)
-         else
-            call conclude(self, stalled)
-         end if
+      if (self%settings%frugal .and. self%undamped) then
+         ! NLLSSRR takes every step. Its callers' derivatives are inexact, so that the point to
+         ! which
+         ! it converges can lie slightly above the minimum.
+         lower = lower .or. -fall < (scatter(self%here)/self%here%loss)**2
+      end if
+      if (.not. lower .and. is_noise(self)) then
+         call conclude(self, stalled)
       else if (.not. (lower .or. may_detour(self, fall))) then
          call reject(self, fall)
       else if (pass%gathers /= gather_factor) then
@@ -328,23 +330,13 @@ contains
       end if
    end subroutine judge_trial
 
-   !> Le Roy's rule for numerical noise: chi2 rose, though the step is far below the uncertainties.
-   logical function is_noise(self, fall)
+   !> Whether chi2 rose from numerical noise, the step being far below the uncertainties.
+   logical function is_noise(self)
       type(solver), intent(in) :: self
-      real(dp), intent(in) :: fall
-      real(dp) :: s
 
-      s = scatter(self%here)
-      if (self%settings%frugal) then
-         is_noise = self%here%stride < 0.2_dp*s .and. -fall < (s/self%here%loss)**2
-      else if (self%precise) then
-         is_noise = self%here%stride < 0.02_dp*s .and. self%rejections >= 3
-      else
-         is_noise = self%here%stride < 0.02_dp*s
-      end if
-      if (self%polishing .and. .not. self%accelerated) then
-         is_noise = is_noise .or. .not. self%settings%frugal
-      end if
+      is_noise = self%polishing .and. .not. self%accelerated
+      if (self%here%stride >= 0.02_dp*scatter(self%here)) return
+      is_noise = is_noise .or. self%rejections >= 3 .or. .not. self%precise
    end function is_noise
 
    !> A step along a curved valley climbs its wall. A second step from there comes back down,
@@ -400,7 +392,7 @@ contains
       type(local_model), allocatable :: previous
       real(dp) :: last_rate
 
-      if (.not. self%polishing) then
+      if (.not. (self%polishing .or. self%settings%frugal .and. self%undamped)) then
          if (fall < 0.25_dp*self%predicted) then
             self%radius = 0.5_dp*self%length
          else if (self%undamped .or. fall > 0.75_dp*self%predicted) then
@@ -423,8 +415,7 @@ contains
          if (self%accelerated) self%rate = max(self%rate, 0.3_dp)
          self%last_newton = previous%newton
          self%last_step = self%here%values - previous%values
-         self%settled = self%settings%frugal .and. &
-                        abs(self%here%misfit - previous%misfit) < 1e-7_dp*self%here%misfit
+         self%settled = self%settings%frugal .and. legacy_would_stop(previous, self%here)
       end if
       call move_alloc(previous, self%detour)
       call plan_cycle(self)

@@ -1,5 +1,6 @@
 """Weighted least squares that ends in constants fit to publish."""
 
+from . import diatomic
 from ._averaging import average_models
 from ._errors import ConvergenceError, FitWarning
 from ._estimate import Estimate
@@ -18,9 +19,18 @@ __all__ = [
     "FitWarning",
     "average_models",
     "curve_fit",
+    "diatomic",
     "fit",
     "fit_linear",
     "fit_rows",
     "load",
     "read_table",
 ]
+
+
+def __getattr__(name: str) -> str:
+    if name != "__version__":
+        raise AttributeError(f"module 'srrfit' has no attribute {name!r}")
+    from importlib.metadata import version  # slow to import
+
+    return version("srrfit")

@@ -6,6 +6,7 @@ import copy
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from types import FunctionType
 from typing import Any
 
@@ -58,13 +59,33 @@ def has_columns(x: Any) -> bool:
     return hasattr(x, "columns") or (hasattr(x, "keys") and not hasattr(x, "__array__"))
 
 
+class NamedColumns(dict[Any, Any]):
+    """A mapping's columns as arrays. A table's other names for them still work."""
+
+    def __init__(self, columns: Mapping[Any, Any]) -> None:
+        self.table = columns
+        for key in columns:
+            with suppress(ValueError):  # a table's damaged column, which may never be used
+                self[key] = numeric(columns[key], f"x[{key!r}]")
+
+    def __missing__(self, name: Any) -> Any:
+        self.table[name]  # raises, if that is no column or a damaged one
+        key = self.table._key(name) if hasattr(self.table, "_key") else None
+        if key not in self:
+            raise KeyError(name)
+        return self[key]
+
+    def copy(self) -> NamedColumns:
+        return copy.copy(self)
+
+
 def numeric(x: Any, name: str = "x") -> Any:
     """x with its numbers as float64 arrays. Masks stay; what is not numeric stays as it is."""
     if type(x) is not np.ndarray:
         if hasattr(x, "iloc") and hasattr(x, "columns"):  # a data frame stays one
             return x.astype({c: float for c, kind in x.dtypes.items() if kind.kind in "fiu"})
         if isinstance(x, Mapping):
-            return {key: numeric(column, f"x[{key!r}]") for key, column in x.items()}
+            return NamedColumns(x)
         if not (isinstance(x, list | tuple) or hasattr(x, "__array__")):
             return x
         if isinstance(x, tuple) and any(map(is_masked, x)):
@@ -101,7 +122,9 @@ def protected(x: Any, kept: Mask | None) -> Any:
     if isinstance(x, tuple):
         return tuple(protected(part, kept) for part in x)
     if isinstance(x, dict):
-        return {key: protected(column, kept) for key, column in x.items()}
+        x = x.copy()
+        x.update({key: protected(column, kept) for key, column in x.items()})
+        return x
     return x[kept] if kept is not None and hasattr(x, "iloc") else x
 
 
@@ -112,8 +135,24 @@ def has_nan(arrays: Iterable[Any]) -> bool:
     )
 
 
-def check_x(x: Any, data: Observations) -> None:
-    for name, array in arrays_in(x).items():
+@np.errstate(all="ignore")
+def arrays_in_use(function: Callable[..., Any], x: Any, start: Floats) -> dict[str, Any]:
+    """The arrays of x, without named columns whose gaps do not reach the model's result."""
+    arrays = arrays_in(x)
+    if type(x) is np.ndarray or not has_columns(x):
+        return arrays
+    gaps = {name: np.isnan(np.asarray(a)) for name, a in arrays.items() if has_nan([np.asarray(a)])}
+    if gaps:
+        with suppress(Exception):  # a model that cannot take NaN is using it
+            lost = np.isnan(np.ravel(function(copy.deepcopy(x), *start)))
+            return {
+                name: a for name, a in arrays.items() if name not in gaps or lost[gaps[name]].all()
+            }
+    return arrays
+
+
+def check_x(arrays: dict[str, Any], data: Observations) -> None:
+    for name, array in arrays.items():
         rows = rows_of(array, len(data.y))
         if rows is not None and rows.dtype.kind == "f":
             if rows is array or rows.ndim == 1:
@@ -166,5 +205,5 @@ class FunctionModel(CallbackModel):
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
         data.check()
-        check_x(self.x, data)
+        check_x(arrays_in_use(self.function, self.x, point), data)
         super().check(data, point, names)

@@ -14,7 +14,7 @@ from ._errors import listing, warn
 from ._formula import Formula
 from ._function import (
     FunctionModel,
-    arrays_in,
+    arrays_in_use,
     check_x,
     has_nan,
     numeric,
@@ -111,10 +111,11 @@ def fit(
         raise TypeError("Dask arrays need the model as a formula; for a function, compute them")
     parameters = Parameters(parameter_names(model, p0), p0, *constraints)
     x = numeric(x)
-    data = observe(y, sigma, nan_policy, arrays_in(x).values(), remove=True)
+    arrays = arrays_in_use(model, x, parameters.start)
+    data = observe(y, sigma, nan_policy, arrays.values(), remove=True)
+    if data.kept is None and has_nan(arrays.values()):
+        check_x(arrays, data)
     x = protected(x, data.kept)
-    if has_nan(arrays_in(x).values()):
-        check_x(x, data)
     function = FunctionModel(model, x, len(data.y), jac)
     curve = Curve(model, x, (), jac, trace)
     if (
