@@ -24,7 +24,7 @@ py.extension_module(
   '_core', wrapper, fortranobject, entry_points, 'binding/srrfit_workspace.f90',
   c_args: ['-I' + headers[0], '-I' + headers[1], '-w'],
   fortran_args: fortran_flags,
-  link_with: core,
+  link_with: [core, base],
   link_language: 'fortran',
   link_args: fortran.get_supported_link_arguments('-Wl,--exclude-libs,ALL', '-Wl,-z,noexecstack'),
   dependencies: openmp,

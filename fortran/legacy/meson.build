@@ -4,7 +4,7 @@ shared_parts = static_library(
   'srrfit_legacy',
   'llsqf.f90', 'llsqfvl.f90',
   'srrfit_legacy_linear.f90', 'srrfit_legacy_nonlinear.f90', 'srrfit_legacy_outputs.f90',
-  fortran_args: fortran_flags, link_with: core, pic: true,
+  fortran_args: fortran_flags, link_with: [core, base], pic: true,
 )
 
 foreach convention : ['dpotfit', 'dparfit', 'betafit', '2004']
@@ -12,7 +12,7 @@ foreach convention : ['dpotfit', 'dparfit', 'betafit', '2004']
   static_library(
     name, 'srrfit_legacy_convention.F90', convention == '2004' ? 'nllssrr_2004.f90' : 'nllssrr.f90',
     fortran_args: fortran_flags + ['-DCONVENTION_' + convention],
-    link_whole: shared_parts, link_with: core, pic: true, install: true,
+    link_whole: shared_parts, link_with: [core, base], pic: true, install: true,
   )
   pkgconfig.generate(
     name: name,

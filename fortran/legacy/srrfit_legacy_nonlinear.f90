@@ -238,7 +238,7 @@ contains
 
       write (output_unit, "(' NLLSSRR result:  DSE =', es15.7)", iostat=io) dse
       write (output_unit, &
-             "('   PV(', i4, ') =', es23.14e3, '  PU =', es9.1e3, '  PS =', es9.1e3)", iostat=io) &
+             "('   PV(', i4, ') =', es22.14, '  PU =', es8.1, '  PS =', es8.1)", iostat=io) &
          (j, pv(j), pu(j), ps(j), j=1, size(pv))
    end subroutine print_parameters
 

@@ -181,7 +181,9 @@ contains
       rounding = self%noise*self%size/change
       self%reach(j) = self%step*(max(self%size, change)/change)
       if (self%central) then
-         self%span(j) = min(self%reach(j), self%step/max(bend - 2*rounding, tiny(bend)))
+         ! Where the model is straight, long steps also get past the noise of terms that cancel.
+         self%span(j) = min(self%reach(j)*merge(1000, 1, abs(self%point(j)) > self%reach(j)), &
+                            self%step/max(bend - 2*rounding, tiny(bend)))
       end if
       if (self%size == 0) then  ! no rounding error: any short step will do
          self%reach(j) = 0

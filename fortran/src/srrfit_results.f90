@@ -198,14 +198,14 @@ contains
       write (out, "(a, t18, a, t42, f5.1, a)", iostat=io) "parameter", "value", &
          100*self%record%options%confidence, "% uncertainty  sensitivity"
       do j = 1, size(self%values)
-         write (out, "(a, 1x, a24, es19.1e3, es13.1e3, a)", iostat=io) name(j)// &
+         write (out, "(a, 1x, a24, es19.1, es13.1, a)", iostat=io) name(j)// &
             repeat(" ", max(0, 16 - len(name(j)))), &
             decimal_text(self%values(j)), self%uncertainty(j), self%sensitivity(j), &
             trim("  "//remarks(self%record%solution%roles(j)))
       end do
-      write (out, "(/, 'DSE = ', g0.4)", iostat=io) self%dse
+      write (out, "(/, 'DSE =', es10.3)", iostat=io) self%dse
       if (is_finite(self%p_value)) then
-         write (out, "('Goodness of fit: p = ', g0.3)", iostat=io) self%p_value
+         write (out, "('Goodness of fit: p =', es9.2)", iostat=io) self%p_value
       end if
       if (self%record%options%absolute_sigma) then
          write (out, "(a)", iostat=io) "Errors take sigma as absolute."
@@ -213,7 +213,7 @@ contains
          write (out, "(a)", iostat=io) "Errors are scaled by the DSE."
       end if
       if (self%rounded) then
-         write (out, "('Rounded to ', i0, ' digits; DSE ', g0.4, ' before, ', g0.4, ' after.')", &
+         write (out, "('Rounded to ', i0, ' digits; DSE', es10.3, ' before,', es10.3, ' after.')", &
                 iostat=io) &
             self%digits(), self%record%solution%dse, self%dse
       end if
