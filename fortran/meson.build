@@ -72,6 +72,7 @@ core = static_library(
   'src/srrfit_solver.f90',
   'src/srrfit_source.f90',
   'src/srrfit_srr.f90',
+  'src/srrfit_stepper.f90',
   'src/srrfit_steps.f90',
   'src/srrfit_sweep.f90',
   'src/srrfit_task.f90',

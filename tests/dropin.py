@@ -61,12 +61,14 @@ class Installation:
         arguments = [ctypes.byref(ctypes.c_int(n)) for n in integers]
         getattr(library, routine)(*arguments, *(ctypes.c_void_p(a.ctypes.data) for a in arrays))
 
-    def llsqf(self, design, y, sigma, by_rows=False, convention="dpotfit"):
+    def llsqf(self, design, y, sigma, by_rows=False, convention="dpotfit", in_place=False):
         """With leading dimensions larger than the problem."""
         n, m = design.shape
         out, y, sigma = _outputs(n, m, m + 3), np.array(y, float), np.array(sigma, float)
         stored = np.full((n + 5, m + 3), np.nan, order="F")
         stored[:n, :m] = design
+        if in_place:
+            out.YD[:n], y = y, out.YD
 
         def dyidpj(pointers):
             i = _view(pointers[0], np.int32, 1)[0]

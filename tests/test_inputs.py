@@ -154,6 +154,16 @@ def test_gaps_matter_only_in_the_columns_that_a_function_uses(rng, kind):
     assert srrfit.fit(model, columns, y, START, nan_policy="omit").n_data == 39
 
 
+def test_labelled_starts_and_single_numbers(rng):
+    x, y = decay_data(rng)
+    start = pd.Series({"c": 1, "a": 0.3, "b": 2})
+    assert srrfit.fit(decay, x, y, start, fixed=["a"])["a"].value == 0.3
+    scaled = srrfit.fit("a + b*exp(-c*t/unit)", {"t": 60 * x, "unit": 60}, y, START)
+    assert_same_fit(scaled, srrfit.fit(DECAY, x, y, START), 1e-7)
+    assert srrfit.Accumulator(1).add(2, 4).add(3, 6).solve().round().text == ("2",)
+    assert_allclose(srrfit.fit("a", x, y).predict([1, 2]).value, [y.mean()] * 2, strict=True)
+
+
 def test_too_many_parameters_are_refused_before_allocating():
     with pytest.raises(ValueError, match="20,000"):
         srrfit.fit_linear(np.broadcast_to(np.float32(1), (10**7, 20001)), np.zeros(3))

@@ -137,6 +137,12 @@ def test_held_parameters(decay):
     )
 
 
+def test_one_array_as_yo_and_yd(installed):
+    problem = legacy_problem("polynomial")
+    found = installed.llsqf(problem.design, problem.y, problem.sigma, in_place=True)
+    assert_agrees(problem, problem.results[0], found)
+
+
 def test_no_parameters(installed):
     y = np.array([3.0, 4.0])
     for found in (

@@ -14,10 +14,12 @@ for tool in gfortran cc pkg-config; do has $tool || missing="$missing $tool"; do
     2>/dev/null || missing="$missing python-headers"
 [ -n "$missing" ] || exit 0
 
-headers() { case $missing in *python-headers*) echo "$@" ;; esac; }
+if_missing() { case $missing in *" $1"*) shift; echo "$@" ;; esac; }
+headers() { if_missing python-headers "$@"; }
 if has apt-get; then
     install="apt-get update -qq && DEBIAN_FRONTEND=noninteractive apt-get install -y -qq"
-    install="$install gfortran gcc libc6-dev pkg-config $(headers python3-dev python3-venv)"
+    install="$install gfortran $(if_missing cc gcc libc6-dev) $(if_missing pkg-config pkg-config)"
+    install="$install $(headers python3-dev python3-venv)"
 elif has dnf; then install="dnf install -y gcc-gfortran gcc pkgconf $(headers python3-devel)"
 elif has zypper; then install="zypper install -y gcc-fortran gcc pkg-config $(headers python3-devel)"
 elif has pacman; then install="pacman -S --needed --noconfirm gcc-fortran gcc pkgconf"

@@ -38,6 +38,7 @@ contains
       real(dp), intent(in), target :: yo(ndata), yu(ndata)
       real(dp), intent(inout), target :: yd(ndata)
       real(dp), intent(inout) :: pv(nparm), pu(nparm), ps(nparm), cm(mxparm, nparm), dse
+      real(dp), allocatable, target :: observed(:)
       type(triangular_factor) :: factor
       type(observations) :: data
       type(fit_status) :: status
@@ -55,6 +56,10 @@ contains
          if (status%ok()) return
       else if (status%ok()) then
          data = observations(yo, yu, yd)
+         if (associated(data%y, data%residuals)) then  ! some callers pass one array as YO and YD
+            observed = yo
+            data%y => observed
+         end if
          call add_linear_rows(factor, nparm, rows, data, rereadable=rows%thread_safe)
          if (.not. factor%is_sound()) call check_data(yo, yu, status)
          call refuse_if(.not. factor%is_sound(), "a partial derivative is not finite", status)

@@ -1,5 +1,4 @@
-!> A beam search for the decimals with the fewest digits whose chi2, on a factor, is within a
-!> budget.
+!> A beam search on a factor, for the decimals with the fewest digits whose chi2 is in a budget.
 !> In any one order of the parameters the loss is a sum of squares, one for each row of the
 !> triangle, so partial solutions can be extended a parameter at a time.
 module srrfit_beam

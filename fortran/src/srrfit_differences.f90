@@ -1,7 +1,6 @@
 !> Derivatives by differences, by reverse communication: evaluate the model at probe and call tell,
 !> until finished. Steps come from the change in the model (Practical Guide, section G), not from
-!> the size of the parameter, and central differences check them against the curvature that they
-!> see.
+!> the size of the parameter, and central differences check them against the curvature.
 module srrfit_differences
    use srrfit_base, only: dp, eps, is_finite, nan, norm
    implicit none

@@ -162,8 +162,7 @@ contains
             resolved%factor%r(m + 1, m + 1) = 0
          end if
          if (all(values(solved) == before)) exit
-         ! Each pass gains a factor eps*condition. Nearly exact fits go on, to settle their
-         ! residuals.
+         ! Each pass gains a factor eps*condition. Nearly exact fits go on, to settle chi2.
          if (norm(z) < 1e-4_dp*pass%misfit .and. &
              all(8*condition*norm(z)*resolved%spreads <= abs(values(solved)))) exit
       end do

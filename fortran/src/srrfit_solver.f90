@@ -1,51 +1,32 @@
 !> The nonlinear solver, by reverse communication: it names a trial point and whether it needs the
 !> factor there, and step takes the sweep that answers.
 module srrfit_solver
-   use srrfit_base, only: dp, infinity, indices_of, is_finite, norm
-   use srrfit_convergence, only: scatter, resolution, is_negligible, is_minimum, without_effect, &
-                                 legacy_would_stop
+   use srrfit_base, only: dp, indices_of, is_finite
+   use srrfit_convergence, only: scatter, is_negligible, is_minimum, without_effect
    use srrfit_search, only: axis_search
+   use srrfit_stepper, only: stepper, solver_settings, is_usable, trial_ready, factor_wanted, &
+                             accepted, rejected, method_marquardt, method_gauss_newton, &
+                             method_gradient, method_grid
    use srrfit_steps, only: local_model
-   use srrfit_sweep, only: sweep, gather_factor
+   use srrfit_sweep, only: sweep
    implicit none
    private
    public :: solver, solver_settings
 
-   integer, parameter, public :: method_marquardt = 0, method_gauss_newton = 1, &
-                                 method_gradient = 2, method_grid = 3
    integer, parameter, public :: running = -1, converged = 0, out_of_cycles = 1, stalled = 2, &
                                  no_effect = 3, bad_start = 4
    integer, parameter :: linearising = 1, trying = 2, searching = 3, finishing = 4
 
-   type :: solver_settings
-      integer :: method = method_marquardt
-      integer :: max_cycles = 0  !< 0 chooses a limit for the method
-      logical :: by_differences = .false.
-      logical :: cheap_derivatives = .false.  !< so ask for the factor at every trial point
-      !> For slow, noisy and fragile models: stop as NLLSSRR does, and never explore.
-      logical :: frugal = .false.
-      !> A refit ends once its step changes the model by less than this many standard errors.
-      real(dp) :: refit_tolerance = 0
-   end type solver_settings
-
-   type :: solver
+   type, extends(stepper) :: solver
       integer :: status = running, cycles = 0
-      real(dp), allocatable :: trial(:)  !< in the end, the solution
       logical :: needs_factor = .true.
       logical :: precise = .true.  !< differences must now be central
       real(dp) :: misfit = 0  !< at the solution
-      type(local_model), allocatable :: here  !< the best point with a factor
 
-      type(solver_settings), private :: settings
-      type(local_model), allocatable, private :: detour, first_attempt
+      type(local_model), allocatable, private :: first_attempt
       type(axis_search), private :: search
-      real(dp), allocatable, private :: start(:), lower(:), upper(:), largest_norms(:), scales(:)
-      real(dp), allocatable, private :: last_newton(:), last_step(:)
-      real(dp), private :: radius, damping, length, predicted, fraction, rate, best_gain, &
-         best_stride
-      integer, private :: stage, verdict, first_verdict, rejections, strikes, revivals, &
-         attempt_start
-      logical, private :: undamped, polishing, accelerated, on_detour, settled, cautious
+      integer, private :: stage, verdict, first_verdict, revivals, attempt_start
+      logical, private :: cautious
    contains
       procedure :: begin, step
    end type solver
@@ -86,16 +67,7 @@ contains
       self%trial = point
       self%needs_factor = size(point) > 0
       self%stage = linearising
-      self%radius = infinity
-      self%damping = 0
-      self%fraction = 1
-      self%rate = 1
-      self%best_gain = infinity
-      self%best_stride = infinity
-      self%strikes = 0
-      self%rejections = 0
-      self%settled = .false.
-      if (allocated(self%last_newton)) deallocate (self%last_newton)
+      call self%forget_steps()
    end subroutine linearise_at
 
    subroutine step(self, pass)
@@ -106,7 +78,7 @@ contains
       case (linearising)
          call take_point(self, pass)
       case (trying)
-         call judge_trial(self, pass)
+         call act(self, self%judge(pass))
       case (searching)
          call continue_search(self, pass%loss)
       case default
@@ -118,13 +90,6 @@ contains
          end if
       end select
    end subroutine step
-
-   logical function is_usable(pass)
-      type(sweep), intent(in) :: pass
-
-      is_usable = is_finite(pass%loss)
-      if (is_usable .and. pass%gathers == gather_factor) is_usable = pass%factor%is_sound()
-   end function is_usable
 
    subroutine take_point(self, pass)
       type(solver), intent(inout) :: self
@@ -144,29 +109,17 @@ contains
          pass%factor%n_rows = pass%n_rows
       end if
       call self%here%linearise(pass, self%trial, self%lower, self%upper)
-      if (first .and. may_explore(self)) then
+      if (first .and. self%may_explore()) then
          if (tries_revival(self)) return
       end if
       call plan_cycle(self)
    end subroutine take_point
 
    !> Stop if the point is good enough; otherwise begin the next cycle.
-   subroutine plan_cycle(self)
+   recursive subroutine plan_cycle(self)
       type(solver), intent(inout) :: self
-      real(dp) :: s
 
-      s = scatter(self%here)
-      self%largest_norms = max(self%largest_norms, self%here%norms)
-      self%polishing = self%here%predicted_fall(self%here%newton) < resolution(self%here)
-      if (self%here%gain < 0.9_dp*self%best_gain .or. &
-          self%here%stride < 0.9_dp*self%best_stride) then
-         self%strikes = 0
-      else if (self%polishing) then
-         self%strikes = self%strikes + 1
-      end if
-      self%best_gain = min(self%best_gain, self%here%gain)
-      self%best_stride = min(self%best_stride, self%here%stride)
-
+      call self%measure_progress()
       if (is_good_enough(self)) then
          call conclude(self, converged)
       else if (self%strikes >= merge(2, 1, self%precise .and. .not. self%settings%frugal)) then
@@ -177,15 +130,42 @@ contains
          call conclude(self, out_of_cycles)
       else
          self%cycles = self%cycles + 1
-         if (self%here%stride*self%rate < 2e-5_dp*s) self%precise = .true.
-         call choose_scales(self)
+         if (self%here%stride*self%rate < 2e-5_dp*scatter(self%here)) self%precise = .true.
+         call self%choose_scales(self%cautious, self%cycles == self%attempt_start + 1)
          if (self%settings%method == method_grid .and. .not. self%polishing) then
             call begin_search(self, .false., self%here%movable)
          else
-            call propose_step(self, may_accelerate=.true.)
+            call act(self, self%propose(may_accelerate=.true.))
          end if
       end if
    end subroutine plan_cycle
+
+   recursive subroutine act(self, action)
+      type(solver), intent(inout) :: self
+      integer, value :: action
+
+      select case (action)
+      case (trial_ready, factor_wanted)
+         self%needs_factor = self%settings%cheap_derivatives .or. action == factor_wanted
+         self%stage = trying
+      case (accepted)
+         call plan_cycle(self)
+      case (rejected)  ! where sweeps are dear, each counts as a cycle
+         if (self%settings%frugal .and. self%cycles >= self%settings%max_cycles) then
+            call finish(self, out_of_cycles)
+         else
+            if (self%settings%frugal) self%cycles = self%cycles + 1
+            call act(self, self%propose(may_accelerate=.false.))
+         end if
+      case default
+         if (self%settings%method == method_gradient .and. self%rejections == 0 .and. &
+             .not. self%polishing) then
+            call polish(self)
+         else
+            call conclude(self, stalled)
+         end if
+      end select
+   end subroutine act
 
    logical function is_good_enough(self)
       type(solver), intent(in) :: self
@@ -200,58 +180,6 @@ contains
       end if
    end function is_good_enough
 
-   !> Damping follows the columns' norms, so units do not matter. The floor keeps a parameter with
-   !> little effect from being sent to many times its size.
-   subroutine choose_scales(self)
-      type(solver), intent(inout) :: self
-      real(dp) :: sizes(size(self%start))
-
-      sizes = max(abs(self%here%values), abs(self%start))
-      self%scales = self%largest_norms
-      if (self%cautious) self%scales = self%here%norms
-      where (sizes > 0) self%scales = max(self%scales, &
-                                          merge(1, 4, self%cautious)*self%here%loss/sizes)
-      where (.not. (self%scales > 0 .and. is_finite(self%scales))) self%scales = 1
-      if (self%cautious .and. self%cycles == self%attempt_start + 1) then
-         self%radius = 0.1_dp*self%here%loss
-      end if
-   end subroutine choose_scales
-
-   subroutine propose_step(self, may_accelerate)
-      type(solver), intent(inout) :: self
-      logical, intent(in) :: may_accelerate
-      real(dp) :: move(size(self%start))
-
-      move = self%here%newton
-      self%undamped = .true.
-      if (.not. self%polishing) then
-         if (self%settings%method == method_marquardt) then
-            self%undamped = norm(self%scales*move) <= 1.1_dp*self%radius
-            if (.not. self%undamped) then
-               call self%here%marquardt_step(self%scales, self%radius, self%damping, move)
-            end if
-         else
-            if (self%settings%method == method_gradient) move = self%here%gradient_step()
-            move = self%fraction*move
-            self%undamped = self%fraction == 1 .and. self%settings%method == method_gauss_newton
-         end if
-      end if
-      self%length = norm(self%scales*move)
-      self%predicted = self%here%predicted_fall(move)
-      if (.not. self%undamped .and. .not. self%predicted > resolution(self%here)/8) then
-         if (self%settings%method == method_gradient .and. self%rejections == 0) then
-            call polish(self)
-         else
-            call conclude(self, stalled)
-         end if
-         return
-      end if
-      self%accelerated = may_accelerate .and. self%undamped .and. allocated(self%last_newton)
-      if (self%accelerated) call accelerate(self, move)
-      self%on_detour = .false.
-      call try(self, self%here%reach(move))
-   end subroutine propose_step
-
    !> The slow methods cannot see the last digits in chi2. Once they are within a hundredth of a
    !> standard error, Gauss-Newton steps supply those.
    subroutine polish(self)
@@ -264,186 +192,6 @@ contains
          call linearise_at(self, self%here%values)
       end if
    end subroutine polish
-
-   !> Large residuals and robust weights make Gauss-Newton converge only linearly. Near the
-   !> solution, two successive steps show where the sequence is heading: Anderson acceleration.
-   subroutine accelerate(self, move)
-      type(solver), intent(inout) :: self
-      real(dp), intent(inout) :: move(:)
-      real(dp) :: turn(size(move)), weight
-
-      self%accelerated = self%rate > 0.02_dp .and. self%here%gain < scatter(self%here)
-      if (.not. self%accelerated) return
-      turn = self%here%factor%times(move - self%last_newton)
-      weight = dot_product(turn/norm(turn), self%here%factor%times(move))/norm(turn)
-      self%accelerated = abs(weight) < 20
-      if (self%accelerated) move = move - weight*(self%last_step + move - self%last_newton)
-   end subroutine accelerate
-
-   subroutine try(self, point)
-      type(solver), intent(inout) :: self
-      real(dp), intent(in) :: point(:)
-
-      self%trial = point
-      self%needs_factor = self%settings%cheap_derivatives
-      self%stage = trying
-      if (.not. all(is_finite(point))) call reject(self, -infinity)
-   end subroutine try
-
-   subroutine judge_trial(self, pass)
-      type(solver), intent(inout) :: self
-      type(sweep), intent(inout) :: pass
-      real(dp) :: fall
-      logical :: lower, far
-
-      if (.not. is_usable(pass)) then
-         call reject(self, -infinity)
-         return
-      end if
-      fall = 1 - (pass%loss/self%here%loss)**2
-      ! A long Gauss-Newton step that gains little of what it promised has not worked.
-      far = self%undamped .and. self%here%gain > scatter(self%here) .and. may_explore(self)
-      lower = fall > merge(0.25_dp, 1e-4_dp, far)*self%predicted
-      if (self%polishing) lower = fall > -8*resolution(self%here)
-      if (self%settings%frugal .and. self%undamped) then
-         ! NLLSSRR takes every step. Its callers' derivatives are inexact, so that the point to
-         ! which
-         ! it converges can lie slightly above the minimum.
-         lower = lower .or. -fall < (scatter(self%here)/self%here%loss)**2
-      end if
-      if (.not. lower .and. is_noise(self)) then
-         call conclude(self, stalled)
-      else if (.not. (lower .or. may_detour(self, fall))) then
-         call reject(self, fall)
-      else if (pass%gathers /= gather_factor) then
-         self%needs_factor = .true.
-      else
-         if (.not. allocated(self%detour)) allocate (self%detour)
-         call self%detour%linearise(pass, self%trial, self%lower, self%upper)
-         if (loses_a_parameter(self)) then
-            call reject(self, -infinity)
-         else if (lower) then
-            call accept(self, fall)
-         else
-            call take_detour(self, fall)
-         end if
-      end if
-   end subroutine judge_trial
-
-   !> Whether chi2 rose from numerical noise, the step being far below the uncertainties.
-   logical function is_noise(self)
-      type(solver), intent(in) :: self
-
-      is_noise = self%polishing .and. .not. self%accelerated
-      if (self%here%stride >= 0.02_dp*scatter(self%here)) return
-      is_noise = is_noise .or. self%rejections >= 3 .or. .not. self%precise
-   end function is_noise
-
-   !> A step along a curved valley climbs its wall. A second step from there comes back down,
-   !> further on than any single step could go.
-   logical function may_detour(self, fall)
-      type(solver), intent(in) :: self
-      real(dp), intent(in) :: fall
-
-      may_detour = self%settings%method == method_marquardt .and. self%rejections == 0 .and. &
-                   .not. (self%on_detour .or. self%polishing .or. self%accelerated)
-      ! It is a matter of curvature only if no sign has changed, and the climb is small beside the
-      ! terms of the model.
-      if (may_detour) may_detour = all(self%trial*self%here%values >= 0)
-      if (may_detour) may_detour = sqrt(1 - fall)*self%here%loss < &
-         0.3_dp*norm(self%here%norms*(self%trial - self%here%values))
-   end function may_detour
-
-   subroutine take_detour(self, fall)
-      type(solver), intent(inout) :: self
-      real(dp), intent(in) :: fall
-      real(dp) :: move(size(self%start)), damping, expected
-
-      move = self%detour%newton
-      damping = self%damping
-      if (norm(self%scales*move) > merge(4.0_dp, 0.5_dp, self%undamped)*self%length) then
-         call self%detour%marquardt_step(self%scales, 0.5_dp*self%length, damping, move)
-      end if
-      expected = 1 - (1 - fall)*(1 - self%detour%predicted_fall(move))
-      if (expected > 0.25_dp*self%predicted) then
-         self%on_detour = .true.
-         call try(self, self%detour%reach(move))
-      else
-         call reject(self, fall)
-      end if
-   end subroutine take_detour
-
-   !> Whether the step has all but ended the effect of a parameter, which could never come back.
-   logical function loses_a_parameter(self)
-      type(solver), intent(in) :: self
-      real(dp) :: kept(size(self%start))
-
-      loses_a_parameter = .false.
-      if (self%settings%frugal .or. self%rejections > 4) return
-      kept = self%detour%norms*max(abs(self%detour%values), abs(self%here%values))
-      loses_a_parameter = any(self%detour%norms < 1e-4_dp*self%here%norms .and. &
-                              kept < 1e-3_dp*self%detour%loss .and. &
-                              kept < 1e-4_dp*self%here%norms*abs(self%here%values))
-   end function loses_a_parameter
-
-   subroutine accept(self, fall)
-      type(solver), intent(inout) :: self
-      real(dp), intent(in) :: fall
-      type(local_model), allocatable :: previous
-      real(dp) :: last_rate
-
-      if (.not. (self%polishing .or. self%settings%frugal .and. self%undamped)) then
-         if (fall < 0.25_dp*self%predicted) then
-            self%radius = 0.5_dp*self%length
-         else if (self%undamped .or. fall > 0.75_dp*self%predicted) then
-            self%radius = merge(max(self%radius, 2*self%length), 2*self%length, self%undamped)
-         end if
-      end if
-      self%fraction = min(1.0_dp, 2*self%fraction)
-      self%rejections = 0
-      call move_alloc(self%here, previous)
-      call move_alloc(self%detour, self%here)
-      last_rate = self%rate
-      self%rate = 1
-      if (allocated(self%last_newton)) deallocate (self%last_newton)
-      if (self%here%is_precise .neqv. previous%is_precise) then  ! the steps so far had another goal
-         self%best_gain = infinity
-         self%best_stride = infinity
-         self%rate = max(last_rate, 0.1_dp)
-      else if (self%undamped .and. .not. self%on_detour) then
-         self%rate = min(1.0_dp, self%here%gain/previous%gain)
-         if (self%accelerated) self%rate = max(self%rate, 0.3_dp)
-         self%last_newton = previous%newton
-         self%last_step = self%here%values - previous%values
-         self%settled = self%settings%frugal .and. legacy_would_stop(previous, self%here)
-      end if
-      call move_alloc(previous, self%detour)
-      call plan_cycle(self)
-   end subroutine accept
-
-   recursive subroutine reject(self, fall)
-      type(solver), intent(inout) :: self
-      real(dp), intent(in) :: fall
-      real(dp) :: shrink
-
-      if (.not. self%accelerated) then
-         shrink = merge(0.1_dp, 0.4_dp, fall < -10)
-         self%radius = shrink*min(self%radius, self%length, huge(shrink))
-         if (self%undamped) then  ! a Gauss-Newton step that failed says little about how far to go
-            self%radius = min(self%radius, max(norm(self%scales*self%here%values), self%here%loss))
-         end if
-         self%fraction = shrink*self%fraction
-         self%rejections = self%rejections + 1
-      end if
-      if (self%polishing .and. .not. self%accelerated .or. self%rejections > 400) then
-         call conclude(self, stalled)
-      else if (self%settings%frugal .and. self%cycles >= self%settings%max_cycles) then
-         call finish(self, out_of_cycles)
-      else
-         if (self%settings%frugal) self%cycles = self%cycles + 1
-         call propose_step(self, may_accelerate=.false.)
-      end if
-   end subroutine reject
 
    subroutine begin_search(self, reviving, axes)
       type(solver), intent(inout) :: self
@@ -487,14 +235,9 @@ contains
       grid_goes_on = mod(self%cycles, 50) /= 0 .and. self%cycles < self%settings%max_cycles
    end function grid_goes_on
 
-   logical function may_explore(self)
-      type(solver), intent(in) :: self
-      may_explore = .not. self%settings%frugal .and. self%settings%refit_tolerance == 0
-   end function may_explore
-
    logical function may_restart(self)
       type(solver), intent(in) :: self
-      may_restart = may_explore(self) .and. self%settings%method == method_marquardt .and. &
+      may_restart = self%may_explore() .and. self%settings%method == method_marquardt .and. &
                     .not. self%cautious .and. self%cycles > 0
    end function may_restart
 
@@ -520,7 +263,7 @@ contains
          call linearise_at(self, self%here%values)
          return
       end if
-      if (may_explore(self) .and. reason /= out_of_cycles) then
+      if (self%may_explore() .and. reason /= out_of_cycles) then
          if (tries_revival(self)) return
       end if
       verdict = reason

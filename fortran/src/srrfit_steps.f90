@@ -72,9 +72,8 @@ contains
       is_regular = size(self%resolved%kept) == size(self%movable)
    end function is_regular
 
-   !> Solve a factor in these parameters, within the bounds. Where the way
-   !> leaves them, go as far as the first and hold that parameter there; release it if it pulls
-   !> away.
+   !> Solve a factor in these parameters, within the bounds. Where the way leaves them, go as far
+   !> as the first and hold that parameter there; release it if it then pulls away.
    function bounded_step(self, factor, parameters) result(step)
       type(local_model), intent(in) :: self
       type(triangular_factor), intent(in) :: factor

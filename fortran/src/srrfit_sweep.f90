@@ -1,6 +1,5 @@
-!> One pass over the data. The rows are cut into segments whose size does not depend on the number
-!> of threads, and the segments' results merge in order, so any number of threads gives the same
-!> bits.
+!> One pass over the data. The rows are cut into segments of a fixed size, whose results merge in
+!> order, so that any number of threads gives the same bits.
 module srrfit_sweep
    use srrfit_base, only: dp, i8, eps, is_finite, norm, round_up
    use srrfit_factor, only: triangular_factor

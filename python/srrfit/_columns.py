@@ -142,7 +142,10 @@ def read_formula_rows(
     count: int,
     first_row: int = 0,
 ) -> tuple[FormulaModel, Observations]:
-    vectors = {name: as_column(values, name) for name, values in columns.items()}
+    vectors = {
+        name: as_column(np.full(np.size(y), values) if np.isscalar(values) else values, name)
+        for name, values in columns.items()
+    }
     data = observe(y, sigma, nan_policy, vectors.values())
     if first_row:
         data = data._replace(first_row=first_row)

@@ -204,6 +204,9 @@ def predict(fit: Fit, x: Any, sigma: Any) -> Estimate:
         values, components, stderr = _predict_formula(fit, curve.model, x)
     else:
         values, components, stderr = _predict_function(fit, curve.model, x)
+    if curve.model is not None and values.ndim == 0 and np.ndim(x) == 1:  # a constant model
+        values, stderr = np.full(len(x), values), stderr.repeat(len(x))
+        components = components.repeat(len(x), axis=0)
     if sigma is not None:
         noise = as_floats(sigma, "sigma")
         if noise.shape not in ((), values.shape) or not (noise >= 0).all():

@@ -65,14 +65,17 @@ def profile(fit: Fit, name: str) -> Interval:
     if parameters.fixed[j] or fit.names[j] in parameters.ties:
         raise ValueError(f"{name} is fixed or tied, so it has no profile; use propagate")
     value, width = float(fit.values[j]), float(fit.uncertainty[j])
-    if fit._outcome.factor is not None and not parameters.constrained and width < math.inf:
-        return Interval((value - width, value + width))  # chi2 is exactly a parabola
+    if fit._outcome.factor is not None and not parameters.constrained:  # chi2 is a parabola
+        kind = "open" if width == math.inf else "closed"
+        return Interval((value - width, value + width), (kind, kind))
     limit = solution.coverage * solution.scale
     if not limit > 0:
         return Interval((value + limit, value + limit))
     problem = _with_frozen_weights(fit, _quiet(fit, "find a profile"))
     if not 0 < width < math.inf:
         width = 0.01 * (abs(value) or 1.0)
+
+    lower_at: list[float] = []
 
     def end(bound: float) -> tuple[float, str]:
         path = {value: solution.values}
@@ -86,7 +89,7 @@ def profile(fit: Fit, name: str) -> Interval:
                 return math.nan
             rise = outcome.solution.chi2 - solution.chi2
             if rise < -0.01 * limit**2:
-                warn(f"chi2 is lower at {name} = {trial:g}; fit again from there")
+                lower_at.append(trial)
             if outcome.status != Status.CONVERGED and rise > limit**2:
                 return math.nan
             if rise < 4 * limit**2:
@@ -96,6 +99,8 @@ def profile(fit: Fit, name: str) -> Interval:
         return _find_end(excess, value, math.copysign(width, bound - value), bound)
 
     (low, low_end), (high, high_end) = (end(float(bound)) for bound in parameters.limits[1:3, j])
+    if lower_at:
+        warn(f"chi2 is lower at {name} = {lower_at[0]:g}; fit again from there")
     for side, kind in (("lower", low_end), ("upper", high_end)):
         if kind != "closed":
             state = "is open: chi2 never reaches its limit" if kind == "open" else "is at a bound"
@@ -108,7 +113,7 @@ def _find_end(
 ) -> tuple[float, str]:
     """Walk out until excess passes 1, then close in. The edge of the model's domain is a bound."""
     inside, inner = value, 0.0
-    for attempt in range(40):
+    for attempt in range(22):
         if inside == bound:
             return bound, "bound"
         outside = min(value + step, bound) if step > 0 else max(value + step, bound)

@@ -129,7 +129,7 @@ class Accumulator:
             design_rows = design_rows[list(self._names)]
         if np.ndim(y) == 0:
             y = np.ma.atleast_1d(y) if is_masked(y) else [y]
-        if np.ndim(design_rows) == 1 and len(y) == 1:
+        if np.ndim(design_rows) < 2 and len(y) == 1:
             design_rows = (
                 np.reshape(design_rows, (1, -1)) if is_masked(design_rows) else [design_rows]
             )

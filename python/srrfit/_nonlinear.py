@@ -23,7 +23,7 @@ from ._function import (
 )
 from ._models import Model, ProgramModel, RowsModel, SomeRows, WhitenedModel
 from ._options import Options, fit_options, whole_number
-from ._parameters import Parameters, check_count, checked_names
+from ._parameters import Parameters, check_count, checked_names, labelled
 from ._problem import Curve, Outcome, Problem
 from ._result import Fit, conclude
 from ._trace import trace as record
@@ -97,7 +97,7 @@ def fit(
         If the fit does not converge. Its ``fit`` is the best point reached.
     """
     options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress)
-    constraints = fixed, tied, bounds, priors
+    p0, constraints = labelled(p0), (fixed, tied, bounds, priors)
     if isinstance(model, str):
         if jac is not None:
             raise TypeError("a formula has exact derivatives; leave out jac")
@@ -171,6 +171,7 @@ def fit_rows(
     options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress)
     if not callable(rows):
         raise TypeError("rows must be a function rows(i, p) that returns (y_calc, derivatives)")
+    p0 = labelled(p0)
     if p0 is None or isinstance(p0, Mapping):
         if names is None and not p0:
             raise ValueError("give p0 or names, to tell how many parameters there are")

@@ -53,6 +53,13 @@ def checked_names(names: Iterable[str] | None, count: int | None = None) -> tupl
     return tuple(map(str, given))
 
 
+def labelled(p0: Any) -> Any:
+    """A pandas Series with names in its index is a mapping, whatever its order."""
+    if hasattr(p0, "iloc") and all(isinstance(label, str) for label in p0.index):
+        return dict(p0.items())
+    return p0
+
+
 def index_of(names: Sequence[str], key: object, argument: str) -> int:
     if isinstance(key, str) and key in names:
         return names.index(key)

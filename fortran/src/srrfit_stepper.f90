@@ -1,0 +1,310 @@
+!> One cycle of the solver: propose a step from the best point, judge it, and adapt the next.
+module srrfit_stepper
+   use srrfit_base, only: dp, infinity, is_finite, norm
+   use srrfit_convergence, only: scatter, resolution, legacy_would_stop
+   use srrfit_steps, only: local_model
+   use srrfit_sweep, only: sweep, gather_factor
+   implicit none
+   private
+   public :: stepper, solver_settings, is_usable
+
+   integer, parameter, public :: method_marquardt = 0, method_gauss_newton = 1, &
+                                 method_gradient = 2, method_grid = 3
+   !> What follows from proposing or judging a step.
+   integer, parameter, public :: trial_ready = 1, factor_wanted = 2, accepted = 3, rejected = 4, &
+                                 stuck = 5
+
+   type :: solver_settings
+      integer :: method = method_marquardt
+      integer :: max_cycles = 0  !< 0 chooses a limit for the method
+      logical :: by_differences = .false.
+      logical :: cheap_derivatives = .false.  !< so ask for the factor at every trial point
+      !> For slow, noisy and fragile models: stop as NLLSSRR does, and never explore.
+      logical :: frugal = .false.
+      !> A refit ends once its step changes the model by less than this many standard errors.
+      real(dp) :: refit_tolerance = 0
+   end type solver_settings
+
+   type :: stepper
+      type(solver_settings) :: settings
+      real(dp), allocatable :: start(:), lower(:), upper(:)
+      real(dp), allocatable :: trial(:)  !< in the end, the solution
+      type(local_model), allocatable :: here  !< the best point with a factor
+      real(dp), allocatable :: largest_norms(:)
+      real(dp) :: rate  !< the last step's length over the one before
+      integer :: rejections  !< in a row
+      integer :: strikes  !< cycles in a row in which the step, too small to judge, did not shrink
+      logical :: polishing  !< the step is too small to show in chi2
+      logical :: settled  !< by NLLSSRR's tests
+
+      type(local_model), allocatable, private :: detour
+      real(dp), allocatable, private :: scales(:), last_newton(:), last_step(:)
+      real(dp), private :: radius, damping, length, predicted, fraction, best_gain, best_stride
+      logical, private :: undamped, accelerated, on_detour
+   contains
+      procedure :: forget_steps, measure_progress, choose_scales, propose, judge, may_explore
+   end type stepper
+
+contains
+
+   subroutine forget_steps(self)
+      class(stepper), intent(inout) :: self
+
+      self%radius = infinity
+      self%damping = 0
+      self%fraction = 1
+      self%rate = 1
+      self%best_gain = infinity
+      self%best_stride = infinity
+      self%strikes = 0
+      self%rejections = 0
+      self%settled = .false.
+      if (allocated(self%last_newton)) deallocate (self%last_newton)
+   end subroutine forget_steps
+
+   subroutine measure_progress(self)
+      class(stepper), intent(inout) :: self
+
+      self%polishing = self%here%predicted_fall(self%here%newton) < resolution(self%here)
+      if (self%here%gain < 0.9_dp*self%best_gain .or. &
+          self%here%stride < 0.9_dp*self%best_stride) then
+         self%strikes = 0
+      else if (self%polishing) then
+         self%strikes = self%strikes + 1
+      end if
+      self%best_gain = min(self%best_gain, self%here%gain)
+      self%best_stride = min(self%best_stride, self%here%stride)
+   end subroutine measure_progress
+
+   logical function may_explore(self)
+      class(stepper), intent(in) :: self
+      may_explore = .not. self%settings%frugal .and. self%settings%refit_tolerance == 0
+   end function may_explore
+
+   logical function is_usable(pass)
+      type(sweep), intent(in) :: pass
+
+      is_usable = is_finite(pass%loss)
+      if (is_usable .and. pass%gathers == gather_factor) is_usable = pass%factor%is_sound()
+   end function is_usable
+
+   !> Damping follows the columns' norms, so units do not matter. The floor keeps a parameter with
+   !> little effect from being sent to many times its size.
+   subroutine choose_scales(self, cautious, first_cycle)
+      class(stepper), intent(inout) :: self
+      logical, intent(in) :: cautious, first_cycle
+      real(dp) :: sizes(size(self%start))
+
+      sizes = max(abs(self%here%values), abs(self%start))
+      self%largest_norms = max(self%largest_norms, self%here%norms)
+      self%scales = self%largest_norms
+      if (cautious) self%scales = self%here%norms
+      where (sizes > 0) self%scales = max(self%scales, &
+                                          merge(1, 4, cautious)*self%here%loss/sizes)
+      where (.not. (self%scales > 0 .and. is_finite(self%scales))) self%scales = 1
+      if (cautious .and. first_cycle) self%radius = 0.1_dp*self%here%loss
+   end subroutine choose_scales
+
+   integer function propose(self, may_accelerate) result(action)
+      class(stepper), intent(inout) :: self
+      logical, intent(in) :: may_accelerate
+      real(dp) :: move(size(self%start))
+
+      move = self%here%newton
+      self%undamped = .true.
+      if (.not. self%polishing) then
+         if (self%settings%method == method_marquardt) then
+            self%undamped = norm(self%scales*move) <= 1.1_dp*self%radius
+            if (.not. self%undamped) then
+               call self%here%marquardt_step(self%scales, self%radius, self%damping, move)
+            end if
+         else
+            if (self%settings%method == method_gradient) move = self%here%gradient_step()
+            move = self%fraction*move
+            self%undamped = self%fraction == 1 .and. self%settings%method == method_gauss_newton
+         end if
+      end if
+      self%length = norm(self%scales*move)
+      self%predicted = self%here%predicted_fall(move)
+      if (.not. self%undamped .and. .not. self%predicted > resolution(self%here)/8) then
+         action = stuck
+         return
+      end if
+      self%accelerated = may_accelerate .and. self%undamped .and. allocated(self%last_newton)
+      if (self%accelerated) call accelerate(self, move)
+      self%on_detour = .false.
+      action = try(self, self%here%reach(move))
+   end function propose
+
+   !> Large residuals and robust weights make Gauss-Newton converge only linearly. Near the
+   !> solution, two successive steps show where the sequence is heading: Anderson acceleration.
+   subroutine accelerate(self, move)
+      class(stepper), intent(inout) :: self
+      real(dp), intent(inout) :: move(:)
+      real(dp) :: turn(size(move)), weight
+
+      self%accelerated = self%rate > 0.02_dp .and. self%here%gain < scatter(self%here)
+      if (.not. self%accelerated) return
+      turn = self%here%factor%times(move - self%last_newton)
+      weight = dot_product(turn/norm(turn), self%here%factor%times(move))/norm(turn)
+      self%accelerated = abs(weight) < 20
+      if (self%accelerated) move = move - weight*(self%last_step + move - self%last_newton)
+   end subroutine accelerate
+
+   integer function try(self, point) result(action)
+      class(stepper), intent(inout) :: self
+      real(dp), intent(in) :: point(:)
+
+      self%trial = point
+      action = trial_ready
+      if (.not. all(is_finite(point))) action = reject(self, -infinity)
+   end function try
+
+   integer function judge(self, pass) result(action)
+      class(stepper), intent(inout) :: self
+      type(sweep), intent(inout) :: pass
+      real(dp) :: fall
+      logical :: lower, far
+
+      if (.not. is_usable(pass)) then
+         action = reject(self, -infinity)
+         return
+      end if
+      fall = 1 - (pass%loss/self%here%loss)**2
+      ! A long Gauss-Newton step that gains little of what it promised has not worked.
+      far = self%undamped .and. self%here%gain > scatter(self%here) .and. self%may_explore()
+      lower = fall > merge(0.25_dp, 1e-4_dp, far)*self%predicted
+      if (self%polishing) lower = fall > -8*resolution(self%here)
+      if (self%settings%frugal .and. self%undamped) then
+         ! NLLSSRR takes every step. Its callers' derivatives are inexact, so the point to which
+         ! it converges can lie slightly above the minimum.
+         lower = lower .or. -fall < (scatter(self%here)/self%here%loss)**2
+      end if
+      if (.not. lower .and. is_noise(self)) then
+         action = stuck
+      else if (.not. (lower .or. may_detour(self, fall))) then
+         action = reject(self, fall)
+      else if (pass%gathers /= gather_factor) then
+         action = factor_wanted
+      else
+         if (.not. allocated(self%detour)) allocate (self%detour)
+         call self%detour%linearise(pass, self%trial, self%lower, self%upper)
+         if (loses_a_parameter(self)) then
+            action = reject(self, -infinity)
+         else if (lower) then
+            call accept(self, fall)
+            action = accepted
+         else
+            action = take_detour(self, fall)
+         end if
+      end if
+   end function judge
+
+   !> Whether chi2 rose from numerical noise, the step being far below the uncertainties.
+   logical function is_noise(self)
+      class(stepper), intent(in) :: self
+
+      is_noise = self%polishing .and. .not. self%accelerated
+      if (self%here%stride >= 0.02_dp*scatter(self%here)) return
+      is_noise = is_noise .or. self%rejections >= 3 .or. .not. self%here%is_precise
+   end function is_noise
+
+   !> A step along a curved valley climbs its wall. A second step from there comes back down,
+   !> further on than any single step could go.
+   logical function may_detour(self, fall)
+      class(stepper), intent(in) :: self
+      real(dp), intent(in) :: fall
+
+      may_detour = self%settings%method == method_marquardt .and. self%rejections == 0 .and. &
+                   .not. (self%on_detour .or. self%polishing .or. self%accelerated)
+      ! It is a matter of curvature only if no sign has changed, and the climb is small beside the
+      ! terms of the model.
+      if (may_detour) may_detour = all(self%trial*self%here%values >= 0)
+      if (may_detour) may_detour = sqrt(1 - fall)*self%here%loss < &
+         0.3_dp*norm(self%here%norms*(self%trial - self%here%values))
+   end function may_detour
+
+   integer function take_detour(self, fall) result(action)
+      class(stepper), intent(inout) :: self
+      real(dp), intent(in) :: fall
+      real(dp) :: move(size(self%start)), damping, expected
+
+      move = self%detour%newton
+      damping = self%damping
+      if (norm(self%scales*move) > merge(4.0_dp, 0.5_dp, self%undamped)*self%length) then
+         call self%detour%marquardt_step(self%scales, 0.5_dp*self%length, damping, move)
+      end if
+      expected = 1 - (1 - fall)*(1 - self%detour%predicted_fall(move))
+      if (expected > 0.25_dp*self%predicted) then
+         self%on_detour = .true.
+         action = try(self, self%detour%reach(move))
+      else
+         action = reject(self, fall)
+      end if
+   end function take_detour
+
+   !> Whether the step has all but ended the effect of a parameter, which could never come back.
+   logical function loses_a_parameter(self)
+      class(stepper), intent(in) :: self
+      real(dp) :: kept(size(self%start))
+
+      loses_a_parameter = .false.
+      if (self%settings%frugal .or. self%rejections > 4) return
+      kept = self%detour%norms*max(abs(self%detour%values), abs(self%here%values))
+      loses_a_parameter = any(self%detour%norms < 1e-4_dp*self%here%norms .and. &
+                              kept < 1e-3_dp*self%detour%loss .and. &
+                              kept < 1e-4_dp*self%here%norms*abs(self%here%values))
+   end function loses_a_parameter
+
+   subroutine accept(self, fall)
+      class(stepper), intent(inout) :: self
+      real(dp), intent(in) :: fall
+      type(local_model), allocatable :: previous
+      real(dp) :: last_rate
+
+      if (.not. (self%polishing .or. self%settings%frugal .and. self%undamped)) then
+         if (fall < 0.25_dp*self%predicted) then
+            self%radius = 0.5_dp*self%length
+         else if (self%undamped .or. fall > 0.75_dp*self%predicted) then
+            self%radius = merge(max(self%radius, 2*self%length), 2*self%length, self%undamped)
+         end if
+      end if
+      self%fraction = min(1.0_dp, 2*self%fraction)
+      self%rejections = 0
+      call move_alloc(self%here, previous)
+      call move_alloc(self%detour, self%here)
+      last_rate = self%rate
+      self%rate = 1
+      if (allocated(self%last_newton)) deallocate (self%last_newton)
+      if (self%here%is_precise .neqv. previous%is_precise) then  ! the steps so far had another goal
+         self%best_gain = infinity
+         self%best_stride = infinity
+         self%rate = max(last_rate, 0.1_dp)
+      else if (self%undamped .and. .not. self%on_detour) then
+         self%rate = min(1.0_dp, self%here%gain/previous%gain)
+         if (self%accelerated) self%rate = max(self%rate, 0.3_dp)
+         self%last_newton = previous%newton
+         self%last_step = self%here%values - previous%values
+         self%settled = self%settings%frugal .and. legacy_would_stop(previous, self%here)
+      end if
+      call move_alloc(previous, self%detour)
+   end subroutine accept
+
+   integer function reject(self, fall) result(action)
+      class(stepper), intent(inout) :: self
+      real(dp), intent(in) :: fall
+      real(dp) :: shrink
+
+      action = rejected
+      if (self%accelerated) return  ! the plain step has not had its turn
+      shrink = merge(0.1_dp, 0.4_dp, fall < -10)
+      self%radius = shrink*min(self%radius, self%length, huge(shrink))
+      if (self%undamped) then  ! a Gauss-Newton step that failed says little about how far to go
+         self%radius = min(self%radius, max(norm(self%scales*self%here%values), self%here%loss))
+      end if
+      self%fraction = shrink*self%fraction
+      self%rejections = self%rejections + 1
+      if (self%polishing .or. self%rejections > 400) action = stuck
+   end function reject
+
+end module srrfit_stepper
