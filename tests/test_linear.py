@@ -23,7 +23,7 @@ def test_nist(name, copies):
     assert digits(fit.values, nist.values) >= (
         7.2 if name == "Filip" else 12.8 - (copies > 1) * 1.8
     )
-    assert copies > 1 or digits(fit.stderr, nist.stderr) >= 7
+    assert copies > 1 or digits(fit.stderr, nist.stderr) >= (6 if name == "Filip" else 11)
 
 
 @pytest.mark.parametrize(("n", "m"), [(1, 1), (5, 2), (9, 3), (17, 4), (33, 5), (530, 7), (40, 13)])

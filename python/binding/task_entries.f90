@@ -206,7 +206,7 @@ subroutine sweep_share(handle, point, columns, k, robust, robust_scale, norms, n
    work => workspace_at(handle)
    pass%robust = weighting(robust, robust_scale)
    call pass%begin(merge(gather_factor, gather_misfit, k >= 0), k)
-   call work%source%move_to(point, columns(:k))
+   call work%source%move_to(point, columns(:max(k, 0)))
    call pass%add_rows(work%source, work%data)
    call pass%factor%move_to(work%factor)
    norms = [pass%misfit, pass%loss, pass%model_norm]
