@@ -14,7 +14,7 @@ half_life = fit.propagate("log(2)/c")
 print(f"\nHalf-life: {half_life.value:.3f} +- {half_life.uncertainty:.3f} s")
 
 
-def decay(t, a, b, c):
+def decay(t: np.ndarray, a: float, b: float, c: float) -> np.ndarray:
     return a + b * np.exp(-c * t)
 
 

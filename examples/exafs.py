@@ -10,7 +10,7 @@ PHASE = [1.9, 0.1, -1.5, -2.9, -4.1, -5.1, -6.0, -6.8]
 truth = {"n": 6.0, "r": 2.07, "disorder": 0.07}
 
 
-def chi(k, n, r, disorder):
+def chi(k: np.ndarray, n: float, r: float, disorder: float) -> np.ndarray:
     amplitude, phase = np.interp(k, TABLE_K, AMPLITUDE), np.interp(k, TABLE_K, PHASE)
     damping = np.exp(-2 * disorder**2 * k**2)
     return n * amplitude / (k * r**2) * damping * np.sin(2 * k * r + phase)

@@ -8,7 +8,7 @@ r = np.linspace(0.5, 2.2, 35)  # angstrom
 truth = {"De": 0.167, "a": 2.19, "re": 0.75, "E0": -1.161}  # hartree and angstrom
 
 
-def morse(r, De, a, re, E0):
+def morse(r: np.ndarray, De: float, a: float, re: float, E0: float) -> np.ndarray:
     return De * (1 - np.exp(-a * (r - re))) ** 2 + E0
 
 

@@ -8,7 +8,7 @@ ACID, BASE, START = 0.02, 0.1, 50.0  # mol/L, mol/L and mL
 truth = {"pKa1": 2.85, "pKa2": 5.70}
 
 
-def ph(volume, pKa1, pKa2):
+def ph(volume: np.ndarray, pKa1: float, pKa2: float) -> np.ndarray:
     """Bisect the balance of charges."""
     k1, k2 = 10**-pKa1, 10**-pKa2
     acid, sodium = ACID * START / (START + volume), BASE * volume / (START + volume)

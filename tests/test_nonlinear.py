@@ -250,6 +250,8 @@ def test_progress_bars(rng, capsys):
     srrfit.fit(DECAY, x, y, progress=True).round().monte_carlo(3, progress=True)
     shown = capsys.readouterr().err
     assert all(word in shown for word in ("fitting", "rounding", "simulating"))
+    srrfit.fit_linear(x, y, progress=True)
+    assert "0/40" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -47,6 +47,7 @@ FORMS = {
     "comments": "# made 2024\n# t y\n" + lines("{} {}  # ok").replace("\n", "\n# 9 9\n", 1),
     "units": "t,y\ns,mV\n" + lines(),
     "dashes for units": "t,y\n-,-\n" + lines(),
+    "dashes beside text": "run,t,y\n,-,-\n" + lines("a,{},{}"),
     "blank rows": CLEAN.replace("\n", "\n\n"),
     "fortran": "t y\n" + lines("{:.4e} {:.4e}").replace("e", "D"),
     "unicode minus": CLEAN.replace("-", "−"),
@@ -103,6 +104,25 @@ def test_a_damaged_row_is_never_dropped(row, damaged, delimiter):
     with pytest.raises(ValueError, match=f"line {row + 2}: column 'y'.*missing="):
         read(content)["y"]
     np.testing.assert_equal(read(content, missing="nan")["y"], [*Y[:row], np.nan, *Y[row + 1 :]])
+
+
+def test_a_last_row_is_a_footer_only_if_it_says_so():
+    assert len(read(CLEAN + "Mean value,3\nN,5\n").lines) == 5
+    with pytest.raises(ValueError, match="line 7: column 't' has 'l0'"):
+        read(CLEAN + "l0,5\n")["t"]
+
+
+def test_a_wider_table_after_a_gap_is_another_table():
+    with pytest.raises(ValueError, match="1 on lines 2-3, 2 on lines 5-9"):
+        read("a,b\n1,2\n3,4\n\n" + lines("{},{},1"))
+
+
+def test_a_large_file_with_decimal_commas(rng):
+    numbers = rng.normal(size=(6000, 2))
+    content = "t;y\n" + "".join(f"{t!r};{y!r}\n" for t, y in numbers.tolist()).replace(".", ",")
+    assert (read(content)["y"] == numbers[:, 1]).all()
+    with pytest.raises(ValueError, match="line 6002"):
+        read(content + "1;2.5\n")["y"]
 
 
 def test_ambiguities_name_their_option():

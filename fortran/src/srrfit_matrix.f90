@@ -41,7 +41,7 @@ contains
       type(kernel_set) :: kernels
       integer(i8) :: corner, length
 
-      if (fresh) scratch = 0
+      if (fresh) scratch = 0  ! it is empty: a matrix needs none
       kernels = best_kernels()
       corner = self%origin + (first - 1)*self%row_stride
       if (present(block) .and. size(self%columns) > 0) then

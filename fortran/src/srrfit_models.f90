@@ -55,7 +55,7 @@ contains
       real(dp), intent(in) :: p(:)
       real(dp), intent(out) :: y(:), dydp(:, :)
 
-      self%lacks_derivatives = first + size(p) > 0
+      self%lacks_derivatives = first + size(p) > 0  ! always; no argument is left unused
       y = nan
       dydp = nan
    end subroutine with_derivatives
@@ -66,7 +66,7 @@ contains
       real(dp), intent(in) :: p(:)
       real(dp), intent(out) :: y, dydp(:)
 
-      self%lacks_derivatives = i + size(p) > 0
+      self%lacks_derivatives = i + size(p) > 0  ! always; no argument is left unused
       y = nan
       dydp = nan
    end subroutine with_gradient

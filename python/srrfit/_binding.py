@@ -138,11 +138,13 @@ class Workspace:
         size, layers, n_rows, lightest, heaviest = _core.factor_shape(self.handle)
         return Factor(_core.get_factor(self.handle, size, layers), n_rows, lightest, heaviest)
 
-    def fold_rows(self, n_parameters: int, rereadable: bool) -> bool:
+    def fold_rows(self, n_parameters: int, rereadable: bool, bar: Any = None) -> bool:
         """Fold the rows of a linear model into the factor, and tell whether that stayed finite."""
         done, sound = 0, True
         while sound and done < len(self._data[0]):
             done, sound = _core.fold_some_rows(self.handle, n_parameters, rereadable, done)
+            if bar is not None:
+                bar.update(done - bar.n)
         return bool(sound)
 
     def solve_factor(self, parameters: Parameters, options: Options) -> None:

@@ -84,7 +84,7 @@ class ChunkedModel(Model):
         assert self.program is not None
         work.set_formula(self.program, self.n_parameters, np.zeros((1, len(self.arrays) - 2)))
 
-    def fold(self, work: Workspace, names: tuple[str, ...]) -> bool:
+    def fold(self, work: Workspace, names: tuple[str, ...], bar: Any) -> bool:
         work.absorb(self._reduce(partial(_fold, names), merge_factors))
         return True
 

@@ -18,6 +18,9 @@ _UNIT = re.compile(
     r"bar|Torr|rad|Ω|T|F|C|Å|h|°[CF]))(?:\^?-?[0-9²³])?(?:[ /·*].*)?"
 )
 _SUMMARY = re.compile(r"(?i)(?:grand |sub)?(?:totals?|sum|mean|average|avg|median|std|stdev):?")
+_FOOTER = re.compile(
+    rf"(?i).*[:=]|\D+ \D+|(?:{_SUMMARY.pattern[4:]}|n|count|min|max|sd|end|rows?)\b.*"
+)
 _RULE = re.compile(r"[-=_+*:| ]{3,}")
 _NAME = re.compile(r'"([^"]*)"|([^\s"]+(?: ?(?:\([^()]*\)|\[[^\[\]]*\]))?)')
 
@@ -119,6 +122,8 @@ class Layout:
         look like the end of one table and the start of the next."""
         reached, strays = place, list[int]()
         while 0 <= (place := place + step) < len(self.live) and not taken[place]:
+            if self._starts_another(place, step, kinds):
+                break
             fit = self._fit(place, kinds)
             if fit != "datum":
                 strays.append(place)
@@ -133,7 +138,27 @@ class Layout:
                 strays.append(place)
         return reached
 
+    def _starts_another(self, place: int, step: int, kinds: str) -> bool:
+        """Whether, beyond a gap, rows go on with another number of cells."""
+        if not 0 <= place + step < len(self.live):
+            return False
+        before, here, after = (self.live[k] for k in (place - step, place, place + step))
+        differs = len(self.kinds[here].rstrip("t")) != len(kinds.rstrip("t"))
+        has_gap = abs(self.rows[here].line - self.rows[before].line) > 1
+        return has_gap and differs and self.kinds[after] == self.kinds[here]
+
+    def _is_damaged_end(self, place: int, kinds: str) -> bool:
+        """Whether a row right under the table has a word for its first number, yet is no footer."""
+        row, above = self.rows[self.live[place]], self.rows[self.live[place - 1]]
+        is_alike = row.line == above.line + 1 and self.kinds[self.live[place]][1:] == kinds[1:]
+        return is_alike and "n" in kinds[1:] and not _FOOTER.fullmatch(row.cells[0])
+
     def _block(self, first: int, last: int, kinds: str, taken: list[bool]) -> Block:
+        while (
+            last + 1 < len(taken) and not taken[last + 1] and self._is_damaged_end(last + 1, kinds)
+        ):
+            last += 1
+            taken[last] = True
         while last > first and _SUMMARY.fullmatch(self.rows[self.live[last]].cells[0]):
             last -= 1
         block = Block(kinds, self.live[first], self.live[last])
@@ -168,7 +193,7 @@ class Layout:
     def _is_units(self, k: int) -> bool:
         """Units such as "1", "-" and "%" read like data. Only dashes, or a mix with words, tell."""
         cells = self.rows[k].cells
-        tells = "t" in self.kinds[k] or set(cells) == {"-"}
+        tells = "t" in self.kinds[k] or set(cells) - {""} == {"-"}
         return tells and all(map(_UNIT.fullmatch, cells)) and self.kinds[k] != self.kinds[k + 1]
 
     def _look_at_top(self, block: Block, first: int, last: int) -> None:
@@ -188,7 +213,9 @@ class Layout:
             names = self._as_names(k, block)
             if names and not all(map(_RULE.fullmatch, names.cells)):
                 found.append(names)
-            elif not self.is_aside[k] and (found or block.first - k > 2):
+            elif not self.is_aside[k] and (
+                found or block.first - k > 1 + ("n" not in self.kinds[k])
+            ):
                 break
         found = [row for row in found if not row.is_comment] or found
         if len(found) > 1 and found[0].line - found[1].line <= 2:
@@ -205,7 +232,7 @@ class Layout:
     def _as_names(self, k: int, block: Block) -> Row | None:
         """The row with one cell for each column, if it can be read as their names or units."""
         row, width = self.rows[k], len(block.kinds)
-        if "t" not in self.kinds[k] and set(row.cells) != {"-"}:
+        if "t" not in self.kinds[k] and set(row.cells) - {""} != {"-"}:
             return None
         if row.is_comment and self.kinds[k] == block.kinds:
             return None

@@ -31,9 +31,9 @@ class Model:
         """Give the workspace the model's program, for analysis."""
         self.attach(work)
 
-    def fold(self, work: Workspace, names: tuple[str, ...]) -> bool:
+    def fold(self, work: Workspace, names: tuple[str, ...], bar: Any) -> bool:
         """Reduce a linear model's rows to the workspace's factor; tell whether that is finite."""
-        return work.fold_rows(len(names), rereadable=True)
+        return work.fold_rows(len(names), rereadable=True, bar=bar)
 
     def drive(self, work: Workspace, n_parameters: int, tick: Tick) -> None:
         while not work.run(from_factor=isinstance(self, FactorModel)):
@@ -98,7 +98,7 @@ class FactorModel(Model):
         work.absorb(self.factor)
         return True
 
-    def fold(self, work: Workspace, names: tuple[str, ...]) -> bool:
+    def fold(self, work: Workspace, names: tuple[str, ...], bar: Any) -> bool:
         return True
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:

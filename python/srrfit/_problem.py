@@ -96,7 +96,12 @@ class Problem(NamedTuple):
 
     def _solve_linear(self, work: Workspace, residuals: Floats | None) -> Outcome:
         parameters = self.parameters
-        if not self.model.fold(work, parameters.names):
+        if self.options.progress:
+            with progress_bar("fitting", " rows", len(self.data.y) or None) as bar:
+                sound = self.model.fold(work, parameters.names, bar)
+        else:
+            sound = self.model.fold(work, parameters.names, None)
+        if not sound:
             raise self.explain_failure(parameters.start)
         work.solve_factor(parameters, self.options)
         outcome = Outcome(work.solution(), residuals, work.factor())

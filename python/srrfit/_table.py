@@ -229,7 +229,7 @@ class _Reader:
 
     def read_clean(self, raw: bytes, encoding: str | None, path: Any) -> Table | None:
         """The fast way, for a large file with nothing but plain numbers after its header."""
-        if len(raw) < 2 * _HEAD or self.table or self.decimal == ",":
+        if len(raw) < 2 * _HEAD or self.table:
             return None
         try:
             head = raw[: raw.rindex(b"\n", 0, _HEAD)]
@@ -240,6 +240,14 @@ class _Reader:
             if start.lines[-1] != len(lines) or start._faults or "-16" in encoding:
                 return None
             is_file = isinstance(path, str | os.PathLike) and os.path.isfile(path)
+            body = raw.split(b"\n", int(start.lines[0]) - 1)[-1]
+            if delimiter != "," and b"," in body[:_HEAD]:
+                if b"." in body or start._ambiguities or self.decimal == ".":
+                    return None
+                raw, is_file = raw.replace(b",", b"."), False
+            elif self.decimal == ",":
+                return None
+            del body
             numbers = np.loadtxt(
                 path if is_file else io.BytesIO(raw),
                 delimiter=None if delimiter == SPACES else delimiter,
@@ -253,6 +261,8 @@ class _Reader:
         n_lines = raw.count(b"\n") - raw[-999:][len(raw[-999:].rstrip()) :].count(b"\n") + 1
         rows = np.arange(start.lines[0], n_lines + 1)
         if numbers.shape != (len(rows), len(start)) or np.isnan(numbers).any():
+            return None
+        if not np.array_equal(numbers[: len(start.lines)].T, list(start._columns.values())):
             return None
         result = Table(dict(zip(start, numbers.T.copy(), strict=True)), rows, start.source, n_lines)
         result.units, result._reading = start.units, start._reading.replace("utf-8", encoding)
@@ -292,6 +302,7 @@ class _Reader:
         keys = _unique_names(list(names.values()))
         result = Table({}, np.array([row.line for row in block.rows]), self.source, n_lines)
         marks = [decimal_marks(column) for column in cells]
+        all_marks = sum(marks, Counter[str]())
         for (k, j), key in zip(enumerate(names, 1), keys, strict=True):
             result._numbered[f"col{k}"] = key
             if unit := _cell(block.units, j).strip("()[] "):
@@ -300,7 +311,7 @@ class _Reader:
             if 2 * sum(map(is_number, filled)) < len(filled):
                 result._columns[key] = read_only(np.array(cells[j], dtype=np.dtypes.StringDType()))
                 continue
-            decimal = self.decimal or _decimal_mark(marks[j], sum(marks, Counter()))
+            decimal = self.decimal or _decimal_mark(marks[j], all_marks)
             if decimal is None:
                 at = next(i for i, cell in enumerate(cells[j]) if decimal_marks([cell]))
                 result._ambiguities[key] = (
