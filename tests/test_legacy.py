@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import srrfit
 from dropin import CONVENTIONS, disagreements, exact_model, run, through_dropin, through_python
-from reference import ROOT, legacy_cases, legacy_problem
+from reference import ROOT, complex_step, legacy_cases, legacy_problem, nist_nonlinear
 
 LINEAR, NONLINEAR = legacy_cases("LLSQF"), legacy_cases("NLLSSRR")
 
@@ -122,6 +122,24 @@ def test_inexact_derivatives_lead_where_plain_gauss_newton_does(decay):
         expected += np.linalg.lstsq(jacobian, decay.problem.y - values)[0]
     found = decay(inexact)
     assert (abs(found.PV - expected) < 0.01 * found.PU).all() and len(found.sweeps) <= 8
+
+
+@pytest.mark.parametrize("name", ["Bennett5", "Lanczos2", "Lanczos3", "Misra1a", "Misra1b"])
+def test_climbs_that_plain_gauss_newton_recovers_from_cost_no_more(installed, name):
+    nist = nist_nonlinear(name)
+
+    def model(p):
+        return nist.function(nist.x, *p), complex_step(nist.function, nist.x, p)
+
+    p, rms = nist.starts[0].copy(), [np.inf]
+    while len(rms) < 2 or abs(rms[-1] - rms[-2]) > 1e-7 * rms[-1]:
+        values, jacobian = model(p)
+        norms = np.linalg.norm(jacobian, axis=0)
+        p += np.linalg.lstsq(jacobian / norms, nist.y - values)[0] / norms
+        rms.append(np.linalg.norm(nist.y - values))
+    found = installed.nllssrr(model, nist.y, np.ones(len(nist.y)), nist.starts[0])
+    assert (abs(found.PV - nist.values) < 1e-3 * nist.stderr).all()
+    assert len(found.sweeps) <= len(rms)
 
 
 def test_held_parameters(decay):

@@ -4,7 +4,8 @@ module srrfit_convergence
    use srrfit_steps, only: local_model
    implicit none
    private
-   public :: scatter, resolution, is_negligible, is_minimum, without_effect, legacy_would_stop
+   public :: scatter, is_within, resolution, is_negligible, is_minimum, without_effect, &
+      legacy_would_stop
 
 contains
 
@@ -13,6 +14,16 @@ contains
       type(local_model), intent(in) :: here
       scatter = here%misfit/sqrt(max(1.0_dp, real(here%factor%n_rows - size(here%values), dp)))
    end function scatter
+
+   !> Whether the step is within this fraction of the standard errors. It must also leave chi2 much
+   !> as it is: on the wall of a narrow valley a short step does not, and the errors are inflated.
+   pure logical function is_within(here, fraction)
+      type(local_model), intent(in) :: here
+      real(dp), intent(in) :: fraction
+
+      is_within = max(here%stride, here%gain/(2*sqrt(max(1.0_dp, real(size(here%values), dp))))) &
+                  <= fraction*scatter(here)
+   end function is_within
 
    !> The smallest relative change in loss^2 that rounding errors do not hide.
    pure real(dp) function resolution(here)
@@ -48,20 +59,19 @@ contains
    !> zero although the Jacobian is singular.
    pure logical function is_minimum(here)
       type(local_model), intent(in) :: here
-      is_minimum = here%stride <= 0.2_dp*scatter(here) .or. here%gain <= 32*here%noise .or. &
+      is_minimum = is_within(here, 0.2_dp) .or. here%gain <= 32*here%noise .or. &
                    all(abs(here%slopes(here%movable)) <= 1e-6_dp*here%loss)
    end function is_minimum
 
-   !> NLLSSRR's test, that the RMS deviation stands still; or numerical noise, in which the step
-   !> grows though it is a tenth of the uncertainty (the Practical Guide), or chi2 does though the
-   !> step is a hundredth (the paper).
+   !> NLLSSRR's test, that the RMS deviation stands still; or numerical noise, in which chi2 rises
+   !> though the step is a hundredth of the uncertainty (the paper), or a tenth and growing (the
+   !> Practical Guide). While chi2 falls, a growing step is one that leaves a saddle.
    pure logical function legacy_would_stop(before, here)
       type(local_model), intent(in) :: before, here
 
-      legacy_would_stop = abs(here%misfit - before%misfit) < 1e-7_dp*here%misfit .or. &
-                          here%stride < 0.2_dp*scatter(here) .and. &
-                             here%stride > before%stride .or. &
-                          here%stride < 0.02_dp*scatter(here) .and. here%loss > before%loss
+      legacy_would_stop = abs(here%misfit - before%misfit) < 1e-7_dp*here%misfit
+      if (legacy_would_stop .or. here%loss < before%loss) return
+      legacy_would_stop = is_within(here, merge(0.2_dp, 0.02_dp, here%stride > before%stride))
    end function legacy_would_stop
 
    !> The parameters that could double without the fit noticing.

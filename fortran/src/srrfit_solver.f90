@@ -2,7 +2,7 @@
 !> factor there, and step takes the sweep that answers.
 module srrfit_solver
    use srrfit_base, only: dp, indices_of, is_finite
-   use srrfit_convergence, only: scatter, is_negligible, is_minimum, without_effect
+   use srrfit_convergence, only: scatter, is_within, is_negligible, is_minimum, without_effect
    use srrfit_search, only: axis_search
    use srrfit_stepper, only: stepper, solver_settings, is_usable, trial_ready, factor_wanted, &
                              accepted, rejected, method_marquardt, method_gauss_newton, &
@@ -144,19 +144,24 @@ contains
       type(solver), intent(inout) :: self
       integer, value :: action
 
+      ! Where sweeps are dear, each try counts as a cycle. But a caller who allows few cycles and
+      ! calls again would get nowhere if given back the start.
+      if (self%settings%frugal .and. &
+          (action == rejected .or. action == trial_ready .and. self%detours > 0)) then
+         if (self%cycles >= self%settings%max_cycles .and. any(self%here%values /= self%start)) then
+            call finish(self, out_of_cycles)
+            return
+         end if
+         self%cycles = self%cycles + 1
+      end if
       select case (action)
       case (trial_ready, factor_wanted)
          self%needs_factor = self%settings%cheap_derivatives .or. action == factor_wanted
          self%stage = trying
       case (accepted)
          call plan_cycle(self)
-      case (rejected)  ! where sweeps are dear, each counts as a cycle
-         if (self%settings%frugal .and. self%cycles >= self%settings%max_cycles) then
-            call finish(self, out_of_cycles)
-         else
-            if (self%settings%frugal) self%cycles = self%cycles + 1
-            call act(self, self%propose(may_accelerate=.false.))
-         end if
+      case (rejected)
+         call act(self, self%propose(may_accelerate=.false.))
       case default
          if (self%settings%method == method_gradient .and. self%rejections == 0 .and. &
              .not. self%polishing) then
@@ -185,7 +190,7 @@ contains
    subroutine polish(self)
       type(solver), intent(inout) :: self
 
-      if (self%here%stride > 0.01_dp*scatter(self%here)) then
+      if (.not. is_within(self%here, 0.01_dp)) then
          call conclude(self, stalled)
       else
          self%settings%method = method_gauss_newton
@@ -270,7 +275,7 @@ contains
       if (reason == stalled .and. is_minimum(self%here)) verdict = converged
       if (size(self%start) > 0 .and. all(self%here%norms == 0)) verdict = no_effect
       doubtful = verdict /= converged .or. .not. self%here%is_regular() .or. &
-                 self%here%stride > 0.2_dp*scatter(self%here) .and. &
+                 .not. is_within(self%here, 0.2_dp) .and. &
                     self%here%gain > 32*self%here%noise
       if (doubtful .and. may_restart(self) .and. self%cycles < self%settings%max_cycles) then
          self%first_attempt = self%here

@@ -1,7 +1,7 @@
 !> One cycle of the solver: propose a step from the best point, judge it, and adapt the next.
 module srrfit_stepper
    use srrfit_base, only: dp, infinity, is_finite, norm
-   use srrfit_convergence, only: scatter, resolution, legacy_would_stop
+   use srrfit_convergence, only: scatter, is_within, resolution, legacy_would_stop
    use srrfit_steps, only: local_model
    use srrfit_sweep, only: sweep, gather_factor
    implicit none
@@ -34,13 +34,14 @@ module srrfit_stepper
       real(dp) :: rate  !< the last step's length over the one before
       integer :: rejections  !< in a row
       integer :: strikes  !< cycles in a row in which the step, too small to judge, did not shrink
+      integer :: detours  !< steps taken on from the proposed one
       logical :: polishing  !< the step is too small to show in chi2
       logical :: settled  !< by NLLSSRR's tests
 
       type(local_model), allocatable, private :: detour
       real(dp), allocatable, private :: scales(:), last_newton(:), last_step(:)
       real(dp), private :: radius, damping, length, predicted, fraction, best_gain, best_stride
-      logical, private :: undamped, accelerated, on_detour
+      logical, private :: undamped, accelerated, detour_failed
    contains
       procedure :: forget_steps, measure_progress, choose_scales, propose, judge, may_explore
    end type stepper
@@ -59,6 +60,7 @@ contains
       self%strikes = 0
       self%rejections = 0
       self%settled = .false.
+      self%detour_failed = .false.
       if (allocated(self%last_newton)) deallocate (self%last_newton)
    end subroutine forget_steps
 
@@ -132,7 +134,7 @@ contains
       end if
       self%accelerated = may_accelerate .and. self%undamped .and. allocated(self%last_newton)
       if (self%accelerated) call accelerate(self, move)
-      self%on_detour = .false.
+      self%detours = 0
       action = try(self, self%here%reach(move))
    end function propose
 
@@ -205,7 +207,7 @@ contains
       class(stepper), intent(in) :: self
 
       is_noise = self%polishing .and. .not. self%accelerated
-      if (self%here%stride >= 0.02_dp*scatter(self%here)) return
+      if (.not. is_within(self%here, 0.02_dp)) return
       is_noise = is_noise .or. self%rejections >= 3 .or. .not. self%here%is_precise
    end function is_noise
 
@@ -216,13 +218,25 @@ contains
       real(dp), intent(in) :: fall
 
       may_detour = self%settings%method == method_marquardt .and. self%rejections == 0 .and. &
-                   .not. (self%on_detour .or. self%polishing .or. self%accelerated)
+                   .not. (self%polishing .or. self%accelerated)
+      if (follows_legacy(self)) then
+         may_detour = may_detour .and. self%detours < 5
+         return
+      end if
+      may_detour = may_detour .and. self%detours == 0
       ! It is a matter of curvature only if no sign has changed, and the climb is small beside the
       ! terms of the model.
       if (may_detour) may_detour = all(self%trial*self%here%values >= 0)
       if (may_detour) may_detour = sqrt(1 - fall)*self%here%loss < &
          0.3_dp*norm(self%here%norms*(self%trial - self%here%values))
    end function may_detour
+
+   !> NLLSSRR goes on from any step, and often recovers. Its path is followed for a few steps,
+   !> until that has failed once.
+   logical function follows_legacy(self)
+      class(stepper), intent(in) :: self
+      follows_legacy = self%settings%frugal .and. self%undamped .and. .not. self%detour_failed
+   end function follows_legacy
 
    integer function take_detour(self, fall) result(action)
       class(stepper), intent(inout) :: self
@@ -231,12 +245,18 @@ contains
 
       move = self%detour%newton
       damping = self%damping
-      if (norm(self%scales*move) > merge(4.0_dp, 0.5_dp, self%undamped)*self%length) then
+      if (follows_legacy(self)) then  ! but not to values that the caller may find absurd
+         if (.not. self%detour%is_regular() .or. any(abs(self%trial + move - self%here%values) > &
+             max(2*abs(self%here%newton), 5*abs(self%here%values)))) then
+            action = reject(self, fall)
+            return
+         end if
+      else if (norm(self%scales*move) > merge(4.0_dp, 0.5_dp, self%undamped)*self%length) then
          call self%detour%marquardt_step(self%scales, 0.5_dp*self%length, damping, move)
       end if
       expected = 1 - (1 - fall)*(1 - self%detour%predicted_fall(move))
-      if (expected > 0.25_dp*self%predicted) then
-         self%on_detour = .true.
+      if (expected > 0.25_dp*self%predicted .or. follows_legacy(self)) then
+         self%detours = self%detours + 1
          action = try(self, self%detour%reach(move))
       else
          action = reject(self, fall)
@@ -249,7 +269,7 @@ contains
       real(dp) :: kept(size(self%start))
 
       loses_a_parameter = .false.
-      if (self%settings%frugal .or. self%rejections > 4) return
+      if (self%settings%frugal .and. self%detours == 0 .or. self%rejections > 4) return
       kept = self%detour%norms*max(abs(self%detour%values), abs(self%here%values))
       loses_a_parameter = any(self%detour%norms < 1e-4_dp*self%here%norms .and. &
                               kept < 1e-3_dp*self%detour%loss .and. &
@@ -280,7 +300,7 @@ contains
          self%best_gain = infinity
          self%best_stride = infinity
          self%rate = max(last_rate, 0.1_dp)
-      else if (self%undamped .and. .not. self%on_detour) then
+      else if (self%undamped .and. self%detours == 0) then
          self%rate = min(1.0_dp, self%here%gain/previous%gain)
          if (self%accelerated) self%rate = max(self%rate, 0.3_dp)
          self%last_newton = previous%newton
@@ -296,6 +316,7 @@ contains
       real(dp) :: shrink
 
       action = rejected
+      self%detour_failed = self%detour_failed .or. self%detours > 0
       if (self%accelerated) return  ! the plain step has not had its turn
       shrink = merge(0.1_dp, 0.4_dp, fall < -10)
       self%radius = shrink*min(self%radius, self%length, huge(shrink))
