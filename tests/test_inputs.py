@@ -112,6 +112,7 @@ def spoilt(values, value):
         (lambda x, y: {"sigma": 0}, "sigma is 0"),
         (lambda x, y: {"sigma": x[1:]}, r"sigma has shape \(39,\), but y has 40"),
         (lambda x, y: {"sigma": np.inf}, "0 usable data"),
+        (lambda x, y: {"sigma": x + np.inf, "robust": "huber"}, "0 usable data"),
         (lambda x, y: {"y": spoilt(y, np.inf)}, r"y\[5\] is inf"),
         (lambda x, y: {"y": y[1:]}, "40.*39"),
         (lambda x, y: {"y": y + 0j}, "y is complex"),

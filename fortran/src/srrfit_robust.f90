@@ -68,6 +68,8 @@ contains
 
       z = abs(z)
       n = size(z, kind=i8)
+      median_scale = 0
+      if (n == 0) return
       middle = (n + 1)/2
       call select_smallest(z, middle)
       median_scale = z(middle)
