@@ -22,11 +22,13 @@ x86 = host_machine.cpu_family() == 'x86_64'
 avx2 = ['-mavx2', '-mfma']
 avx512 = avx2 + ['-mavx512f', '-mavx512dq', '-mavx512vl', '-mavx512bw', '-mprefer-vector-width=512']
 instruction_sets = {'baseline': [], 'avx2': x86 ? avx2 : [], 'avx512': x86 ? avx512 : []}
+# Sums may be split across vector lanes, but not regrouped: that breaks chains of multiply-adds.
+reassociating = ['-fassociative-math', '-fno-signed-zeros', '-fno-tree-reassoc']
 bodies = {'fast': ['fold.inc', 'matrix.inc'], 'strict': ['compensated.inc', 'operations.inc']}
 
 kernels = []
 foreach family, includes : bodies
-  flags = family == 'fast' ? ['-fassociative-math', '-fno-signed-zeros'] : []
+  flags = family == 'fast' ? reassociating : []
   # Meson does not track include files: fs.read reconfigures when one changes, and its hash rebuilds.
   foreach name : includes
     fs.read('src/kernels' / name)

@@ -6,7 +6,7 @@ module srrfit_linear
    use srrfit_rank, only: resolved_factor, resolve
    use srrfit_solution, only: solution, error_model, summarise, role_fixed, role_free
    use srrfit_source, only: observations, row_source
-   use srrfit_sweep, only: sweep, gather_misfit, gather_factor, gather_gradient
+   use srrfit_sweep, only: sweep, gather_nothing, gather_factor, gather_gradient
    implicit none
    private
    public :: add_linear_rows, solve_linear, find_residuals
@@ -98,13 +98,11 @@ contains
       class(row_source), intent(inout) :: source
       type(observations), intent(in) :: data
       real(dp), intent(in) :: values(:)
-      real(dp), target :: unit_sigma(1)
       type(sweep) :: pass
 
-      unit_sigma = 1  ! residuals need no weights, so sigma need not be read again
       call source%move_to(values, [integer ::])
-      call pass%begin(gather_misfit, 0)
-      call pass%add_rows(source, observations(data%y, unit_sigma, data%residuals))
+      call pass%begin(gather_nothing, 0)
+      call pass%add_rows(source, data)
    end subroutine find_residuals
 
    !> Whether rounding may have cost a value its 11th digit, or in a small fit, where refining is

@@ -10,8 +10,9 @@ module srrfit_sweep
    private
    public :: sweep, segment_rows
 
-   !> What a sweep gathers besides the residuals and their norm.
-   integer, parameter, public :: gather_misfit = 1, gather_factor = 2, gather_gradient = 3
+   !> What a sweep gathers besides the residuals. Each kind but the last gathers their norm.
+   integer, parameter, public :: gather_misfit = 1, gather_factor = 2, gather_gradient = 3, &
+      gather_nothing = 4
 
    integer, parameter :: lanes = 32  ! of the compensated gradient
 
@@ -132,6 +133,10 @@ contains
       integer :: m, height, n, used
 
       if (last < first) return
+      if (self%gathers == gather_nothing) then
+         call write_residuals(source, data, first, last)
+         return
+      end if
       m = merge(0, size(source%columns), self%gathers == gather_misfit)
       height = round_up(int(min(last - first + 1, int(block_rows(m), i8))), lanes)
       call make_block(height, m + 1, block_storage, block)
@@ -160,6 +165,27 @@ contains
          if (associated(data%residuals)) call copy(n, values, data%residuals(start:))
       end do
    end subroutine add_segment
+
+   !> Residuals alone need no weights and no block, so longer stretches of each column are read.
+   recursive subroutine write_residuals(source, data, first, last)
+      class(row_source), intent(in) :: source
+      type(observations), intent(in) :: data
+      integer(i8), intent(in) :: first, last
+      real(dp), allocatable, target :: storage(:)
+      real(dp), pointer, contiguous :: flat(:)
+      integer(i8) :: start
+      integer :: height, n
+
+      height = round_up(int(min(last - first + 1, 4096_i8)), lanes)
+      call make_aligned(2*height + source%scratch_size, storage, flat)
+      do start = first, last, height
+         n = int(min(last - start + 1, int(height, i8)))
+         associate (unread_weights => flat(:n), values => flat(height + 1:height + n))
+            call source%fill(start, unread_weights, values, flat(2*height + 1:), start == first)
+            call subtract(n, data%y(start:), values, data%residuals(start:))
+         end associate
+      end do
+   end subroutine write_residuals
 
    !> Put the weighted residuals after the block's m derivatives, and apply any robust weights.
    subroutine add_residuals(self, y, weights, values, block, m)
@@ -268,5 +294,12 @@ contains
       real(dp), intent(out) :: to(n)
       to = from
    end subroutine copy
+
+   pure subroutine subtract(n, y, values, residuals)
+      integer, intent(in) :: n
+      real(dp), intent(in) :: y(n), values(n)
+      real(dp), intent(out) :: residuals(n)
+      residuals = y - values
+   end subroutine subtract
 
 end module srrfit_sweep

@@ -1,11 +1,11 @@
 ! The orthogonal decomposition. Compiled with reassociation, so that dot products vectorise.
-! A block has 8*groups rows and a multiple of four columns, both padded with zeros.
+! A block has 8*groups rows and three columns to spare, both padded with zeros.
 
 !> Fold a block of rows into the upper triangle r, by Householder reflectors four at a time.
 subroutine fold(groups, ld, m, block, r)
    integer, intent(in) :: groups, ld, m
-   real(dp), intent(inout) :: block(ld, 4*((m + 3)/4)), r(m, m)
-   real(dp) :: top(4*((m + 3)/4), 4)  ! the panel's rows of r, transposed
+   real(dp), intent(inout) :: block(ld, m + 3), r(m, m)
+   real(dp) :: top(m + 3, 4)  ! the panel's rows of r, transposed
    real(dp) :: heads(4, 4), overlap(4, 4), tau(4)
    integer :: k, i, j, width
 
@@ -16,9 +16,9 @@ subroutine fold(groups, ld, m, block, r)
          top(k + i - 1:m, i) = r(k + i - 1, k + i - 1:m)
       end do
       call factor_panel(groups, ld, size(top, 1), k, width, block, top, heads, overlap, tau)
-      do j = k + 4, m, 4
-         call apply_panel(groups, ld, size(top, 1), j, block(:, k:k + 3), block(:, j:j + 3), &
-                          top, heads, overlap, tau)
+      do j = k + 4, m, tile_columns
+         call apply_panel(groups, ld, size(top, 1), j, block(:, k:k + 3), &
+                          block(:, j:j + tile_columns - 1), top, heads, overlap, tau)
       end do
       do i = 1, width
          r(k + i - 1, k + i - 1:m) = top(k + i - 1:m, i)
@@ -154,21 +154,21 @@ subroutine dot_panel(groups, ld, x, panel, dots)
    end do
 end subroutine dot_panel
 
-!> Apply four reflectors to four columns: 16 dot products in one loop, then one fused update.
+!> Apply four reflectors to a tile of columns: all dot products in one loop, then one fused update.
 subroutine apply_panel(groups, ld, columns, j, v, tile, top, heads, overlap, tau)
    integer, intent(in) :: groups, ld, columns, j
    real(dp), intent(in) :: v(ld, 4), heads(4, 4), overlap(4, 4), tau(4)
-   real(dp), intent(inout) :: tile(ld, 4), top(columns, 4)
-   real(dp) :: w(4, 4), t(4, 4)  ! (column of the tile, reflector)
+   real(dp), intent(inout) :: tile(ld, tile_columns), top(columns, 4)
+   real(dp) :: w(tile_columns, 4), t(tile_columns, 4)  ! (column of the tile, reflector)
    integer :: i, c
 
    w = 0
    do i = 1, 8*groups
-      do c = 1, 4
+      do c = 1, tile_columns
          w(c, :) = w(c, :) + tile(i, c)*v(i, :)
       end do
    end do
-   t = top(j:j + 3, :)
+   t = top(j:j + tile_columns - 1, :)
    do c = 1, 4
       w(:, c) = w(:, c) + heads(1, c)*t(:, 1) + heads(2, c)*t(:, 2) + heads(3, c)*t(:, 3) &
                 + heads(4, c)*t(:, 4)
@@ -179,13 +179,13 @@ subroutine apply_panel(groups, ld, columns, j, v, tile, top, heads, overlap, tau
    w(:, 4) = tau(4)*(w(:, 4) - overlap(1, 4)*w(:, 1) - overlap(2, 4)*w(:, 2) &
                      - overlap(3, 4)*w(:, 3))
    do c = 1, 4
-      top(j:j + 3, c) = t(:, c) - heads(c, 1)*w(:, 1) - heads(c, 2)*w(:, 2) &
+      top(j:j + tile_columns - 1, c) = t(:, c) - heads(c, 1)*w(:, 1) - heads(c, 2)*w(:, 2) &
                         - heads(c, 3)*w(:, 3) - heads(c, 4)*w(:, 4)
    end do
    ! The parentheses keep each sum a chain of fused multiply-adds.
    !GCC$ ivdep
    do i = 1, 8*groups
-      do c = 1, 4
+      do c = 1, tile_columns
          tile(i, c) = (((tile(i, c) - v(i, 1)*w(c, 1)) - v(i, 2)*w(c, 2)) - v(i, 3)*w(c, 3)) &
                       - v(i, 4)*w(c, 4)
       end do

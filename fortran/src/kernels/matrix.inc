@@ -63,76 +63,73 @@ subroutine load(n, m, ld, length, a, starts, stride, weights, block)
    real(dp), intent(in) :: a(length), weights(n)
    real(dp), intent(inout) :: block(ld, m)
    integer(i8) :: at
-   real(dp) :: tile(4, tile_rows)
-   integer :: i, j, first, done, ahead
+   real(dp) :: w(8)
+   integer :: i, j, first
 
-   done = 0
-   ahead = max(tile_rows, 1024/m)
    if (stride == 1) then
-      ! Four columns at once keep more requests to memory in flight.
-      do j = 1, m - 3, 4
+      call load_columns(n, m, ld, length, a, starts, weights, block)
+      return
+   end if
+   ! Eight rows at a time: memory is read nearly in order, and written in whole cache lines.
+   do first = 0, n - 8, 8
+      if (mod(first, 32) == 0) call prefetch_rows(a(starts(1) + first*stride), m, stride)
+      w = weights(first + 1:first + 8)
+      do j = 1, m
+         at = starts(j) + first*stride
+         block(first + 1:first + 8, j) = w*[(a(at + i*stride), i=0, 7)]
+      end do
+   end do
+   do i = 8*(n/8) + 1, n
+      block(i, :) = weights(i)*a(starts + (i - 1)*stride)
+   end do
+end subroutine load
+
+!> Ask for 32 rows some way ahead, unless most of what lies between them is not wanted.
+subroutine prefetch_rows(row, m, stride)
+   real(dp), intent(in) :: row
+   integer, intent(in) :: m
+   integer(i8), intent(in) :: stride
+
+   if (stride > 0 .and. stride <= 2*m + 8) call prefetch(row, max(32*stride, 1024_i8), 32*stride)
+end subroutine prefetch_rows
+
+!> Four columns at once, and the next four on their way, keep requests to memory in flight.
+subroutine load_columns(n, m, ld, length, a, starts, weights, block)
+   integer, intent(in) :: n, m, ld
+   integer(i8), intent(in) :: length, starts(m)
+   real(dp), intent(in) :: a(length), weights(n)
+   real(dp), intent(inout) :: block(ld, m)
+   integer(i8), parameter :: cached_elements = 1000000
+   integer :: i, j, k, first, last, piece
+
+   piece = merge(64, n, length > cached_elements)
+   do j = 1, m, 4
+      do first = 0, n - 1, piece
+         last = min(n, first + piece)
+         do k = 1, merge(4, 0, length > cached_elements)
+            if (j + 3 + k <= m) then
+               call prefetch(a(starts(j + 3 + k)), int(first, i8), int(piece, i8))
+            else if (j + 4 > m .and. k <= m) then
+               call prefetch(a(starts(k)), int(first + n, i8), int(piece, i8))
+            end if
+         end do
+         if (j + 3 > m) then
+            do k = j, m
+               block(first + 1:last, k) = weights(first + 1:last) &
+                                          *a(starts(k) + first:starts(k) + last - 1)
+            end do
+            cycle
+         end if
          !GCC$ ivdep
-         do i = 1, n
+         do i = first + 1, last
             block(i, j) = weights(i)*a(starts(j) + i - 1)
             block(i, j + 1) = weights(i)*a(starts(j + 1) + i - 1)
             block(i, j + 2) = weights(i)*a(starts(j + 2) + i - 1)
             block(i, j + 3) = weights(i)*a(starts(j + 3) + i - 1)
          end do
       end do
-      do j = 4*(m/4) + 1, m
-         block(:n, j) = weights*a(starts(j):starts(j) + n - 1)
-      end do
-      do j = 1, merge(m, 0, m <= 8)
-         call prefetch(a(starts(j)), int(n, i8), int(n, i8))
-      end do
-      return
-   end if
-   ! A few rows at a time, so that memory is read nearly in order. Where four columns lie side by
-   ! side, a fixed stride lets the compiler transpose them in registers.
-   do first = 0, n - tile_rows, tile_rows
-      if (stride > 0 .and. stride <= 2*m + 8) then
-         call prefetch(a(starts(1)), (first + ahead)*stride, tile_rows*stride)
-      end if
-      j = 1
-      do while (j <= m)
-         at = starts(j) + first*stride
-         if (j + 3 <= m) then
-            if (all(starts(j + 1:j + 3) == starts(j) + [1, 2, 3])) then
-               do i = 1, tile_rows
-                  tile(:, i) = a(at + (i - 1)*stride:at + (i - 1)*stride + 3)
-               end do
-               call spread_tile(tile, weights(first + 1), block(first + 1, j), &
-                                block(first + 1, j + 1), block(first + 1, j + 2), &
-                                   block(first + 1, j + 3))
-               j = j + 4
-               cycle
-            end if
-         end if
-         do i = 1, tile_rows
-            block(first + i, j) = weights(first + i)*a(at + (i - 1)*stride)
-         end do
-         j = j + 1
-      end do
-      done = first + tile_rows
    end do
-   do i = done + 1, n
-      block(i, :) = weights(i)*a(starts + (i - 1)*stride)
-   end do
-end subroutine load
-
-subroutine spread_tile(tile, weights, x1, x2, x3, x4)
-   real(dp), intent(in) :: tile(4, tile_rows), weights(tile_rows)
-   real(dp), intent(out) :: x1(tile_rows), x2(tile_rows), x3(tile_rows), x4(tile_rows)
-   integer :: i
-
-   !GCC$ unroll 1
-   do i = 1, tile_rows
-      x1(i) = weights(i)*tile(1, i)
-      x2(i) = weights(i)*tile(2, i)
-      x3(i) = weights(i)*tile(3, i)
-      x4(i) = weights(i)*tile(4, i)
-   end do
-end subroutine spread_tile
+end subroutine load_columns
 
 !> n rows of a strided matrix times the vector p.
 subroutine multiply(n, m, length, a, origin, row_stride, column_stride, p, values)
@@ -140,14 +137,13 @@ subroutine multiply(n, m, length, a, origin, row_stride, column_stride, p, value
    integer(i8), intent(in) :: length, origin, row_stride, column_stride
    real(dp), intent(in) :: a(length), p(m)
    real(dp), intent(out) :: values(n)
-   real(dp) :: tile(4, tile_rows)
+   real(dp) :: sums(4)
    integer(i8) :: at, across
-   integer :: i, j, first, done, whole
+   integer :: i, j, first
 
-   values = 0
-   done = 0
    across = column_stride
    if (row_stride == 1) then
+      values = 0
       do j = 1, m - 3, 4
          at = origin + (j - 1)*across - 1
          do i = 1, n
@@ -159,36 +155,21 @@ subroutine multiply(n, m, length, a, origin, row_stride, column_stride, p, value
          at = origin + (j - 1)*across
          values = values + p(j)*a(at:at + n - 1)
       end do
-      do j = 1, merge(m, 0, m <= 8)
-         call prefetch(a(origin + (j - 1)*across), int(n, i8), int(n, i8))
-      end do
       return
    end if
-   do first = 0, n - tile_rows, tile_rows
+   do first = 0, n - 4, 4
       at = origin + first*row_stride
-      if (row_stride > 0 .and. row_stride <= 2*m + 8) then
-         call prefetch(a(at), max(tile_rows, 1024/m)*row_stride, tile_rows*row_stride)
-      end if
-      tile = 0
-      whole = merge(4*(m/4), 0, across == 1)
-      do j = 1, whole, 4
-         do i = 1, tile_rows
-            tile(:, i) = tile(:, i) + &
-               p(j:j + 3)*a(at + (i - 1)*row_stride + j - 1:at + (i - 1)*row_stride + j + 2)
+      if (mod(first, 32) == 0) call prefetch_rows(a(at), m, row_stride)
+      sums = 0
+      do j = 0, m - 1
+         do i = 0, 3
+            sums(i + 1) = sums(i + 1) + p(j + 1)*a(at + i*row_stride + j*across)
          end do
       end do
-      values(first + 1:first + tile_rows) = tile(1, :) + tile(2, :) + tile(3, :) + tile(4, :)
-      do j = whole + 1, m
-         do i = 1, tile_rows
-            values(first + i) = values(first + i) + p(j)*a(at + (i - 1)*row_stride + (j - 1)*across)
-         end do
-      end do
-      done = first + tile_rows
+      values(first + 1:first + 4) = sums
    end do
-   do i = done + 1, n
-      do j = 1, m
-         values(i) = values(i) + p(j)*a(origin + (i - 1)*row_stride + (j - 1)*across)
-      end do
+   do i = 4*(n/4) + 1, n
+      values(i) = sum([(p(j + 1)*a(origin + (i - 1)*row_stride + j*across), j=0, m - 1)])
    end do
 end subroutine multiply
 

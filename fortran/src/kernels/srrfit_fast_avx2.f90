@@ -5,7 +5,7 @@ module srrfit_fast_avx2
    implicit none
    private
    public :: fold, weigh, subtract, load, multiply, invert, gram
-   integer, parameter :: tile_rows = 16
+   integer, parameter :: tile_columns = 3  ! so that 12 sums fit in the 16 registers
 contains
    include "fold.inc"
    include "matrix.inc"

@@ -5,7 +5,7 @@ module srrfit_fast_baseline
    implicit none
    private
    public :: fold, weigh, subtract, load, multiply, invert, gram
-   integer, parameter :: tile_rows = 16
+   integer, parameter :: tile_columns = 4
 contains
    include "fold.inc"
    include "matrix.inc"

@@ -62,10 +62,17 @@ contains
 
       ! An odd number of cache lines, so that neighbouring columns fall in different cache sets.
       ld = 8*ior(round_up(rows, 8)/8, 1)
-      call make_aligned(ld*round_up(columns, 4), storage, flat)
-      block(1:ld, 1:round_up(columns, 4)) => flat
-      block(:, columns + 1:) = 0
+      call make_aligned(ld*(columns + 3), storage, flat)
+      block(1:ld, 1:columns + 3) => flat
+      call clear(3*ld, flat(ld*columns + 1:))
    end subroutine make_block
+
+   !> Through a pointer, this would be a scalar loop.
+   pure subroutine clear(length, array)
+      integer, intent(in) :: length
+      real(dp), intent(out) :: array(length)
+      array = 0
+   end subroutine clear
 
    !> An array that starts on a cache line: a vector load across two lines costs twice as much.
    subroutine make_aligned(length, storage, array)
