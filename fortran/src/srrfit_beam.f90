@@ -13,6 +13,10 @@ module srrfit_beam
    real(dp), parameter :: widest_gap = 5
    integer, parameter :: per_total = 3  ! solutions kept for each number of digits
 
+   integer :: power  ! only the index of these tables
+   integer(i8), parameter :: tens(0:18) = [(10_i8**power, power=0, 18)]
+   real(dp), parameter :: powers(-307:308) = [(10.0_dp**power, power=-307, 308)]
+
    type :: candidate
       integer :: digits = huge(1)
       real(dp) :: misfit = 0  !< the root of chi2, on the factor
@@ -48,8 +52,6 @@ contains
       type(triangular_factor) :: ordered
       type(choice), allocatable :: history(:, :)
       real(dp), allocatable :: r(:, :), z(:, :), next_z(:, :), spare(:, :)
-      integer :: power
-      real(dp), parameter :: powers(-307:308) = [(10.0_dp**power, power=-307, 308)]
       real(dp) :: offset
       type(beam) :: level
       integer :: m, k, j, state, n_states
@@ -60,21 +62,18 @@ contains
       if (.not. allowed > ordered%rest()) return
       r = ordered%r/(sqrt(allowed - ordered%rest())*sqrt(allowed + ordered%rest()))
       allocate (history(width, m + 1), z(m, width), next_z(m, width), level%choices(2*width))
-      level%width = width
       z(:, 1) = r(:m, m + 1)
       n_states = 1
       do k = m, 1, -1
          j = order(k)
-         level%n = 0
-         level%worst = huge(1.0_dp)
          ! The solutions within a loss B of the k - 1 parameters to come number B^((k-1)/2)
          ! 10^digits.
          level%exchange = max(k - 1.0_dp, 0.02_dp)/2/log(10.0_dp)
-         do state = 1, n_states
-            call extend(level, history(state, k + 1), state, origin(j), z(k, state), r(k, k), &
-                        lower(j) - spacing_of(lower(j)), upper(j) + spacing_of(upper(j)), powers)
-         end do
-         call trim_beam(level)
+         level%worst = huge(1.0_dp)
+         ! A sample of the states foretells the score to beat, which saves taking many choices
+         ! only to drop them again.
+         if (n_states >= width/2 .and. width >= 100) call fill_level(8, width/7)
+         call fill_level(1, width)
          n_states = level%n
          history(:n_states, k) = level%choices(:n_states)
          do state = 1, n_states
@@ -89,29 +88,45 @@ contains
       end do
       call enter_best(factor, origin, lower, upper, allowed, order, history(:, :m), n_states, &
                       shortlist)
+
+   contains
+
+      subroutine fill_level(spacing, room)
+         integer, intent(in) :: spacing, room
+
+         level%n = 0
+         level%width = room
+         do state = 1, n_states, spacing
+            call extend(level, history(state, k + 1), state, origin(j), z(k, state), r(k, k), &
+                        lower(j) - spacing_of(lower(j)), upper(j) + spacing_of(upper(j)))
+         end do
+         call trim_beam(level)
+      end subroutine fill_level
+
    end subroutine search_order
 
    !> Offer every decimal that could make the beam, from the coarsest place down.
-   subroutine extend(level, from, state, origin, z, diagonal, lower, upper, powers)
+   subroutine extend(level, from, state, origin, z, diagonal, lower, upper)
       type(beam), intent(inout) :: level
       type(choice), intent(in) :: from
       integer, intent(in) :: state
-      real(dp), intent(in) :: origin, z, diagonal, lower, upper, powers(-307:308)
-      real(dp) :: centre, reach, base
+      real(dp), intent(in) :: origin, z, diagonal, lower, upper
+      real(dp) :: centre, reach, base, slope
       integer(i8) :: multiple, nearest
-      integer :: place, leading, direction
+      integer :: place, leading, finest, direction
       logical :: taken
 
       base = from%digits - level%exchange*log(1 - from%loss)
       centre = max(lower, min(upper, origin + z/diagonal))
       reach = sqrt(1 - from%loss)/abs(diagonal)
       if (base >= level%worst .or. .not. abs(centre) + reach < 1e300_dp) return
+      slope = level%exchange/(1 - from%loss)
       place = 0
       multiple = 0
       call offer(taken)
       leading = leading_place(max(abs(centre), 0.01_dp*reach, 1e-300_dp))
-      do place = max(leading, leading_place(abs(centre) + reach + tiny(reach))), &
-         max(-307, leading - max_digits + 1), -1
+      finest = max(-307, leading - max_digits + 1)
+      do place = coarsest_place(centre, reach, leading, finest), finest, -1
          if (base + max(1, leading - place) >= level%worst) exit
          nearest = floor(centre/powers(place), i8)
          do direction = -1, 1, 2
@@ -122,7 +137,7 @@ contains
                   if (.not. taken) then
                      ! Towards zero, the next decade has a digit fewer, and may still do.
                      if (multiple*direction > 0 .or. abs(multiple) < 10) exit
-                     multiple = -direction*10_i8**(digits_in(multiple) - 1)
+                     multiple = -direction*tens(digits_in(multiple) - 1)
                   end if
                end if
                multiple = multiple + direction
@@ -134,24 +149,43 @@ contains
 
       subroutine offer(taken)
          logical, intent(out) :: taken
-         real(dp) :: value, loss, score
+         real(dp) :: value, added, loss, score
          integer :: digits
 
          value = multiple*powers(place)
-         loss = from%loss + (z - diagonal*(value - origin))**2
-         taken = loss < 1 .and. value >= lower .and. value <= upper
+         added = (z - diagonal*(value - origin))**2
+         loss = from%loss + added
+         digits = digits_in(multiple)
+         ! The score lies above its tangent, which turns most offers away without a logarithm.
+         taken = base + digits + slope*added < level%worst .and. loss < 1 .and. &
+                 value >= lower .and. value <= upper
          if (.not. taken) return
-         digits = from%digits + digits_in(multiple)
+         digits = from%digits + digits
          score = digits - level%exchange*log(1 - loss)
          taken = score < level%worst
          if (.not. taken) return
          level%n = level%n + 1
          level%choices(level%n) = choice(multiple, place, state, digits, loss, score)
          level%worst = min(level%worst, score + widest_gap)
-         if (level%n == size(level%choices)) call trim_beam(level)
+         if (level%n == 2*level%width) call trim_beam(level)
       end subroutine offer
 
    end subroutine extend
+
+   !> No multiple of a coarser place than this, save 0, is within reach of centre.
+   pure integer function coarsest_place(centre, reach, leading, finest) result(place)
+      real(dp), intent(in) :: centre, reach
+      integer, intent(in) :: leading, finest
+      real(dp) :: margin
+
+      margin = reach + 8*epsilon(reach)*abs(centre) + tiny(reach)
+      place = max(finest, leading_place(margin))
+      do while (place <= leading .and. place < 307)
+         if (abs(centre - powers(place + 1)*floor(centre/powers(place + 1) + 0.5_dp, i8)) &
+             > margin) exit
+         place = place + 1
+      end do
+   end function coarsest_place
 
    !> The search's products can miss a decimal bound by a bit; enter_best checks exactly.
    elemental real(dp) function spacing_of(bound)
@@ -161,19 +195,15 @@ contains
 
    elemental integer function digits_in(multiple) result(digits)
       integer(i8), intent(in) :: multiple
-      integer(i8) :: limit
 
-      digits = 0
-      limit = 1
-      do while (abs(multiple) >= limit)
-         digits = digits + 1
-         limit = 10*limit
-      end do
+      ! 1233/4096 is just under log10(2).
+      digits = (storage_size(multiple) - leadz(abs(multiple)))*1233/4096
+      digits = digits + merge(1, 0, abs(multiple) >= tens(digits))
    end function digits_in
 
    subroutine trim_beam(level)
       type(beam), intent(inout) :: level
-      real(dp) :: scores(level%n)
+      real(dp) :: scores(level%n), score
       integer :: k, kept, n_equal
 
       scores = level%choices(:level%n)%score
@@ -184,11 +214,10 @@ contains
       n_equal = level%width - count(scores < level%worst)
       kept = 0
       do k = 1, level%n
-         if (level%choices(k)%score > level%worst) cycle
-         if (level%choices(k)%score == level%worst) n_equal = n_equal - 1
-         if (level%choices(k)%score == level%worst .and. n_equal < 0) cycle
-         kept = kept + 1
-         level%choices(kept) = level%choices(k)
+         score = level%choices(k)%score
+         if (score == level%worst) n_equal = n_equal - 1
+         level%choices(kept + 1) = level%choices(k)  ! and kept or not, without a branch
+         kept = kept + merge(1, 0, score < level%worst .or. score == level%worst .and. n_equal >= 0)
       end do
       level%n = kept
    end subroutine trim_beam
