@@ -154,6 +154,35 @@ def test_xlsx(tmp_path):
     assert list(srrfit.read_table(tmp_path / "two.xlsx", sheet="second")["y"]) == Y
 
 
+LARGE_FORMS = {
+    "plain": ("t,y", "{},{}", ""),
+    "footer": ("Run 5\n\nt,y\ns,mV", "{},{}", "Total,5\n\nEnd of data\n"),
+    "dates": ("when,t,y", "2024-03-01 10:00 ,{},{}", ""),
+    "quoted notes": ("t,y,note", '"{}",{},"é, b"', "End"),
+    "spaces": ("# t run y", "  {} A7   {}", ""),
+    "integers": ("t;y", "{:.0f}000000000000;{:.0f}0000000000000", ""),
+}
+
+
+@pytest.mark.parametrize("form", LARGE_FORMS)
+def test_bulk_reading_agrees_with_reading_each_cell(tmp_path, rng, form):
+    def outcome(**options):
+        try:
+            table = srrfit.read_table(path, **options)
+            return list(table.lines), table.units, {name: list(table[name]) for name in table}
+        except ValueError as error:
+            return str(error)
+
+    top, template, footer = LARGE_FORMS[form]
+    rows = [template.format(*pair) for pair in rng.uniform(1, 9, (4800, 2)).tolist()]
+    path = tmp_path / "large.txt"
+    for middle in ("#" + rows[0], "1;2,345", "", rows[0] + "\r" + rows[1], rows[0]):
+        path.write_bytes("\n".join([top, *rows[:2400], middle, *rows[2400:], footer]).encode())
+        assert outcome() == outcome(table=1)  # which is read cell by cell
+    reader = srrfit._table._Reader("", None, None, None, None)
+    assert len(reader.read_bulk(path.read_bytes(), None, path).lines) == 4801
+
+
 @pytest.mark.parametrize("flaw", [None, "", "1,", "1,nan", "1,2,3"])
 def test_large_files_read_as_small_ones_do(tmp_path, rng, flaw):
     numbers = rng.normal(size=(6000, 2))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import io
 import os
 import re
 from collections import Counter
@@ -12,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ._bulk import END_BYTES, LargeText
 from ._cells import (
     MISSING,
     SPACES,
@@ -32,7 +32,6 @@ from ._layout import Block, Layout
 from ._options import choose, whole_number
 
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": SPACES}
-_HEAD = 65536  # bytes from which the layout of a large, clean file is learnt
 
 
 class Table(Mapping[str, NDArray[Any]]):
@@ -164,7 +163,7 @@ def read_table(
         elif sheet is not None:
             raise ValueError("it is not an xlsx file, so it has no sheets")
         else:
-            result = reader.read_clean(raw, encoding, path) or reader.read_text(raw, encoding)
+            result = reader.read_bulk(raw, encoding, path) or reader.read_text(raw, encoding)
     except ValueError as error:
         raise ValueError(f"{source}: {error}") from None
     result._strict = strict
@@ -227,45 +226,26 @@ class _Reader:
         result._reading = f"{encoding} text, {named.get(delimiter, delimiter)} between cells"
         return result
 
-    def read_clean(self, raw: bytes, encoding: str | None, path: Any) -> Table | None:
-        """The fast way, for a large file with nothing but plain numbers after its header."""
-        if len(raw) < 2 * _HEAD or self.table:
+    def read_bulk(self, raw: bytes, encoding: str | None, path: Any) -> Table | None:
+        """The fast way, if the file is large and its one table has no gap or fault."""
+        if len(raw) < 2 * END_BYTES or self.table:
             return None
+        is_file = isinstance(path, str | os.PathLike) and os.path.isfile(path)
+        large = LargeText(raw, os.fspath(path) if is_file else None)
         try:
-            head = raw[: raw.rindex(b"\n", 0, _HEAD)]
-            text, encoding = decode(head, encoding)
-            lines = split_lines(text.rstrip())[:300]
+            text, encoding = decode(large.sample, encoding)
+            lines = split_lines(text.rstrip())
+            ends = self.read_text(large.sample, encoding)
+            if ends._faults or ends._ambiguities or len(lines) + large.n_hidden != large.n_lines:
+                return None
             delimiter = self.delimiter or find_delimiter(lines)
-            start = self.read_text("\n".join(lines).encode(), "utf-8")
-            if start.lines[-1] != len(lines) or start._faults or "-16" in encoding:
-                return None
-            is_file = isinstance(path, str | os.PathLike) and os.path.isfile(path)
-            body = raw.split(b"\n", int(start.lines[0]) - 1)[-1]
-            if delimiter != "," and b"," in body[:_HEAD]:
-                if b"." in body or start._ambiguities or self.decimal == ".":
-                    return None
-                raw, is_file = raw.replace(b",", b"."), False
-            elif self.decimal == ",":
-                return None
-            del body
-            numbers = np.loadtxt(
-                path if is_file else io.BytesIO(raw),
-                delimiter=None if delimiter == SPACES else delimiter,
-                skiprows=int(start.lines[0]) - 1,
-                comments=None,
-                encoding=encoding,
-                ndmin=2,
-            )
-        except ValueError:
+            known = list(ends._columns.values())
+            columns = large.columns(ends.lines, known, delimiter, encoding, self.decimal)
+        except (ValueError, OSError):  # numpy takes a name that ends in .gz at its word
             return None
-        n_lines = raw.count(b"\n") - raw[-999:][len(raw[-999:].rstrip()) :].count(b"\n") + 1
-        rows = np.arange(start.lines[0], n_lines + 1)
-        if numbers.shape != (len(rows), len(start)) or np.isnan(numbers).any():
-            return None
-        if not np.array_equal(numbers[: len(start.lines)].T, list(start._columns.values())):
-            return None
-        result = Table(dict(zip(start, numbers.T.copy(), strict=True)), rows, start.source, n_lines)
-        result.units, result._reading = start.units, start._reading.replace("utf-8", encoding)
+        rows = np.arange(ends.lines[0], ends.lines[-1] + large.n_hidden + 1)
+        result = Table(dict(zip(ends, columns, strict=True)), rows, ends.source, large.n_lines)
+        result.units, result._reading = ends.units, ends._reading
         return result
 
     def choose(self, rows: list[Row]) -> Block:
