@@ -3,16 +3,18 @@
 import subprocess
 import sys
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack, solve_triangular
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 import srrfit
 from timing import best_times, duration, print_machine, print_table
 
 Floats = NDArray[np.float64]
+POOLS = ThreadpoolController()
 SIZES = [(326, 26), (9552, 47), (10**6, 5), (10**6, 26), (200_000, 100), (20_000, 500)]
 
 
@@ -88,6 +90,11 @@ def machine_shares() -> Iterator[list[str]]:
         ]
 
 
+def on_threads(count: int, data: tuple[Floats, Floats, Floats]) -> None:
+    with POOLS.limit(limits=count, user_api="openmp"):
+        srrfit.fit_linear(*data)
+
+
 def extra_memory() -> float:
     """The growth of a new process's peak memory during a fit of 1e6 x 26, in MB."""
     script = (
@@ -116,11 +123,11 @@ def main() -> None:
         )
         print(f"\nFit and SRR at 9552 x 47: {rounded / alone:.2f} times the fit alone")
     for order in "CF":
-        data, times = simulate(10**6, 26, order), []
-        for threads in (1, 2):
-            with threadpool_limits(threads, "openmp"):
-                times += best_times(lambda data=data: srrfit.fit_linear(*data))
-        print(f"Two threads at 1e6 x 26, order {order}: {times[0] / times[1]:.2f} times one")
+        data = simulate(10**6, 26, order)
+        one, two = best_times(
+            partial(on_threads, 1, data), partial(on_threads, 2, data), seconds=6, rounds=12
+        )
+        print(f"Two threads at 1e6 x 26, order {order}: {one / two:.2f} times one")
     print(f"Extra memory at 1e6 x 26, a design of 208 MB: {extra_memory():.0f} MB")
 
 

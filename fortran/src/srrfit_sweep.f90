@@ -1,6 +1,7 @@
 !> One pass over the data. The rows are cut into segments of a fixed size, whose results merge in
 !> order, so that any number of threads gives the same bits.
 module srrfit_sweep
+!$ use omp_lib, only: omp_lock_kind, omp_init_lock, omp_set_lock, omp_unset_lock, omp_destroy_lock
    use srrfit_base, only: dp, i8, eps, is_finite, norm, round_up
    use srrfit_factor, only: triangular_factor
    use srrfit_kernels, only: kernel_set, best_kernels, block_rows, make_block, make_aligned
@@ -34,6 +35,17 @@ module srrfit_sweep
       procedure :: begin, add_rows, absorb, gradient
    end type sweep
 
+   type :: segment
+      type(sweep), allocatable :: finished
+   end type segment
+
+   !> A segment that is finished early waits here, so that its thread need not.
+   type :: merge_queue
+      type(segment), allocatable :: segments(:)
+      integer(i8) :: next = 0
+!$    integer(omp_lock_kind) :: lock
+   end type merge_queue
+
 contains
 
    subroutine begin(self, gathers, n_columns)
@@ -66,7 +78,8 @@ contains
       integer(i8), intent(in), optional :: first, last
       ! Waking threads that compete with a spinning BLAS costs more than short work gains.
       real(dp), parameter :: work_for_threads = 4e7_dp
-      integer(i8) :: low, high, length, start
+      type(merge_queue) :: queue
+      integer(i8) :: low, high, length, k
       real(dp) :: work
 
       low = 1
@@ -81,29 +94,42 @@ contains
       work = 40 + 20*size(source%point) + source%cost
       if (self%gathers == gather_factor) work = work + real(size(source%columns), dp)**2
       work = work*real(high - low, dp)
-      !$omp parallel do ordered schedule(dynamic) if (work > work_for_threads)
-      do start = low, high, length
-         call add_in_turn(self, source, data, start, min(high, start + length - 1))
+      allocate (queue%segments(0:(high - low)/length))
+!$    call omp_init_lock(queue%lock)
+      !$omp parallel do schedule(dynamic) if (work > work_for_threads)
+      do k = 0, (high - low)/length
+         call add_in_turn(self, source, data, low + k*length, min(high, low + (k + 1)*length - 1), &
+                          queue, k)
       end do
       !$omp end parallel do
+!$    call omp_destroy_lock(queue%lock)
    end subroutine add_rows
 
-   subroutine add_in_turn(self, source, data, first, last)
+   !> Sweep segment k, and then merge every finished segment whose turn has come.
+   subroutine add_in_turn(self, source, data, first, last, queue, k)
       type(sweep), intent(inout) :: self
       class(row_source), intent(in) :: source
       type(observations), intent(in) :: data
-      integer(i8), intent(in) :: first, last
-      type(sweep) :: part
+      integer(i8), intent(in) :: first, last, k
+      type(merge_queue), intent(inout) :: queue
+      type(sweep), allocatable :: part
 
+      allocate (part)
       part%robust = self%robust
       part%unit = self%unit
       part%factor%stiff_ratio = self%factor%stiff_ratio
       if (allocated(self%solution)) part%solution = self%solution
       call part%begin(self%gathers, size(source%columns))
       call add_segment(part, source, data, first, last)
-      !$omp ordered
-      call self%absorb(part)
-      !$omp end ordered
+!$    call omp_set_lock(queue%lock)
+      call move_alloc(part, queue%segments(k)%finished)
+      do while (queue%next < size(queue%segments, kind=i8))
+         call move_alloc(queue%segments(queue%next)%finished, part)
+         if (.not. allocated(part)) exit
+         call self%absorb(part)
+         queue%next = queue%next + 1
+      end do
+!$    call omp_unset_lock(queue%lock)
    end subroutine add_in_turn
 
    subroutine absorb(self, other)
