@@ -69,7 +69,8 @@ def compare(n: int, m: int, order: str) -> list[str]:
         tuned[int(np.argmin(trial[:3]))],
         tuned[3 + int(np.argmin(trial[3:]))],
         lambda: by_normal_equations(*data),
-        seconds=2,
+        seconds=5,
+        rounds=8,
     )
     return [f"{n} x {m}", order, duration(ours), *(f"{peer / ours:.2f}" for peer in peers)]
 
@@ -119,7 +120,10 @@ def main() -> None:
         print_table("Share of the machine, for the whole call", header, machine_shares())
         data = simulate(9552, 47)
         alone, rounded = best_times(
-            lambda: srrfit.fit_linear(*data), lambda: srrfit.fit_linear(*data).round()
+            lambda: srrfit.fit_linear(*data),
+            lambda: srrfit.fit_linear(*data).round(),
+            seconds=4,
+            rounds=100,
         )
         print(f"\nFit and SRR at 9552 x 47: {rounded / alone:.2f} times the fit alone")
     for order in "CF":
