@@ -19,3 +19,4 @@ def decay(t: np.ndarray, a: float, b: float, c: float) -> np.ndarray:
 
 
 same = srrfit.fit(decay, table["t"], table["signal"], sigma=table["error"])
+print(f"As a function: {', '.join(same.round().text)}")

@@ -1,7 +1,7 @@
 !> NLLSSRR, for any of its callers' conventions for DYIDPJ.
 module srrfit_legacy_nonlinear
    use, intrinsic :: iso_fortran_env, only: output_unit
-   use srrfit_base, only: dp, i8, nan, is_finite, integer_text
+   use srrfit_base, only: dp, i8, nan, copy, is_finite, integer_text
    use srrfit_convergence, only: scatter
    use srrfit_distributions, only: student_factor
    use srrfit_drivers, only: evaluator
@@ -43,13 +43,6 @@ contains
       y = self%value(i, p)
       call copy(self%nptot, self%pd, dydp)
    end subroutine with_gradient
-
-   pure subroutine copy(n, from, to)
-      integer, intent(in) :: n
-      real(dp), intent(in) :: from(n)
-      real(dp), intent(out) :: to(n)
-      to = from
-   end subroutine copy
 
    !> With ties, IFXP(j) = k > 1 ties j to k; without, any positive flag holds j.
    recursive subroutine fit_legacy_nonlinear(caller, ties, ndata, nptot, npmax, cycmax, iround, &

@@ -4,7 +4,7 @@ module srrfit_base
    use, intrinsic :: iso_fortran_env, only: int64, real64
    implicit none
    private
-   public :: is_finite, norm, indices_of, round_up, integer_text, select_smallest
+   public :: copy, is_finite, norm, indices_of, round_up, integer_text, select_smallest
 
    integer, parameter, public :: dp = real64, i8 = int64
    real(dp), parameter, public :: eps = epsilon(1.0_dp)
@@ -16,6 +16,14 @@ module srrfit_base
    integer, parameter, public :: max_parameters = 20000
 
 contains
+
+   !> Assigning pointer or strided arrays would go through a temporary, or an element at a time.
+   pure subroutine copy(n, from, to)
+      integer, intent(in) :: n
+      real(dp), intent(in) :: from(n)
+      real(dp), intent(out) :: to(n)
+      to = from
+   end subroutine copy
 
    elemental logical function is_finite(x)
       real(dp), intent(in) :: x

@@ -66,8 +66,8 @@ contains
       n_states = 1
       do k = m, 1, -1
          j = order(k)
-         ! The solutions within a loss B of the k - 1 parameters to come number B^((k-1)/2)
-         ! 10^digits.
+         ! The solutions within a loss B of the k - 1 parameters to come number
+         ! B^((k-1)/2) 10^digits.
          level%exchange = max(k - 1.0_dp, 0.02_dp)/2/log(10.0_dp)
          level%worst = huge(1.0_dp)
          ! A sample of the states foretells the score to beat, which saves taking many choices

@@ -5,7 +5,7 @@ module srrfit_drivers
    use srrfit_differences, only: differencer
    use srrfit_factor, only: triangular_factor
    use srrfit_matrix, only: matrix_source
-   use srrfit_source, only: observations, row_source
+   use srrfit_source, only: row_source
    use srrfit_sweep, only: gather_factor, gather_misfit
    use srrfit_task, only: fit_task
    implicit none

@@ -31,7 +31,7 @@ contains
    subroutine start_rounding(self, fit)
       class(rounding_task), intent(inout) :: self
       type(solution), intent(in) :: fit
-      real(dp) :: widths(size(fit%values))
+      real(dp) :: widths(size(fit%values)), rounded
       integer :: column, j
 
       self%status = converged
@@ -54,9 +54,9 @@ contains
          end associate
          do column = size(self%rounder%free), 1, -1
             j = self%rounder%free(column)
-            call self%rounder%hold(column, &
-                                   round_at(fit%values(j), widths(j), self%rounder%rule%digit, &
-                                                    self%rounder%lower(j), self%rounder%upper(j)))
+            rounded = round_at(fit%values(j), widths(j), self%rounder%rule%digit, &
+                               self%rounder%lower(j), self%rounder%upper(j))
+            call self%rounder%hold(column, rounded)
          end do
       end if
       call self%round_sequentially()

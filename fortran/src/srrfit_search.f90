@@ -10,7 +10,7 @@ module srrfit_search
    real(dp), parameter :: revival_factors(*) = [0.3_dp, 3.0_dp, 0.1_dp, 10.0_dp, 0.03_dp, 1e-2_dp, &
                                                 1e2_dp, 1e-3_dp, 1e3_dp, 1e-4_dp, 1e-5_dp, 1e5_dp, &
                                                 1e-7_dp, 1e7_dp, 1e-9_dp, 1e9_dp, 1e-11_dp, &
-                                                   1e-13_dp]
+                                                1e-13_dp]
 
    type :: axis_search
       logical :: reviving = .false., finished = .false.

@@ -47,8 +47,8 @@ contains
       self%norms = self%factor%column_norms()
       self%noise = norm([pass%value_noise*pass%model_norm, eps*self%norms*values])
       do j = 1, m
-         slopes(j) = sum(self%factor%r(:j, j)/max(self%norms(j), tiny(1.0_dp))*self%factor%r(:j, &
-                                                                                             m + 1))
+         slopes(j) = sum(self%factor%r(:j, j)/max(self%norms(j), tiny(1.0_dp)) &
+                         *self%factor%r(:j, m + 1))
       end do
       self%slopes = slopes
       self%movable = indices_of(.not. (values <= lower .and. slopes < 0 .or. &

@@ -2,7 +2,7 @@
 !> order, so that any number of threads gives the same bits.
 module srrfit_sweep
 !$ use omp_lib, only: omp_lock_kind, omp_init_lock, omp_set_lock, omp_unset_lock, omp_destroy_lock
-   use srrfit_base, only: dp, i8, eps, is_finite, norm, round_up
+   use srrfit_base, only: dp, i8, eps, copy, is_finite, norm, round_up
    use srrfit_factor, only: triangular_factor
    use srrfit_kernels, only: kernel_set, best_kernels, block_rows, make_block, make_aligned
    use srrfit_robust, only: weighting, robust_none
@@ -312,14 +312,6 @@ contains
       low = low + ((high - (total - taken)) + (x - taken))
       high = total
    end subroutine add_exactly
-
-   !> Assignment between pointers would go through a temporary.
-   pure subroutine copy(n, from, to)
-      integer, intent(in) :: n
-      real(dp), intent(in) :: from(n)
-      real(dp), intent(out) :: to(n)
-      to = from
-   end subroutine copy
 
    pure subroutine subtract(n, y, values, residuals)
       integer, intent(in) :: n
