@@ -171,9 +171,13 @@ def through_python(problem, recorded, way="formula"):
     order = [fit.names.index(name) for name in problem.names] if given else slice(None)
     free = (fit.sensitivity != 0)[order]
     growth = np.nan_to_num(fit.dse / fit.unrounded.dse)
+    uncertainty = fit.uncertainty
+    if given and given["ROBUST"]:  # the legacy's errors are a plain fit's with the final weights
+        options |= dict(robust=None, sigma=problem.sigma / np.sqrt(fit.unrounded.robust_weights))
+        uncertainty = srrfit.fit(problem.formula, problem.columns, problem.y, **options).uncertainty
     return SimpleNamespace(
         PV=fit.values[order],
-        PU=np.nan_to_num(fit.uncertainty[order] * free * growth),
+        PU=np.nan_to_num(uncertainty[order] * free * growth),
         PS=np.nan_to_num(fit.sensitivity[order] * growth),
         CM=np.where(np.outer(free, free), fit.correlation[order][:, order], np.eye(len(free))),
         DSE=np.nan_to_num(fit.dse),

@@ -96,7 +96,10 @@ def test_a_prior_is_one_more_datum(rng, way):
     expected = srrfit.fit(
         f"(1 - is_prior)*({DECAY}) + is_prior*c", extended, [*y, 0.8], START, [0.01] * 40 + [0.004]
     )
-    assert_allclose([*fit.values, *fit.stderr], [*expected.values, *expected.stderr], rtol=1e-5)
+    assert_allclose(fit.values, expected.values, rtol=1e-5)
+    v = expected.covariance / expected.dse**2  # the DSE scales the data's share, not the prior's
+    from_prior = np.outer(v[2], v[2]) / 0.004**2
+    assert_allclose(fit.covariance, fit.dse**2 * (v - from_prior) + from_prior, rtol=1e-5)
     assert (fit.n_data, fit.dof) == (40, 38)
     assert fit.round().chi2 == pytest.approx(expected.round().chi2)
 

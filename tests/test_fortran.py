@@ -30,6 +30,7 @@ def test_results_are_those_of_python(printed):
         "srr": linear.round(order="last"),
         "shortest": shortest,
         "refitted": decay.round(),
+        "tolerant": srrfit.fit_linear(design[:900:180, :3], y[:900:180]).round(tolerance=1e-3),
         "huber": srrfit.fit_linear(design[::2], y[::2], robust="huber"),
         "bounded": srrfit.fit_linear(design, y, sigma, fixed={0: 2.5}, bounds={1: (-1, None)}),
         "tied": srrfit.fit(DECAY, x, y, START, sigma, tied={"a": "c"}, priors={"b": (1.5, 1 / 99)}),
@@ -49,6 +50,7 @@ def test_faults_come_back_as_a_status(printed):
     expected = [
         "1 the rows differ in length",
         "1 give model",
+        "0 this rounding spoils the fit",
         "2 the fit did not converge",
         "1 method cannot be 'newton'",
         "1 the model is not finite at the start, at row 176",

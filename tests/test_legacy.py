@@ -18,7 +18,7 @@ def assert_agrees(problem, recorded, found):
     assert all(difference <= 1 for difference in differences.values()), differences
 
 
-@pytest.mark.filterwarnings("ignore:there are as many parameters")
+@pytest.mark.filterwarnings("ignore:there are as many parameters", "ignore:this rounding spoils")
 @pytest.mark.parametrize(("name", "index"), LINEAR + NONLINEAR)
 @pytest.mark.parametrize("way", ["formula", "rows", "differences"])
 def test_through_python(name, index, way):

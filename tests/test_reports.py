@@ -158,7 +158,8 @@ def test_files_of_version_1_open_for_good():
     np.testing.assert_allclose(
         [*line.unrounded.values, line.unrounded.chi2], [1 / 2, 19 / 14, 1 / 14]
     )
-    assert line.text == line.round().text == ("0", "1.52") and "3 data used" in str(line)
+    assert line.text == ("0", "1.52") and "3 data used" in str(line)
+    assert line.round().text == ("0.5", "1.357")  # the saved digits are over the budget
     assert line.unrounded.predict(0).stderr == pytest.approx((3 / 28) ** 0.5)
     decayed = srrfit.load(ROOT / "tests" / "saved" / "decay-1.json")
     assert decayed.predict({"t": 7}).value == pytest.approx(0.3376, abs=0.005)

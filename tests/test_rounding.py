@@ -55,6 +55,7 @@ def test_srr_on_the_factor_is_srr_on_the_data(seed, order, digit):
     assert rounded.unrounded is fit and (rounded.uncertainty == fit.uncertainty).all()
 
 
+@pytest.mark.filterwarnings("ignore:this rounding spoils")
 @pytest.mark.parametrize("method", ["sensitivity", "uncertainty"])
 @pytest.mark.parametrize("digit", [1, 3])
 def test_rounding_each_value_alone(rng, method, digit):
@@ -91,7 +92,7 @@ def test_exact_fits_and_more_digits_than_a_double_has():
         ({"method": "shortes"}, "did you mean 'shortest'"),
         ({"digit": 0}, "digit is 0"),
         ({"order": "first"}, "order cannot"),
-        ({"tolerance": 0.1}, "tolerance applies"),
+        ({"method": "uncertainty", "tolerance": 0.1}, "tolerance applies"),
         ({"method": "shortest", "tolerance": -1}, "tolerance is -1"),
     ],
 )

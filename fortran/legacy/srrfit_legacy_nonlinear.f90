@@ -119,11 +119,16 @@ contains
       delayed = robust == 1 .and. any(task%constraints%free())
       task%robust%scheme = merge(robust_watson, robust_none, robust > 1)
       call task%start((caller%pv))
-      if (delayed) task%scheme = robust_watson
+      if (delayed) then  ! the first step is a plain one, and the robust fit begins where it ends
+         call sweep_once(task, caller, lprint)
+         if (task%status == bad_start) return
+         task%robust%scheme = robust_watson
+         task%pass%robust = task%robust
+         if (task%done) call task%start((task%point))
+         task%done = .false.
+      end if
       do while (.not. task%done)
          call sweep_once(task, caller, lprint)
-         task%robust%scheme = task%scheme  ! for ROBUST = 1, from the second sweep on
-         task%pass%robust = task%robust
       end do
    end subroutine converge
 

@@ -5,7 +5,7 @@ module srrfit
    use srrfit_fitting, only: fit_linear, fit_nonlinear, round_fit
    use srrfit_models, only: block_model, row_model
    use srrfit_options, only: fit_options, fit_status, fit_ok, fit_bad_input, fit_not_converged, &
-                             fit_undetermined
+                             fit_undetermined, fit_out_of_memory
    use srrfit_results, only: fit_result
    implicit none
    private
@@ -13,5 +13,5 @@ module srrfit
    public :: fit_linear, fit_nonlinear, round_fit, accumulator
    public :: block_model, row_model
    public :: fit_options, fit_result, fit_status
-   public :: fit_ok, fit_bad_input, fit_not_converged, fit_undetermined
+   public :: fit_ok, fit_bad_input, fit_not_converged, fit_undetermined, fit_out_of_memory
 end module srrfit

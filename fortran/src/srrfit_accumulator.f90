@@ -3,7 +3,9 @@ module srrfit_accumulator
    use srrfit_base, only: dp, i8
    use srrfit_factor, only: triangular_factor
    use srrfit_fitting, only: fold_design, solve_folded
-   use srrfit_options, only: fit_options, fit_status, configure, check_count, refuse_if
+   use srrfit_memory, only: triangles_to_fold, triangles_to_solve
+   use srrfit_options, only: fit_options, fit_status, configure, check_count, refuse_if, &
+                             require_room
    use srrfit_results, only: fit_result, fit_record
    use srrfit_task, only: fit_task
    implicit none
@@ -88,6 +90,8 @@ contains
       fit%status = self%unreported
       call refuse_if(self%factor%n_rows == 0, "the accumulator has no data", fit%status)
       if (.not. fit%status%ok()) return
+      call require_room(fit%status, self%factor%n_columns(), triangles_to_solve)
+      if (.not. fit%status%ok()) return
       allocate (record)
       if (present(options)) record%options = options
       record%weighted = self%weighted
@@ -107,6 +111,7 @@ contains
       type(fit_status), intent(inout) :: status
 
       call check_count(m, status)
+      call require_room(status, m, triangles_to_fold)
       if (.not. allocated(self%factor%r)) return
       call refuse_if(m /= self%factor%n_columns(), &
                      "the rows differ in length from the earlier ones", status)

@@ -1,8 +1,10 @@
 !> Fixed, tied and bounded parameters, and priors. All act on the factor, never on the rows.
 module srrfit_constraints
-   use srrfit_base, only: dp, infinity, is_finite, norm
+   use srrfit_base, only: dp, i8, eps, infinity, indices_of, is_finite, norm
+   use srrfit_factor, only: triangular_factor
    use srrfit_formula_source, only: formula_source
    use srrfit_operations, only: op_parameter
+   use srrfit_rank, only: resolved_factor, resolve
    use srrfit_sweep, only: sweep, gather_factor
    implicit none
    private
@@ -12,11 +14,13 @@ module srrfit_constraints
       logical, allocatable :: fixed(:)
       real(dp), allocatable :: lower(:), upper(:)
       real(dp), allocatable :: prior_mean(:), prior_width(:)  !< an infinite width is no prior
+      !> The standard deviation of a datum of unit weight, as far as the priors are concerned.
+      real(dp) :: prior_unit = 1
       integer, allocatable :: tied(:)
       type(formula_source), allocatable :: ties(:)  !< each in parameters that are not tied
    contains
       procedure :: release_all, tie, tie_to, free, n_priors, are_binding, clip, apply_ties, &
-         apply_priors
+         apply_priors, scatter_without_priors
    end type constraints
 
 contains
@@ -110,15 +114,43 @@ contains
       integer :: last
 
       if (self%n_priors() == 0) return
-      pulls = (self%prior_mean - point)/self%prior_width
+      pulls = (self%prior_mean - point)/self%prior_width*self%prior_unit
       pass%misfit = norm([pass%misfit, pulls])
       pass%loss = norm([pass%loss, pulls])
       if (pass%gathers /= gather_factor) return
       call pass%factor%add_prior(self%prior_mean(columns) - point(columns), &
-                                 self%prior_width(columns))
+                                 self%prior_width(columns)/self%prior_unit)
       pulls(columns) = 0  ! what remains belongs to parameters that are being held
       last = size(columns) + 1
       pass%factor%r(last, last) = norm([pass%factor%r(last, last), pulls])
    end subroutine apply_priors
+
+   !> Where no sigma is given, the scatter of the data about their own best fit stands in for it.
+   !> If they are too few to show any, it is their scatter with the priors taken as exact.
+   real(dp) function scatter_without_priors(self, point, columns, pass) result(scatter)
+      class(constraints), intent(in) :: self
+      real(dp), intent(in) :: point(:)
+      integer, intent(in) :: columns(:)
+      type(sweep), intent(in) :: pass
+      !> Of the model, for exact data: any less, and a parameter known from its prior looks
+      !> singular.
+      real(dp), parameter :: least = 1e-10_dp
+      type(resolved_factor) :: resolved
+      type(triangular_factor) :: held
+
+      call resolve(pass%factor, pass%derivative_noise, resolved)
+      if (pass%n_rows <= size(resolved%kept)) then
+         held = pass%factor
+         associate (known => is_finite(self%prior_width(columns)))
+            call held%shift(merge(self%prior_mean(columns) - point(columns), 0.0_dp, known))
+            call held%keep(indices_of(.not. known))
+         end associate
+         call resolve(held, pass%derivative_noise, resolved)
+      end if
+      scatter = resolved%factor%rest()
+      if (scatter <= 32*eps*pass%model_norm) scatter = least*pass%model_norm
+      scatter = scatter/sqrt(real(max(1_i8, pass%n_rows - size(resolved%kept)), dp))
+      if (.not. scatter > 0) scatter = self%prior_unit
+   end function scatter_without_priors
 
 end module srrfit_constraints

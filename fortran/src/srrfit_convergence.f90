@@ -4,8 +4,8 @@ module srrfit_convergence
    use srrfit_steps, only: local_model
    implicit none
    private
-   public :: scatter, is_within, resolution, is_negligible, is_minimum, without_effect, &
-      legacy_would_stop
+   public :: scatter, is_within, resolution, is_negligible, is_minimum, is_exact, &
+      without_effect, legacy_would_stop
 
 contains
 
@@ -56,12 +56,26 @@ contains
 
    !> Whether a point from which no step helps is a solution: the step is a tenth of the 95%
    !> uncertainty (the Practical Guide's rule for noise), or lost in rounding, or the gradient is
-   !> zero although the Jacobian is singular.
-   pure logical function is_minimum(here)
+   !> zero although the Jacobian is singular. roughness is the noise that the failed steps showed.
+   pure logical function is_minimum(here, roughness)
       type(local_model), intent(in) :: here
-      is_minimum = is_within(here, 0.2_dp) .or. here%gain <= 32*here%noise .or. &
+      real(dp), intent(in) :: roughness
+
+      ! A step that would remove much of chi2 is small only beside a scatter that it inflates.
+      is_minimum = is_within(here, 0.2_dp) .and. here%gain < here%misfit/2 .or. &
+                   is_exact(here, roughness) .or. here%gain <= 32*here%noise .or. &
                    all(abs(here%slopes(here%movable)) <= 1e-6_dp*here%loss)
    end function is_minimum
+
+   !> Whether the residuals are the rounding errors of a model whose terms cancel inside it.
+   pure logical function is_exact(here, roughness)
+      type(local_model), intent(in) :: here
+      real(dp), intent(in) :: roughness
+      !> In rounding errors of the model's values: what cancellation may cost unseen, and seen.
+      real(dp), parameter :: unseen = 1e4_dp, seen = 1e10_dp
+
+      is_exact = here%loss <= max(unseen*here%noise, min(seen*here%noise, 100*roughness))
+   end function is_exact
 
    !> NLLSSRR's test, that the RMS deviation stands still; or numerical noise, in which chi2 rises
    !> though the step is a hundredth of the uncertainty (the paper), or a tenth and growing (the

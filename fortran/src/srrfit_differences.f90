@@ -8,6 +8,12 @@ module srrfit_differences
    public :: differencer
 
    integer, parameter :: most_attempts = 14
+   !> How far to look for a parameter's effect, in its own size: at first, and in the end.
+   real(dp), parameter :: first_range = 10, last_range = 4e3_dp
+   !> Beyond this part of its size, a parameter may be where the model cannot be evaluated.
+   real(dp), parameter :: safe_range = 1e-2_dp
+   !> A jump smaller than this part of the model is noise, as of single precision.
+   real(dp), parameter :: largest_noise = 1e-4_dp
 
    type :: differencer
       logical :: finished = .true.
@@ -16,8 +22,13 @@ module srrfit_differences
       real(dp), allocatable :: weights(:)  !< set before the first use
       real(dp) :: noise = eps  !< relative error of the model's values, as far as it has shown
       real(dp) :: error = 0  !< relative error of the columns
+      real(dp) :: error_if_terms_cancel = 0  !< the same, were each term of the model rounded
+      real(dp) :: rounding_error = 0  !< the weighted norm of that rounding
       logical :: central = .false.
 
+      real(dp), allocatable, private :: first_point(:), changes(:), terms(:)
+      real(dp), private :: largest_size = 0, last_change = 0, last_step = 0, proven = 0
+      logical, private :: beside = .false., was_flat = .false.
       real(dp), allocatable, private :: point(:), lower(:), upper(:), near(:), work(:)
       integer, allocatable, private :: columns(:)
       !> For each parameter: the change that moves the model by its own size, and the change over
@@ -28,7 +39,7 @@ module srrfit_differences
       integer, private :: column = 0, attempts = 0
       logical, private :: at_second = .false., flipped = .false.
    contains
-      procedure :: begin, tell
+      procedure :: begin, tell, is_far_out, size_of, room_along, probe_along
    end type differencer
 
 contains
@@ -47,7 +58,9 @@ contains
       self%upper = upper
       self%central = central .or. self%noise > 1e-12_dp
       if (.not. allocated(self%reach)) then
-         allocate (self%reach(size(point)), self%span(size(point)), source=0.0_dp)
+         allocate (self%reach(size(point)), self%span(size(point)), self%terms(size(point)), &
+                   source=0.0_dp)
+         self%first_point = point
       end if
       if (allocated(self%jacobian)) then
          if (size(self%jacobian, 2) /= size(columns)) deallocate (self%jacobian)
@@ -55,6 +68,10 @@ contains
       if (.not. allocated(self%jacobian)) allocate (self%jacobian(size(self%base), size(columns)))
       self%work = self%base
       self%size = weighted_norm(self)
+      ! A model that is itself a residual goes to zero, but its rounding errors do not.
+      self%largest_size = max(self%largest_size, self%size)
+      self%size = max(self%size, min(self%largest_size, norm(self%terms)/1000))
+      self%changes = spread(huge(1.0_dp), 1, size(columns))
       self%error = 0
       self%column = 0
       call next_column(self)
@@ -66,7 +83,16 @@ contains
       self%probe = self%point
       self%column = self%column + 1
       self%finished = self%column > size(self%columns)
-      if (self%finished) return
+      if (self%finished) then
+         self%rounding_error = max(self%noise*self%size, eps*norm(self%terms))
+         self%error_if_terms_cancel = max(self%error, self%rounding_error/minval(self%changes))
+         return
+      end if
+      self%terms(self%columns(self%column)) = 0
+      self%proven = 0
+      self%last_change = 0
+      self%beside = .false.
+      self%was_flat = .false.
       self%attempts = 0
       self%too_small = 0
       self%too_large = huge(1.0_dp)
@@ -95,6 +121,55 @@ contains
       step = max(step, 4*eps*magnitude)
    end function best_step
 
+   !> The size of a parameter, now or at the start; 1 if it has none.
+   elemental real(dp) function own_size(self, j)
+      type(differencer), intent(in) :: self
+      integer, intent(in) :: j
+
+      own_size = max(abs(self%point(j)), abs(self%first_point(j)))
+      if (own_size == 0) own_size = 1
+   end function own_size
+
+   !> The longest step for which there is a reason: the parameter's size, the size that an offset
+   !> needs in order to show at all, or a model that has followed shorter steps in proportion.
+   real(dp) function longest_step(self, j)
+      type(differencer), intent(in) :: self
+      integer, intent(in) :: j
+
+      longest_step = max(merge(last_range, first_range, self%central)*own_size(self, j), &
+                         1e3_dp*self%proven)
+      if (self%attempts == 0) return
+      longest_step = max(longest_step, 1e3_dp*eps*maxval(abs(self%base), self%weights /= 0))
+   end function longest_step
+
+   !> Whether the probe is a search, far from the point, whose failure means nothing.
+   logical function is_far_out(self)
+      class(differencer), intent(in) :: self
+      is_far_out = any(abs(self%probe(self%columns) - self%point(self%columns)) > &
+                       safe_range*own_size(self, self%columns))
+   end function is_far_out
+
+   !> How far the probe may go, both ways, in this direction among the columns.
+   real(dp) function room_along(self, direction) result(room)
+      class(differencer), intent(in) :: self
+      real(dp), intent(in) :: direction(:)
+
+      associate (j => self%columns)
+         room = minval(min(self%upper(j) - self%point(j), self%point(j) - self%lower(j), &
+                           last_range*own_size(self, j))/max(abs(direction), tiny(room)), &
+                       direction /= 0)
+      end associate
+   end function room_along
+
+   !> Put the probe this far from the point.
+   subroutine probe_along(self, step)
+      class(differencer), intent(inout) :: self
+      real(dp), intent(in) :: step(:)
+
+      self%probe(self%columns) = self%point(self%columns) + step
+      self%probe = max(self%lower, min(self%upper, self%probe))
+   end subroutine probe_along
+
    !> Probe on both sides where the bounds allow, otherwise twice on the roomier one.
    subroutine probe_with(self, step)
       type(differencer), intent(inout) :: self
@@ -105,8 +180,12 @@ contains
       j = self%columns(self%column)
       above = self%upper(j) - self%point(j)
       below = self%point(j) - self%lower(j)
-      self%step = min(step, max(above, below)/2)
-      if (min(above, below) >= self%step .and. .not. self%flipped) then
+      self%step = min(step, max(above, below)/2, longest_step(self, j))
+      if (self%was_flat .and. 2*self%step > abs(self%point(j))) then  ! do not search across zero
+         if (self%point(j) > 0 .and. above >= 2*self%step) below = 0
+         if (self%point(j) < 0 .and. below >= 2*self%step) above = 0
+      end if
+      if (min(above, below) >= self%step .and. .not. (self%flipped .or. self%beside)) then
          self%offsets = [self%step, -self%step]
       else
          self%offsets = merge(1, -1, above >= below)*[self%step, 2*self%step]
@@ -133,7 +212,9 @@ contains
          return
       end if
       second = 0
-      if (self%central) then  ! the parabola through three points
+      if (self%beside) then
+         self%work = (values - self%base - self%near)*(h1/(h2 - h1))
+      else if (self%central) then  ! the parabola through three points
          self%work = ((values - self%base)*(h1/h2) - self%near)*(h1/(h2 - h1))
          second = weighted_norm(self)
          self%work = self%near - self%work
@@ -143,6 +224,8 @@ contains
       change = weighted_norm(self)
       self%jacobian(:, self%column) = self%work/h1
       if (is_finite(change) .and. is_finite(second)) then
+         self%terms(j) = change*abs(self%point(j)/h1)
+         self%changes(self%column) = merge(change, huge(change), change > 0)
          call judge(self, j, change, second)
       else
          call step_back(self, j)
@@ -155,16 +238,39 @@ contains
       integer, intent(in) :: j
       real(dp), intent(in) :: change, second
       real(dp) :: rounding, bend, better
+      logical :: unshrunk, kinked
 
+      if (self%beside) then
+         call next_column(self)
+         return
+      end if
+      if (abs(change*self%last_step - self%last_change*self%step) < change*self%last_step/2) then
+         self%proven = self%step
+      else if (self%last_change == 0 .and. change > 0 .and. change < 1e-9_dp*self%size) then
+         self%proven = self%step/100  ! too slight to judge, so a longer step must show
+      end if
+      unshrunk = self%step < self%last_step .and. change > self%last_change/2
+      ! On a kink the bend stays as the step shrinks, but what is bent shrinks too, unlike noise.
+      kinked = self%last_bend > 1e-3_dp .and. second > self%last_bend/2*change .and. &
+               second < self%last_second*sqrt(self%step/self%last_step) .and. change > 0
+      if (kinked .and. self%step > 100*eps*abs(self%point(j)) .and. .not. unshrunk) then
+         self%span(j) = 0
+         call keep_column(self, self%noise*self%size/change)
+         return
+      end if
+      self%last_change = change
+      self%last_step = self%step
       if (change == 0 .and. self%last_bend == 0) then
+         self%was_flat = .true.
          self%too_small = self%step
          self%reach(j) = 0
-         call retry(self, self%step*merge(1e4_dp, 1e8_dp, self%attempts < 3), 0.0_dp)
+         call retry(self, self%step*1e4_dp, 0.0_dp)
          return
       end if
       bend = second/max(change, tiny(change))
       if (self%last_bend > 0 .and. (change == 0 .or. bend > 0.7_dp*self%last_bend) .and. &
-          self%last_second < 1e-4_dp*self%size .and. self%last_second > 2*self%noise*self%size) then
+          self%last_second < largest_noise*self%size .and. &
+          self%last_second > 2*self%noise*self%size) then
          ! A shorter step did not straighten the model, so what bent it was noise.
          self%noise = self%last_second/self%size
          self%span = 0
@@ -176,6 +282,20 @@ contains
       if (change == 0) then
          call next_column(self)
          return
+      end if
+      if (self%central .and. bend > 0.2_dp .and. second > largest_noise*self%size) then
+         if (self%was_flat) then  ! flat here, and a jump further off
+            self%jacobian(:, self%column) = 0
+            call forget_scales(self, j)
+            call next_column(self)
+            return
+         else if (self%step < 100*eps*own_size(self, j) .and. (unshrunk .or. self%attempts == 1) &
+                  .or. self%attempts >= most_attempts) then  ! a jump at the point itself
+            call forget_scales(self, j)
+            self%beside = .true.
+            call probe_with(self, sqrt(eps)*own_size(self, j))
+            return
+         end if
       end if
       rounding = self%noise*self%size/change
       self%reach(j) = self%step*(max(self%size, change)/change)
@@ -199,11 +319,21 @@ contains
          self%too_large = self%step
          self%last_bend = bend
          self%last_second = second
-         call retry(self, better, bend**2)
+         call retry(self, max(better, min(4*eps*abs(self%point(j)), self%step/4)), bend**2)
       else
          call keep_column(self, rounding + min(bend**2, rounding))
       end if
    end subroutine judge
+
+   subroutine forget_scales(self, j)
+      type(differencer), intent(inout) :: self
+      integer, intent(in) :: j
+
+      self%reach(j) = 0
+      self%span(j) = 0
+      self%terms(j) = 0
+      self%changes(self%column) = huge(1.0_dp)
+   end subroutine forget_scales
 
    !> The model was not finite: try the other side, then shorter steps.
    subroutine step_back(self, j)
@@ -250,9 +380,8 @@ contains
       end if
       room = max(self%upper(j) - self%point(j), self%point(j) - self%lower(j))/2
       if (self%attempts >= most_attempts .or. self%too_large < 10*self%too_small .or. &
-          chosen > self%step .and. &
-             (self%step >= room .or. chosen > 1e40_dp*max(1.0_dp, abs(self%point(j)))) &
-          .or. chosen < 2*eps*abs(self%point(j)) .or. chosen == 0) then
+          chosen > self%step .and. self%step >= min(room, longest_step(self, j)) .or. &
+          chosen < 2*eps*abs(self%point(j)) .or. chosen == 0) then
          call keep_column(self, error_if_not)
       else
          call probe_with(self, chosen)
@@ -270,7 +399,14 @@ contains
 
    real(dp) function weighted_norm(self)
       type(differencer), intent(in) :: self
-      weighted_norm = norm(merge(self%work*self%weights, 0.0_dp, self%weights /= 0))
+      weighted_norm = self%size_of(self%work)
    end function weighted_norm
+
+   !> The weighted norm of a change in the model.
+   real(dp) function size_of(self, change)
+      class(differencer), intent(in) :: self
+      real(dp), intent(in) :: change(:)
+      size_of = norm(merge(change*self%weights, 0.0_dp, self%weights /= 0))
+   end function size_of
 
 end module srrfit_differences

@@ -8,6 +8,7 @@ module srrfit_drivers
    use srrfit_source, only: row_source
    use srrfit_sweep, only: gather_factor, gather_misfit
    use srrfit_task, only: fit_task
+   use srrfit_weak_columns, only: column_mender
    implicit none
    private
    public :: answer_from_source, answer_from_factor, evaluator, give_rows
@@ -17,9 +18,10 @@ module srrfit_drivers
    !> Ask what the task needs, evaluate the model at the point, and give the result.
    type :: evaluator
       type(differencer) :: differences
+      type(column_mender) :: mender
       real(dp), allocatable :: evaluated_at(:)  !< the point of differences%base
    contains
-      procedure :: next_request, give_values
+      procedure :: next_request, give_values, may_fail
    end type evaluator
 
 contains
@@ -59,7 +61,7 @@ contains
          point = task%point
          if (.not. task%settings%by_differences) then
             if (task%pass%gathers == gather_factor) request = needs_derivatives
-         else if (.not. self%differences%finished) then
+         else if (.not. (self%differences%finished .and. self%mender%finished)) then
             point = self%differences%probe
             call task%constraints%apply_ties(point, task%free)
          else if (allocated(self%evaluated_at)) then
@@ -82,7 +84,10 @@ contains
       integer :: used
 
       associate (differences => self%differences)
-         if (differences%finished) then
+         if (.not. self%mender%finished) then
+            call self%mender%tell(differences, values)
+            if (self%mender%wants_factor) call use_jacobian(self, task)
+         else if (differences%finished) then
             if (.not. allocated(differences%weights)) then
                allocate (differences%weights(size(values)))
                call task%data%weigh(1_i8, differences%weights, lightest, heaviest, used)
@@ -93,14 +98,40 @@ contains
          else
             call differences%tell(values)
             if (.not. differences%finished) return
-            task%pass%value_noise = differences%noise
-            task%pass%derivative_noise = 4*differences%error
-            task%pass%is_precise = differences%central
-            call add_table(task, differences%base, differences%jacobian)
-            call task%answer()
+            call self%mender%begin(differences)
+            call use_jacobian(self, task)
          end if
       end associate
    end subroutine give_values
+
+   !> Whether the point asked for is a mere try, so that a model which fails there may answer NaN.
+   logical function may_fail(self, task)
+      class(evaluator), intent(in) :: self
+      class(fit_task), intent(in) :: task
+
+      may_fail = task%is_tentative() .or. .not. self%mender%finished
+      if (.not. self%differences%finished) may_fail = may_fail .or. self%differences%is_far_out()
+   end function may_fail
+
+   subroutine use_jacobian(self, task)
+      type(evaluator), intent(inout), target :: self
+      class(fit_task), intent(inout) :: task
+
+      associate (differences => self%differences, pass => task%pass)
+         call pass%begin(gather_factor, size(task%columns))
+         call add_table(task, differences%base, differences%jacobian)
+         self%mender%finished = .true.
+         if (differences%central .and. pass%factor%is_sound() .and. &
+             .not. allocated(pass%factor%unweighted)) then
+            call self%mender%examine(differences, pass%factor)
+         end if
+         if (.not. self%mender%finished) return
+         pass%value_noise = differences%noise
+         pass%derivative_noise = self%mender%error
+         pass%is_precise = differences%central
+      end associate
+      call task%answer()
+   end subroutine use_jacobian
 
    subroutine use_values(self, task)
       type(evaluator), intent(inout), target :: self

@@ -5,13 +5,14 @@ module srrfit_fitting
    use srrfit_factor, only: triangular_factor
    use srrfit_linear, only: add_linear_rows, solve_linear, find_residuals
    use srrfit_matrix, only: matrix_source
+   use srrfit_memory, only: triangles_to_solve, triangles_to_minimise, triangles_to_round
    use srrfit_models, only: block_model, answer_from_model, has_derivatives
    use srrfit_options, only: fit_options, fit_status, fit_bad_input, configure, check_data, &
-                             position_of, refuse_if
+                             position_of, refuse_if, require_room
    use srrfit_results, only: fit_result, fit_record, publish, publish_rounded, record_of, &
       solver_verdict
    use srrfit_robust, only: robust_none
-   use srrfit_rounding, only: rounding_task, round_shortest
+   use srrfit_rounding, only: rounding_task, round_shortest, round_srr
    use srrfit_shortest, only: shortest_task
    use srrfit_solver, only: bad_start
    use srrfit_source, only: observations
@@ -77,6 +78,7 @@ contains
       if (present(options)) record%options = options
       record%weighted = present(sigma)
       call configure(task, size(design, 2), record%options, fit%status)
+      call require_room(fit%status, size(design, 2), triangles_to_solve, size(y, kind=i8), 1)
       if (fit%status%ok()) then
          call fold_design(design, y, sigma, .true., record%linear_factor, fit%status)
       end if
@@ -110,8 +112,13 @@ contains
       associate (limits => task%constraints)
          call solve_linear(record%linear_factor, limits%clip(values), limits%fixed, task%errors, &
                            record%solution, rows, task%data)
-         if (limits%are_binding() .or. limits%n_priors() > 0 .or. &
-             task%robust%scheme /= robust_none) then
+         if (any(record%solution%values <= limits%lower .and. .not. limits%fixed .or. &
+                 record%solution%values >= limits%upper .and. .not. limits%fixed) .or. &
+             size(limits%tied) + limits%n_priors() > 0 .or. task%robust%scheme /= robust_none) then
+            call require_room(fit%status, size(values), triangles_to_minimise)
+            if (.not. fit%status%ok()) return
+            task%scales_priors = .not. (record%weighted .or. task%errors%absolute_sigma)
+            task%settings%linear = .true.
             task%settings%cheap_derivatives = .true.
             call task%start(limits%clip(record%solution%values))
             call drive(task, record, rows=rows)
@@ -147,9 +154,14 @@ contains
       call refuse_if(.not. all(is_finite(start) .and. start == task%constraints%clip(start)), &
                      "start must be finite and within the bounds", fit%status)
       if (.not. fit%status%ok()) return
+      task%settings%by_differences = .not. has_derivatives(model, start)
+      call require_room(fit%status, size(start), triangles_to_minimise, size(y, kind=i8), &
+                        5 + merge(size(start) + 12, 0, task%settings%by_differences))
+      if (.not. fit%status%ok()) return
       allocate (fit%residuals(size(y)))
       task%data%residuals => fit%residuals
-      task%settings%by_differences = .not. has_derivatives(model, start)
+      task%settings%called_back = .true.
+      task%scales_priors = .not. (record%weighted .or. task%errors%absolute_sigma)
       call task%start(start)
       call drive(task, record, model)
       call conclude(task, record, fit)
@@ -205,6 +217,10 @@ contains
       fit%status = solver_verdict(task%status)
       fit%cycles = task%cycles
       record%robust_scale = task%robust%scale
+      record%prior_unit = task%constraints%prior_unit
+      if (fit%status%ok() .and. task%solver%on_kink) then
+         fit%status%message = "the minimum is on a kink of the model, so the errors are rough"
+      end if
       call task%summary(record%solution)
    end subroutine conclude
 
@@ -234,6 +250,7 @@ contains
       call refuse_if(.not. associated(record), "there is no fit to round", status)
       if (status%ok()) then
          call configure(task, size(fit%values), record%options, status)
+         call require_room(status, size(fit%values), triangles_to_round)
          linear = allocated(record%linear_factor%r)
          task%linear = linear .and. .not. task%constraints%are_binding() .and. &
             task%robust%scheme == robust_none
@@ -265,6 +282,7 @@ contains
       if (.not. status%ok()) return
 
       task%robust%scale = record%robust_scale
+      task%constraints%prior_unit = record%prior_unit
       task%settings%cheap_derivatives = linear
       if (present(model)) then
          task%settings%by_differences = .not. has_derivatives(model, record%solution%values)
@@ -274,8 +292,7 @@ contains
       if (present(design)) call find_residuals(rows, task%data, task%point)
       rounded = fit
       call move_alloc(residuals, rounded%residuals)
-      if (task%status /= bad_start) call publish_rounded(task%point, task%misfit, rounded)
-      if (rounded%ok()) rounded%status = solver_verdict(task%status)
+      call publish_rounded(task%point, task%misfit, task%is_over_budget(), rounded)
    end subroutine round_fit
 
    subroutine new_rounding(task, status, method, order, digit, drop_insignificant, tolerance)
@@ -308,9 +325,9 @@ contains
       end associate
       if (.not. present(tolerance)) return
       task%tolerance = tolerance
-      call refuse_if(chosen /= round_shortest .or. &
+      call refuse_if(chosen /= round_shortest .and. chosen /= round_srr .or. &
                      .not. (tolerance > 0 .and. is_finite(tolerance)), &
-                     "tolerance must be positive, and is for the method 'shortest'", status)
+                     "tolerance must be positive, and is for 'srr' and 'shortest'", status)
    end subroutine new_rounding
 
 end module srrfit_fitting

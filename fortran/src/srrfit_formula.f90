@@ -16,7 +16,7 @@ module srrfit_formula
       integer, allocatable :: derivatives(:)  !< the node for each parameter
       integer, allocatable, private :: table(:)  ! open hash table of the nodes
    contains
-      procedure :: compile, is_linear_in
+      procedure :: compile, is_linear_in, uses_any
    end type formula
 
    integer, parameter :: zero = 1, one = 2  ! the first two nodes
@@ -72,6 +72,16 @@ contains
       end do
       is_linear_in = degree(self%root) < 2
    end function is_linear_in
+
+   !> Whether any of the chosen parameters appears in the formula.
+   pure logical function uses_any(self, chosen)
+      class(formula), intent(in) :: self
+      logical, intent(in) :: chosen(:)
+
+      associate (nodes => self%nodes(:, :self%root))
+         uses_any = any(chosen(pack(nodes(2, :), nodes(1, :) == op_parameter)))
+      end associate
+   end function uses_any
 
    !> Reverse-mode differentiation: all the derivatives cost a few times the value, however many.
    subroutine differentiate(self, n_parameters)
@@ -139,10 +149,10 @@ contains
          d = by_number(op_multiply, inverse(d), merge(-1.0_dp, 1.0_dp, node(1) == op_acos))
       case (op_atan); d = inverse(of(op_add, one, square(a)))
       case (op_atan2)
-         t = square(a)
-         t = inverse(of(op_add, t, square(b)))
-         d = by_number(op_multiply, of(op_chain, merge(b, a, i == 1), t), &
-                       merge(1.0_dp, -1.0_dp, i == 1))
+         t = inverse(of(op_hypot, a, b))
+         d = of(op_chain, merge(b, a, i == 1), t)
+         d = by_number(op_multiply, of(op_chain, d, t), merge(1.0_dp, -1.0_dp, i == 1))
+      case (op_hypot); d = of(op_chain, merge(a, b, i == 1), inverse(v))
       case (op_sinh); d = of(op_cosh, a)
       case (op_cosh); d = of(op_sinh, a)
       case (op_tanh); d = square(inverse(of(op_cosh, a)))

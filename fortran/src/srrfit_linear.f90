@@ -74,7 +74,7 @@ contains
          end if
       end if
       misfit = resolved%factor%rest()
-      call summarise(resolved, free, misfit, 0, errors, fit)
+      call summarise(resolved, free, misfit, errors, fit)
    end subroutine solve_linear
 
    subroutine resolve_free(factor, values, free, resolved)

@@ -1,15 +1,16 @@
 !> The options and status of the Fortran interface, and the checks of its arguments.
 module srrfit_options
    use srrfit_base, only: dp, i8, is_finite, integer_text, max_parameters
+   use srrfit_memory, only: has_room
    use srrfit_solution, only: error_model
    use srrfit_task, only: fit_task
    implicit none
    private
    public :: fit_options, fit_status, configure, check_data, check_count, position_of
-   public :: refuse_if, add_ties
+   public :: refuse_if, add_ties, require_room
 
    integer, parameter, public :: fit_ok = 0, fit_bad_input = 1, fit_not_converged = 2, &
-                                 fit_undetermined = 3
+                                 fit_undetermined = 3, fit_out_of_memory = 4
 
    type :: fit_status
       integer :: code = fit_ok
@@ -45,6 +46,18 @@ contains
       type(fit_status), intent(inout) :: status
       if (fault .and. status%ok()) status = fit_status(fit_bad_input, message)
    end subroutine refuse_if
+
+   !> See has_room for the sizes.
+   subroutine require_room(status, m, triangles, n, columns)
+      type(fit_status), intent(inout) :: status
+      integer, intent(in) :: m, triangles
+      integer(i8), intent(in), optional :: n
+      integer, intent(in), optional :: columns
+
+      if (.not. status%ok()) return
+      if (has_room(m, triangles, n, columns)) return
+      status = fit_status(fit_out_of_memory, "there is not enough memory for this fit")
+   end subroutine require_room
 
    !> The place of a word among the choices, from 0.
    integer function position_of(argument, word, choices, status) result(position)

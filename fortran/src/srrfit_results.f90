@@ -7,7 +7,7 @@ module srrfit_results
    use srrfit_factor, only: triangular_factor
    use srrfit_options, only: fit_options, fit_status, fit_not_converged, fit_undetermined
    use srrfit_solution, only: solution, propagate_errors, role_fixed, role_tied, role_at_bound
-   use srrfit_solver, only: converged, out_of_cycles, stalled
+   use srrfit_solver, only: converged, out_of_cycles, stalled, runs_away, unsettled
    implicit none
    private
    public :: fit_result, fit_record, publish, publish_rounded, record_of, solver_verdict
@@ -17,7 +17,7 @@ module srrfit_results
       type(solution) :: solution  !< unrounded
       type(fit_options) :: options
       type(triangular_factor) :: linear_factor  !< of every parameter, if the model is linear
-      real(dp) :: robust_scale = 1
+      real(dp) :: robust_scale = 1, prior_unit = 1
       logical :: weighted = .false.
    end type fit_record
 
@@ -75,15 +75,24 @@ contains
       end if
    end subroutine publish
 
-   subroutine publish_rounded(values, misfit, fit)
+   subroutine publish_rounded(values, misfit, over_budget, fit)
       real(dp), intent(in) :: values(:), misfit
+      logical, intent(in) :: over_budget
       type(fit_result), intent(inout) :: fit
+      integer :: io
 
       fit%rounded = .true.
       fit%values = values
       fit%chi2 = misfit**2
       if (fit%dof > 0) fit%dse = misfit/sqrt(real(fit%dof, dp))
-      if (fit%record%weighted) fit%p_value = chi2_tail(fit%chi2, fit%dof)
+      if (is_finite(fit%p_value)) fit%p_value = chi2_tail(fit%chi2, fit%dof)
+      if (.not. fit%ok()) return
+      fit%status%message = ""
+      if (over_budget) then
+         write (fit%status%message, "(a, es10.3, a, es10.3, a)", iostat=io) &
+            "this rounding spoils the fit: the DSE is", fit%record%solution%dse, " before and", &
+            fit%dse, " after; take more digits, or plain SRR"
+      end if
    end subroutine publish_rounded
 
    !> Null if the fit has no result.
@@ -107,6 +116,10 @@ contains
       case (stalled)
          status%message = &
             "the fit did not converge: it stalled; check the start and any derivatives"
+      case (runs_away)
+         status%message = "the fit did not converge: parameters grow without limit"
+      case (unsettled)
+         status%message = "the fit did not converge: the weights never settle"
       case default
          status%message = &
             "the fit did not converge: no parameter has an effect, or the model is not finite"
@@ -173,6 +186,7 @@ contains
             if (size(gradient) == size(found%values)) then
                call propagate_errors(found%root, found%null_space, found%scale, &
                                      reshape(gradient, [1, size(gradient)]), components, errors)
+               if (errors(1) == 0 .and. any(gradient /= 0 .and. self%stderr /= 0)) errors = nan
             end if
          end associate
       end if
@@ -191,7 +205,7 @@ contains
 
       out = output_unit
       if (present(unit)) out = unit
-      if (.not. self%status%ok()) write (out, "(a)", iostat=io) trim(self%status%message)
+      if (self%status%message /= "") write (out, "(a)", iostat=io) trim(self%status%message)
       if (.not. allocated(self%record)) return
       write (out, "(i0, ' data used, ', i0, ' degrees of freedom', /)", iostat=io) self%n_data, &
          self%dof

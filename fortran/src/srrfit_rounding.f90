@@ -1,9 +1,12 @@
-!> Rounding a fit, as a task. A linear fit is rounded on its factor and asks for no sweep.
+!> Rounding a fit, as a task. The paper's rule goes first. If its result is over the budget, SRR is
+!> done again with every step checked. A linear fit is rounded on its factor and asks for no sweep.
 module srrfit_rounding
-   use srrfit_base, only: dp, indices_of, is_finite
+   use srrfit_base, only: dp, i8, nan, infinity, indices_of, is_finite, norm
+   use srrfit_budget, only: budget, promised_budget, tolerated_budget, rise_per_parameter
    use srrfit_decimal, only: round_at
    use srrfit_rank, only: row_norms
-   use srrfit_solution, only: solution, is_solved
+   use srrfit_robust, only: robust_none
+   use srrfit_solution, only: solution, is_solved, role_redundant
    use srrfit_solver, only: running, converged, bad_start
    use srrfit_srr, only: rounder
    use srrfit_task, only: fit_task
@@ -13,70 +16,306 @@ module srrfit_rounding
 
    integer, parameter, public :: round_srr = 0, round_sensitivity = 1, round_uncertainty = 2, &
                                  round_shortest = 3
+   integer, parameter, public :: no_parameters(0) = 0
+
+   integer, parameter :: measuring = 1, shortening = 2, by_the_rule = 3, guarded = 4, tidying = 5, &
+                         ending = 6
+   !> Of the budget, for a parameter whose value should not matter at all.
+   real(dp), parameter :: idle_share = 0.01_dp
+   !> An exact fit's budget, in noise floors for each parameter: Student's t can be 13.
+   real(dp), parameter :: exact_room = 32
 
    !> Set up as for the fit, with robust as the fit left it; then call start_rounding.
    !> In the end, point has the rounded values and misfit their root of chi2.
    type, extends(fit_task) :: rounding_task
       integer :: method = round_srr
       logical :: linear = .false.  !< with no bounds, ties or robust weights: the factor is exact
-      real(dp) :: tolerance = -1  !< for shortest: the DSE's allowed growth, if not negative
+      real(dp) :: tolerance = -1  !< the DSE's allowed growth, if not negative
       type(rounder) :: rounder
-      real(dp) :: misfit = 0
+      real(dp) :: misfit = 0, loss = 0
+      type(budget) :: budget
+      type(solution) :: fit  !< unrounded, but for its redundant parameters
+
+      type(budget), private :: enforced  !< without limit for the rules that only warn
+      type(rounder), private :: before  !< the step that is being checked
+      integer, allocatable, private :: idle(:)  !< parameters with no column to be rounded on
+      integer, private :: phase = by_the_rule, extra_digits = 0
+      real(dp), private :: refused = nan
    contains
-      procedure :: start_rounding, answer, round_sequentially, refit, take_refit
+      procedure :: start_rounding, answer, round_by_the_rule, adopt_fit, refit, take_refit, &
+         is_over_budget
    end type rounding_task
 
 contains
 
+   !> Begin to round this fit.
    subroutine start_rounding(self, fit)
       class(rounding_task), intent(inout) :: self
       type(solution), intent(in) :: fit
-      real(dp) :: widths(size(fit%values)), rounded
-      integer :: column, j
 
-      self%status = converged
-      self%done = .false.
+      self%fit%values = fit%values
+      self%fit%roles = fit%roles
+      self%fit%factor = fit%factor
+      self%fit%uncertainty = fit%uncertainty
+      self%fit%sensitivity = fit%sensitivity
       self%rounder%absolute_sigma = self%errors%absolute_sigma
       self%rounder%n_priors = self%constraints%n_priors()
       self%rounder%lower = self%constraints%lower
       self%rounder%upper = self%constraints%upper
-      call self%rounder%adopt(fit%factor, indices_of(is_solved(fit%roles)), fit%values)
+      call self%adopt_fit()
       call self%rounder%find_noise_floor()
-      ! Each refit need only place its parameters to a small part of the digit that is rounded.
-      self%settings%refit_tolerance = 0.2_dp*0.1_dp**self%rounder%rule%digit
-
-      if (self%method == round_sensitivity .or. self%method == round_uncertainty) then
-         widths = merge(fit%sensitivity, fit%uncertainty, self%method == round_sensitivity)
-         associate (free => self%rounder%free)
-            where (.not. (is_finite(widths(free)) .and. widths(free) > 0)) widths(free) = 0
-            widths(free) = max(widths(free), &
-                               2*self%rounder%noise_floor*row_norms(self%rounder%inverse))
-         end associate
-         do column = size(self%rounder%free), 1, -1
-            j = self%rounder%free(column)
-            rounded = round_at(fit%values(j), widths(j), self%rounder%rule%digit, &
-                               self%rounder%lower(j), self%rounder%upper(j))
-            call self%rounder%hold(column, rounded)
-         end do
+      call set_budget(self, fit)
+      self%status = converged
+      self%always_tentative = .true.
+      self%done = .false.
+      self%idle = indices_of(fit%roles == role_redundant .and. tidies(self))
+      self%settings%refit_tolerance = careful_tolerance(self)
+      if (self%robust%scheme /= robust_none .and. .not. self%settings%frugal) then
+         self%phase = measuring
+         call self%minimise(fit%values, no_parameters)
+      else
+         call shorten_idle(self, shortening)
       end if
-      call self%round_sequentially()
    end subroutine start_rounding
 
-   subroutine round_sequentially(self)
+   subroutine set_budget(self, fit)
+      type(rounding_task), intent(inout) :: self
+      type(solution), intent(in) :: fit
+      real(dp) :: misfit, scale, m
+
+      m = size(self%rounder%free)
+      misfit = fit%factor%total()
+      if (fit%chi2 >= tiny(m) .and. is_finite(fit%chi2)) misfit = sqrt(fit%chi2)
+      scale = self%errors%scale(misfit, max(fit%dof, 1_i8))
+      ! The sensitivity is defined by the DSE alone, however many the data.
+      self%budget = promised_budget(misfit, scale, fit%dof, &
+                                    merge(infinity, rise_per_parameter*m, &
+                                          self%method == round_sensitivity))
+      if (self%tolerance >= 0) self%budget = tolerated_budget(misfit, self%tolerance)
+      self%budget%room = max(self%budget%room, exact_room*m*self%rounder%noise_floor)
+      self%enforced = budget()
+      if (tidies(self) .or. self%tolerance >= 0) self%enforced = self%budget
+      ! With a tolerance, the search for the shortest sets its own bar.
+      if (self%method == round_shortest .and. self%tolerance >= 0) self%enforced = budget()
+   end subroutine set_budget
+
+   !> Whether this is the project's own SRR, and not a rule that is kept as it was published.
+   pure logical function tidies(self)
+      type(rounding_task), intent(in) :: self
+      tidies = (self%method == round_srr .or. self%method == round_shortest) .and. &
+               .not. self%rounder%rule%drop_insignificant
+   end function tidies
+
+   !> Whether the result passes the budget, as only the rules that are not held to it can.
+   pure logical function is_over_budget(self)
+      class(rounding_task), intent(in) :: self
+      is_over_budget = .not. (tidies(self) .or. self%tolerance >= 0 .or. &
+                              self%budget%covers(self%misfit, self%loss, 1.0_dp))
+   end function is_over_budget
+
+   !> In standard errors: an unfinished refit must use next to none of a step's share.
+   pure real(dp) function careful_tolerance(self)
+      type(rounding_task), intent(in) :: self
+
+      careful_tolerance = 1e-3_dp
+      if (self%tolerance > 0) careful_tolerance = min(1e-3_dp, 0.03_dp*sqrt(self%tolerance))
+   end function careful_tolerance
+
+   !> Put the rounder back at the unrounded fit.
+   subroutine adopt_fit(self)
+      class(rounding_task), intent(inout) :: self
+      call self%rounder%adopt(self%fit%factor, indices_of(is_solved(self%fit%roles)), &
+                              self%fit%values)
+   end subroutine adopt_fit
+
+   !> Take the sweep that was asked for.
+   subroutine answer(self)
       class(rounding_task), intent(inout) :: self
 
+      call self%advance_solver()
+      if (self%solver%status == running) return
+      select case (self%phase)
+      case (measuring)
+         self%budget%loss = self%solver%loss
+         if (is_finite(self%enforced%room)) self%enforced = self%budget
+         call shorten_idle(self, shortening)
+      case (shortening, tidying)
+         call take_shortened(self)
+      case (by_the_rule)
+         call take_ruled(self)
+      case (guarded)
+         call take_guarded(self)
+      case default
+         self%misfit = self%solver%misfit
+         self%loss = self%solver%loss
+         self%done = .true.
+      end select
+   end subroutine answer
+
+   !> Give each idle parameter the fewest digits that chi2 does not notice: those that the fit left
+   !> redundant before the others, and those that rounding made so after them.
+   recursive subroutine shorten_idle(self, phase)
+      type(rounding_task), intent(inout) :: self
+      integer, value :: phase
+      real(dp) :: values(size(self%rounder%origin))
+
+      self%phase = phase
+      values = self%rounder%origin
+      do while (size(self%idle) > 0 .and. .not. self%linear)
+         associate (j => self%idle(1))
+            values(j) = round_at(values(j), abs(values(j)), 1 + self%extra_digits, &
+                                 self%rounder%lower(j), self%rounder%upper(j))
+            if (values(j) /= self%rounder%origin(j)) then
+               call self%minimise(values, self%rounder%free)
+               return
+            end if
+         end associate
+         call next_idle(self)
+      end do
+      if (phase == shortening) then
+         call self%round_by_the_rule()
+      else if (self%linear) then
+         self%point = values
+         self%done = .true.
+      else if (any(self%point /= values .and. self%constraints%free())) then
+         call end_at(self, values)  ! the last sweep must be at the result
+      else
+         self%done = .true.
+      end if
+   end subroutine shorten_idle
+
+   subroutine next_idle(self)
+      type(rounding_task), intent(inout) :: self
+
+      self%idle = self%idle(2:)
+      self%extra_digits = 0
+   end subroutine next_idle
+
+   subroutine take_shortened(self)
+      type(rounding_task), intent(inout) :: self
+      type(budget) :: so_far
+      logical :: harmless
+
+      so_far = self%budget
+      if (self%phase == tidying) so_far = budget(self%misfit, self%loss, self%budget%room)
+      harmless = refit_is_within(self, so_far, idle_share) .and. &
+                 refit_is_within(self, self%enforced, 1.0_dp)
+      if (harmless) harmless = size(self%solver%here%resolved%kept) == size(self%free)
+      if (harmless) then
+         call self%take_refit()
+         call next_idle(self)
+         if (self%phase == shortening) then
+            self%fit%values = self%point
+            self%fit%factor = self%rounder%factor
+         end if
+      else
+         self%extra_digits = self%extra_digits + 1
+      end if
+      call shorten_idle(self, self%phase)
+   end subroutine take_shortened
+
+   logical function refit_is_within(self, limit, share)
+      type(rounding_task), intent(in) :: self
+      type(budget), intent(in) :: limit
+      real(dp), intent(in) :: share
+
+      refit_is_within = self%solver%status /= bad_start
+      if (refit_is_within) refit_is_within = limit%covers(self%solver%misfit, self%solver%loss, &
+                                                          share)
+   end function refit_is_within
+
+   !> Round the fit from its beginning, by the rule as it stands.
+   recursive subroutine round_by_the_rule(self)
+      class(rounding_task), intent(inout) :: self
+
+      if (size(self%rounder%free) < count(is_solved(self%fit%roles))) call self%adopt_fit()
+      self%phase = by_the_rule
+      self%done = .false.
+      self%idle = no_parameters
+      ! Each refit need only place its parameters to a small part of the digit that is rounded.
+      self%settings%refit_tolerance = 0.2_dp*0.1_dp**self%rounder%rule%digit
+      if (self%method == round_sensitivity) call round_each_alone(self, self%fit%sensitivity)
+      if (self%method == round_uncertainty) call round_each_alone(self, self%fit%uncertainty)
+      call round_next(self)
+   end subroutine round_by_the_rule
+
+   subroutine round_each_alone(self, widths)
+      type(rounding_task), intent(inout) :: self
+      real(dp), intent(in) :: widths(:)
+      real(dp) :: least(size(self%rounder%free)), width
+      integer :: column, j
+
+      least = 2*self%rounder%noise_floor*row_norms(self%rounder%inverse)
+      do column = size(least), 1, -1
+         j = self%rounder%free(column)
+         width = max(least(column), merge(widths(j), 0.0_dp, is_finite(widths(j))))
+         call self%rounder%hold(column, round_at(self%fit%values(j), width, &
+                                                 self%rounder%rule%digit + self%extra_digits, &
+                                                 self%rounder%lower(j), self%rounder%upper(j)))
+      end do
+   end subroutine round_each_alone
+
+   !> One step of SRR; for a linear fit, all of them.
+   recursive subroutine round_next(self)
+      type(rounding_task), intent(inout) :: self
+      integer :: column
+
       do while (size(self%rounder%free) > 0)
-         call self%rounder%round_and_hold(self%rounder%next_to_round())
+         if (self%phase == guarded) then
+            call hold_within_share(self)
+         else
+            column = self%rounder%next_to_round()
+            call self%rounder%hold(column, self%rounder%rounded_value(column, 0))
+         end if
          if (.not. self%linear) exit
       end do
       if (self%linear) then
-         self%point = self%rounder%origin
          self%misfit = self%rounder%factor%rest()
-         self%done = .true.
+         self%loss = self%misfit
+         call conclude(self)
       else
          call self%refit()
       end if
-   end subroutine round_sequentially
+   end subroutine round_next
+
+   !> Hold the next parameter at the first decimal that the factor expects to be within its share.
+   subroutine hold_within_share(self)
+      type(rounding_task), intent(inout) :: self
+      real(dp) :: best(size(self%rounder%origin)), value
+      integer :: column
+
+      ! On a kink the factor's own step leads away from the minimum.
+      if (.not. self%linear) call self%rounder%stand_still()
+      if (.not. self%linear) self%before = self%rounder
+      column = self%rounder%next_to_round()
+      best = self%rounder%values()
+      do
+         value = self%rounder%rounded_value(column, self%extra_digits)
+         if (value == best(self%rounder%free(column))) exit
+         if (value /= self%refused) then
+            if (self%enforced%covers(self%rounder%misfit_with(column, value), 0.0_dp, &
+                                     share_with(self, size(self%rounder%free) - 1))) exit
+         end if
+         self%extra_digits = self%extra_digits + 1
+      end do
+      self%refused = value
+      call self%rounder%hold(column, value)
+      if (self%linear) call forget_refusals(self)
+   end subroutine hold_within_share
+
+   subroutine forget_refusals(self)
+      type(rounding_task), intent(inout) :: self
+
+      self%extra_digits = 0
+      self%refused = nan
+   end subroutine forget_refusals
+
+   !> The part of the budget that may be gone while this many parameters are still free.
+   pure real(dp) function share_with(self, n_free)
+      type(rounding_task), intent(in) :: self
+      integer, intent(in) :: n_free
+      share_with = 1 - real(n_free, dp)/max(1, count(is_solved(self%fit%roles)))
+   end function share_with
 
    !> Fit the parameters that are still free, starting from eq. 6.
    subroutine refit(self)
@@ -84,32 +323,95 @@ contains
       call self%minimise(self%rounder%values(), self%rounder%free)
    end subroutine refit
 
-   subroutine answer(self)
-      class(rounding_task), intent(inout) :: self
+   subroutine take_ruled(self)
+      type(rounding_task), intent(inout) :: self
 
-      call self%advance_solver()
-      if (self%solver%status == running) return
+      if (self%solver%status /= bad_start) then
+         if (self%settings%frugal .and. self%solver%status /= converged) then
+            self%status = self%solver%status
+         end if
+         call go_on(self)
+      else if (self%settings%frugal) then
+         self%status = bad_start
+         self%done = .true.
+      else if (self%method == round_srr .or. self%method == round_shortest) then
+         call begin_guarded(self)
+      else if (any(self%point /= self%fit%values .and. is_solved(self%fit%roles))) then
+         self%extra_digits = self%extra_digits + 1
+         call self%round_by_the_rule()
+      else
+         call end_at(self, self%fit%values)
+      end if
+   end subroutine take_ruled
+
+   subroutine take_guarded(self)
+      type(rounding_task), intent(inout) :: self
+
+      if (refit_is_within(self, self%enforced, share_with(self, size(self%free)))) then
+         call forget_refusals(self)
+         call go_on(self)
+      else if (all(self%rounder%origin == self%before%origin)) then  ! there is no further digit
+         call end_at(self, self%fit%values)
+      else
+         self%rounder = self%before
+         call round_next(self)
+      end if
+   end subroutine take_guarded
+
+   subroutine go_on(self)
+      type(rounding_task), intent(inout) :: self
+
       call self%take_refit()
-      if (.not. self%done) call self%round_sequentially()
-   end subroutine answer
+      if (size(self%free) > 0) then
+         call round_next(self)
+      else
+         call conclude(self)
+      end if
+   end subroutine go_on
+
+   recursive subroutine conclude(self)
+      type(rounding_task), intent(inout) :: self
+
+      if (self%enforced%covers(self%misfit, self%loss, 1.0_dp) .or. self%phase == guarded) then
+         call shorten_idle(self, tidying)
+      else
+         call begin_guarded(self)
+      end if
+   end subroutine conclude
+
+   recursive subroutine begin_guarded(self)
+      type(rounding_task), intent(inout) :: self
+
+      call self%adopt_fit()
+      call forget_refusals(self)
+      self%phase = guarded
+      self%idle = no_parameters
+      self%before = self%rounder
+      self%settings%refit_tolerance = careful_tolerance(self)
+      call round_next(self)
+   end subroutine begin_guarded
+
+   subroutine end_at(self, values)
+      type(rounding_task), intent(inout) :: self
+      real(dp), intent(in) :: values(:)
+
+      self%phase = ending
+      call self%minimise(values, no_parameters)
+   end subroutine end_at
 
    !> Go on from the new factor, without any parameter that has met a bound or lost its effect.
    subroutine take_refit(self)
       class(rounding_task), intent(inout) :: self
+      logical :: lost(size(self%free))
 
-      if (self%solver%status == bad_start) then
-         self%status = bad_start
-         self%done = .true.
-         return
-      end if
       self%misfit = self%solver%misfit
-      self%done = size(self%free) == 0
-      if (self%done) return
-      if (self%solver%status /= converged) self%status = self%solver%status
+      self%loss = self%solver%loss
       associate (here => self%solver%here)
+         lost = here%values > here%lower .and. here%values < here%upper .and. tidies(self)
+         lost(here%movable(here%resolved%kept)) = .false.
+         self%idle = [self%idle, pack(self%free, lost)]
          call self%rounder%adopt(here%resolved%factor, &
-                                 self%free(here%movable(here%resolved%kept)), &
-                                 self%point)
+                                 self%free(here%movable(here%resolved%kept)), self%point)
       end associate
    end subroutine take_refit
 

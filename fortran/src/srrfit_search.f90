@@ -15,6 +15,7 @@ module srrfit_search
    type :: axis_search
       logical :: reviving = .false., finished = .false.
       real(dp), allocatable :: best(:), trial(:), lower(:), upper(:)
+      real(dp), allocatable :: farthest(:)  !< if set, revival keeps each magnitude below this
       real(dp) :: best_loss = 0
       integer, allocatable :: axes(:)
       integer :: axis = 0, probes = 0
@@ -88,6 +89,7 @@ contains
       self%probes = self%probes + 1
       if (self%reviving) then
          value = merge(self%best(j), 1.0_dp, self%best(j) /= 0)*revival_factors(self%probes)
+         if (allocated(self%farthest)) value = sign(min(abs(value), self%farthest(j)), value)
       else if (self%probes == 1) then
          self%places(1) = self%best(j)
          self%squares(1) = self%best_loss**2

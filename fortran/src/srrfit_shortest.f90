@@ -2,26 +2,25 @@
 !> ones; each is checked on the model. Where curvature defeats them, one parameter is held, the rest
 !> are refitted, and the search is repeated on the new factor.
 module srrfit_shortest
-   use srrfit_base, only: dp, indices_of
+   use srrfit_base, only: dp
+   use srrfit_budget, only: margin
    use srrfit_beam, only: candidate
    use srrfit_decimal, only: significant_digits, max_digits
-   use srrfit_rounding, only: rounding_task
+   use srrfit_rounding, only: rounding_task, no_parameters
    use srrfit_shortlist, only: fill_shortlist
    use srrfit_solution, only: solution, is_solved
-   use srrfit_solver, only: running, converged, bad_start
+   use srrfit_solver, only: running, converged
    implicit none
    private
    public :: shortest_task
 
    integer, parameter :: sequential = 1, checking_sequential = 2, checking = 3, refitting = 4, &
                          finishing = 5
-   integer, parameter :: no_parameters(0) = 0
 
    !> Partial solutions that one search may extend, over all its levels and orders.
    real(dp), parameter :: full_effort = 9e5_dp
 
    type, extends(rounding_task) :: shortest_task
-      type(solution), private :: fit
       type(candidate), private :: best, shortlist(15)
       real(dp), private :: allowed = 0, allowed_on_factor = 0, effort = full_effort
       integer, private :: stage = sequential, next = 0
@@ -35,17 +34,16 @@ contains
       class(shortest_task), intent(inout) :: self
       type(solution), intent(in) :: fit
 
-      self%fit%values = fit%values
-      self%fit%roles = fit%roles
-      self%fit%factor = fit%factor
-      call begin_sequential(self)
+      self%stage = sequential
+      call self%rounding_task%start_rounding(fit)
+      if (self%done) call evaluate(self, checking_sequential, (self%point))
    end subroutine start_rounding
 
    subroutine begin_sequential(self)
       type(shortest_task), intent(inout) :: self
 
       self%stage = sequential
-      call self%rounding_task%start_rounding(self%fit)
+      call self%round_by_the_rule()
       if (self%done) call evaluate(self, checking_sequential, (self%point))
    end subroutine begin_sequential
 
@@ -64,19 +62,19 @@ contains
 
       if (self%stage == sequential) then
          call self%rounding_task%answer()
-         if (self%done .and. self%status /= bad_start) call take_sequential(self)
+         if (self%done) call take_sequential(self, self%misfit)
          return
       end if
       call self%advance_solver()
       if (self%solver%status == running) return
       select case (self%stage)
       case (checking_sequential)
-         call take_sequential(self)
+         call take_sequential(self, self%solver%misfit)
       case (checking)
          call take_check(self)
       case (refitting)
-         if (self%solver%status == converged) call self%take_refit()
-         if (self%solver%status == converged .and. .not. self%done) then
+         if (self%solver%status == converged) then
+            call self%take_refit()
             call search(self)
          else
             call evaluate(self, finishing, self%best%values)
@@ -84,22 +82,25 @@ contains
       case default
          ! A linear fit's chi2 is reported from its factor, as for the other roundings.
          self%misfit = merge(self%best%misfit, self%solver%misfit, self%linear)
+         self%loss = self%solver%loss
          self%done = .true.
       end select
    end subroutine answer
 
    !> Set the budget. If SRR is over it, round a digit further on; in the end, do not round at all.
-   subroutine take_sequential(self)
+   subroutine take_sequential(self, misfit_on_model)
       type(shortest_task), intent(inout) :: self
+      real(dp), value :: misfit_on_model
 
-      self%allowed = self%solver%misfit
+      self%allowed = misfit_on_model
       self%allowed_on_factor = self%misfit
       self%best%values = self%point
       self%best%misfit = self%misfit
       if (self%tolerance >= 0) then
-         self%allowed = self%fit%factor%total()*(1 + self%tolerance*(1 - 1e-6_dp))
+         self%allowed = self%fit%factor%total()*(1 + self%tolerance*margin)
          self%allowed_on_factor = self%allowed
-         if (max(self%solver%misfit, self%misfit) > self%allowed) then
+         if (max(misfit_on_model, self%misfit) > self%allowed .or. &
+             .not. self%budget%covers(0.0_dp, self%loss, 1.0_dp)) then
             if (self%rounder%rule%digit < max_digits) then
                self%rounder%rule%digit = self%rounder%rule%digit + 1
                call begin_sequential(self)
@@ -112,8 +113,7 @@ contains
       self%status = converged
       self%best%digits = sum(significant_digits(self%best%values), is_solved(self%fit%roles))
       self%settings%refit_tolerance = 1e-4_dp
-      call self%rounder%adopt(self%fit%factor, indices_of(is_solved(self%fit%roles)), &
-                              self%fit%values)
+      call self%adopt_fit()
       call search(self)
    end subroutine take_sequential
 
@@ -157,7 +157,8 @@ contains
       type(shortest_task), intent(inout) :: self
 
       associate (proposal => self%shortlist(self%next), misfit => self%solver%misfit)
-         if (self%solver%status == converged .and. misfit <= self%allowed) then
+         if (self%solver%status == converged .and. misfit <= self%allowed .and. &
+             self%budget%covers(0.0_dp, self%solver%loss, 1.0_dp)) then
             if (proposal%digits < self%best%digits .or. misfit < self%best%misfit .or. &
                 self%linear) then
                self%best = candidate(proposal%digits, &

@@ -1,13 +1,15 @@
 !> The statistics of a fit, all from its factor.
 module srrfit_solution
-   use srrfit_base, only: dp, i8, nan, infinity, norm
+   use srrfit_base, only: dp, i8, nan, infinity, indices_of, is_finite, norm
    use srrfit_distributions, only: normal_factor, student_factor, chi2_tail
-   use srrfit_factor, only: triangular_factor
+   use srrfit_factor, only: triangular_factor, fold_rows
    use srrfit_kernels, only: kernel_set, best_kernels
    use srrfit_rank, only: resolved_factor, row_norms
+   use srrfit_robust, only: weighting, n_moments, robust_none, variance_factor
+   use srrfit_whitening, only: cholesky
    implicit none
    private
-   public :: solution, error_model, summarise, propagate_errors, is_solved
+   public :: solution, error_model, weight_history, summarise, propagate_errors, is_solved
 
    !> The role of a parameter. Of a dependent set, some stay in the factor (undetermined), and the
    !> others are held so that these can be solved for (redundant).
@@ -22,6 +24,14 @@ module srrfit_solution
       procedure :: scale => error_scale
       procedure :: coverage
    end type error_model
+
+   !> Where the weights in a factor came from, if not from sigma alone.
+   type :: weight_history
+      type(weighting) :: robust
+      real(dp) :: moments(n_moments) = 0
+      real(dp), allocatable :: prior_width(:)  !< of every parameter; infinite for none
+      real(dp) :: prior_unit = 1
+   end type weight_history
 
    type :: solution
       real(dp), allocatable :: values(:), stderr(:), uncertainty(:), sensitivity(:)
@@ -66,9 +76,10 @@ contains
    !> Complete a solution whose values and roles are set. The factor that was resolved had the
    !> parameters in columns; misfit is the root of chi2; chain holds the derivatives of the tied
    !> parameters by those in columns.
-   subroutine summarise(resolved, columns, misfit, n_priors, errors, fit, tied, chain)
+   subroutine summarise(resolved, columns, misfit, errors, fit, weights, tied, chain)
       type(resolved_factor), intent(inout) :: resolved
-      integer, intent(in) :: columns(:), n_priors
+      integer, intent(in) :: columns(:)
+      type(weight_history), intent(in), optional :: weights
       real(dp), intent(in) :: misfit
       type(error_model), intent(in) :: errors
       type(solution), intent(inout) :: fit
@@ -80,13 +91,17 @@ contains
       m = size(solved)
       n = size(fit%values)
       fit%n_data = resolved%factor%n_rows
-      fit%dof = fit%n_data + n_priors - m
+      fit%dof = fit%n_data - m
+      if (present(weights)) fit%dof = fit%dof + count(is_finite(weights%prior_width))
       fit%chi2 = misfit**2
       fit%dse = error_scale(error_model(), misfit, fit%dof)
       fit%p_value = chi2_tail(fit%chi2, fit%dof)
       fit%scale = errors%scale(misfit, fit%dof)
       fit%coverage = errors%coverage(fit%dof)
       call resolved%factor%move_to(fit%factor)
+      allocate (fit%sensitivity(n), source=0.0_dp)  ! Le Roy (1998), eq. 4
+      fit%sensitivity(solved) = 0.1_dp/m*fit%scale*sqrt(real(fit%n_data, dp))/resolved%norms
+      if (present(weights)) call allow_for(weights, errors, solved, fit, resolved%inverse)
 
       allocate (fit%root(n, m), fit%null_space(n, size(resolved%null_space, 2)), source=0.0_dp)
       fit%root(solved, :) = resolved%inverse
@@ -102,11 +117,54 @@ contains
       fit%roles(solved) = merge(role_undetermined, role_free, &
                                 any(fit%null_space(solved, :) /= 0, dim=2))
 
-      allocate (fit%sensitivity(n), source=0.0_dp)  ! Le Roy (1998), eq. 4
-      fit%sensitivity(solved) = 0.1_dp/m*fit%scale*sqrt(real(fit%n_data, dp))/resolved%norms
       where (fit%roles == role_redundant) fit%sensitivity = infinity
       call find_errors(fit)
    end subroutine summarise
+
+   !> Correct the scale and the root of V. Robust weights depend on the data, which makes the values
+   !> vary more than V says. And the scale is of the data alone: a prior keeps its width.
+   subroutine allow_for(weights, errors, solved, fit, root)
+      type(weight_history), intent(in) :: weights
+      type(error_model), intent(in) :: errors
+      integer, intent(in) :: solved(:)
+      type(solution), intent(inout) :: fit
+      real(dp), allocatable, intent(inout) :: root(:, :)
+      real(dp), allocatable :: shares(:, :), middle(:, :)
+      real(dp) :: widening, ratio
+      integer :: j, bad_row
+
+      widening = sqrt(variance_factor(weights%robust%scheme))
+      if (weights%robust%scheme /= robust_none) then
+         fit%p_value = nan  ! chi2 with such weights has no known distribution
+         if (fit%n_data > size(solved) .and. size(solved) > 0 .and. &
+             .not. errors%absolute_sigma) then
+            fit%scale = weights%robust%scatter_from(weights%moments, real(fit%n_data, dp), &
+                                                    real(size(solved), dp))
+         end if
+      end if
+      associate (known => indices_of(is_finite(weights%prior_width(solved))))
+         if (size(known) > 0 .and. is_finite(fit%scale)) then
+            fit%scale = max(fit%scale, 1e-30_dp*weights%prior_unit)
+            ratio = max(weights%prior_unit/(fit%scale*widening), 1e-7_dp)
+            shares = root(known, :)
+            allocate (middle(size(solved), size(solved)), source=0.0_dp)
+            do j = 1, size(solved)
+               shares(:, j) = shares(:, j)*(weights%prior_unit/weights%prior_width(solved(known)))
+               middle(j, j) = 1
+            end do
+            ! The covariance is root (1 + (ratio^2 - 1) shares'shares) root'.
+            bad_row = 0
+            if (ratio > 1) then
+               call fold_rows(middle, sqrt(ratio**2 - 1)*shares)
+            else
+               middle = middle - (1 - ratio**2)*matmul(transpose(shares), shares)
+               call cholesky(middle, bad_row)
+            end if
+            if (bad_row == 0) root = matmul(root, transpose(middle))
+         end if
+      end associate
+      if (widening /= 1) root = widening*root
+   end subroutine allow_for
 
    subroutine find_errors(fit)
       type(solution), intent(inout) :: fit

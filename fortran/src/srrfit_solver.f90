@@ -1,12 +1,15 @@
 !> The nonlinear solver, by reverse communication: it names a trial point and whether it needs the
 !> factor there, and step takes the sweep that answers.
 module srrfit_solver
-   use srrfit_base, only: dp, indices_of, is_finite
-   use srrfit_convergence, only: scatter, is_within, is_negligible, is_minimum, without_effect
+   use srrfit_base, only: dp, indices_of, is_finite, norm
+   use srrfit_convergence, only: scatter, is_within, is_negligible, is_minimum, is_exact, &
+                                 without_effect
+   use srrfit_kinks, only: kink_walk
+   use srrfit_poles, only: pole_finder
    use srrfit_search, only: axis_search
    use srrfit_stepper, only: stepper, solver_settings, is_usable, trial_ready, factor_wanted, &
-                             accepted, rejected, method_marquardt, method_gauss_newton, &
-                             method_gradient, method_grid
+                             accepted, rejected, pole_suspected, method_marquardt, &
+                             method_gauss_newton, method_gradient, method_grid
    use srrfit_steps, only: local_model
    use srrfit_sweep, only: sweep
    implicit none
@@ -14,21 +17,38 @@ module srrfit_solver
    public :: solver, solver_settings
 
    integer, parameter, public :: running = -1, converged = 0, out_of_cycles = 1, stalled = 2, &
-                                 no_effect = 3, bad_start = 4
-   integer, parameter :: linearising = 1, trying = 2, searching = 3, finishing = 4
+                                 no_effect = 3, bad_start = 4, runs_away = 5, unsettled = 6
+   integer, parameter :: linearising = 1, trying = 2, searching = 3, finishing = 4, &
+                         seeking_pole = 5, walking = 6, looking_back = 7
+   !> The attempts, in their order. Each but the first is made only if there is a reason.
+   integer, parameter :: bold = 1, cautious = 2, avoiding_poles = 3, resumed = 4
+   integer, parameter :: most_walks = 4
+   !> For a model that is called back: how far a parameter without effect is tried, in its start.
+   real(dp), parameter :: revival_range = 1e3_dp
+
+   !> How an attempt ended.
+   type :: ending
+      type(local_model), allocatable :: at
+      integer :: verdict = running
+      logical :: crossed_pole = .false., on_kink = .false.
+   end type ending
 
    type, extends(stepper) :: solver
       integer :: status = running, cycles = 0
       logical :: needs_factor = .true.
       logical :: precise = .true.  !< differences must now be central
-      real(dp) :: misfit = 0  !< at the solution
+      real(dp) :: misfit = 0, loss = 0  !< at the solution
+      logical :: on_kink = .false.
 
-      type(local_model), allocatable, private :: first_attempt
+      type(ending), private :: rival
+      real(dp), allocatable, private :: first_sample(:)
+      type(pole_finder), private :: poles
+      type(kink_walk), allocatable, private :: walk
       type(axis_search), private :: search
-      integer, private :: stage, verdict, first_verdict, revivals, attempt_start
-      logical, private :: cautious
+      integer, private :: stage, verdict, attempt, revivals, walks, attempt_start
+      logical, private :: crossed_pole, takes_last_step
    contains
-      procedure :: begin, step
+      procedure :: begin, step, is_exploring, needs_sample
    end type solver
 
 contains
@@ -44,20 +64,42 @@ contains
       self%start = start
       self%lower = lower
       self%upper = upper
-      self%revivals = 0
-      call begin_attempt(self, cautious=.false.)
+      if (settings%called_back) then
+         self%search%farthest = revival_range*merge(abs(start), 1.0_dp, start /= 0)
+      end if
+      call begin_attempt(self, bold)
    end subroutine begin
 
-   subroutine begin_attempt(self, cautious)
+   subroutine begin_attempt(self, attempt)
       type(solver), intent(inout) :: self
-      logical, intent(in) :: cautious
+      integer, intent(in) :: attempt
 
-      self%cautious = cautious
+      self%attempt = attempt
+      self%revivals = 0
+      self%walks = 0
+      self%avoids_poles = attempt == avoiding_poles
+      self%on_kink = .false.
+      self%crossed_pole = .false.
+      self%watches_poles = self%may_explore() .and. .not. self%settings%linear
       self%attempt_start = self%cycles
       self%precise = .not. self%settings%by_differences .or. self%settings%refit_tolerance > 0
       self%largest_norms = spread(0.0_dp, 1, size(self%start))
       call linearise_at(self, self%start)
    end subroutine begin_attempt
+
+   !> Whether the sweep must come with a sample of its residuals.
+   pure logical function needs_sample(self)
+      class(solver), intent(in) :: self
+      needs_sample = self%watches_poles .or. self%stage == looking_back
+   end function needs_sample
+
+   !> Whether the trial point is a mere probe, at which the model need not be defined.
+   pure logical function is_exploring(self)
+      class(solver), intent(in) :: self
+      is_exploring = self%stage == searching .and. self%search%reviving .or. &
+                     self%stage == seeking_pole .or. self%stage == looking_back .or. &
+                     self%attempt == avoiding_poles
+   end function is_exploring
 
    !> Ask for the factor at a point, and forget what was learnt about steps.
    subroutine linearise_at(self, point)
@@ -81,9 +123,14 @@ contains
          call act(self, self%judge(pass))
       case (searching)
          call continue_search(self, pass%loss)
+      case (seeking_pole, looking_back)
+         call continue_seeking(self, pass)
+      case (walking)
+         call continue_walk(self, pass)
       case default
          if (is_finite(pass%loss) .or. all(self%trial == self%here%values)) then
             self%misfit = pass%misfit
+            self%loss = pass%loss
             self%status = self%verdict
          else  ! even the last small step left the model's domain
             self%trial = self%here%values
@@ -109,7 +156,12 @@ contains
          pass%factor%n_rows = pass%n_rows
       end if
       call self%here%linearise(pass, self%trial, self%lower, self%upper)
-      if (first .and. self%may_explore()) then
+      self%moves = self%moves + 1
+      if (first .and. allocated(self%here%sample)) self%first_sample = self%here%sample
+      if (self%on_kink) then
+         call conclude(self, stalled)
+         return
+      else if (first .and. self%may_explore()) then
          if (tries_revival(self)) return
       end if
       call plan_cycle(self)
@@ -131,7 +183,7 @@ contains
       else
          self%cycles = self%cycles + 1
          if (self%here%stride*self%rate < 2e-5_dp*scatter(self%here)) self%precise = .true.
-         call self%choose_scales(self%cautious, self%cycles == self%attempt_start + 1)
+         call self%choose_scales(self%attempt == cautious, self%cycles == self%attempt_start + 1)
          if (self%settings%method == method_grid .and. .not. self%polishing) then
             call begin_search(self, .false., self%here%movable)
          else
@@ -158,6 +210,12 @@ contains
       case (trial_ready, factor_wanted)
          self%needs_factor = self%settings%cheap_derivatives .or. action == factor_wanted
          self%stage = trying
+      case (pole_suspected)
+         call self%poles%begin(self%here%values, self%here%sample, self%detour%values, &
+                               indices_of(self%attempt == avoiding_poles .and. &
+                                          self%detour%values /= self%here%values), &
+                                             self%detour%sample)
+         call probe(self, seeking_pole, self%poles%trial, needs_factor=.false.)
       case (accepted)
          call plan_cycle(self)
       case (rejected)
@@ -205,10 +263,93 @@ contains
 
       call self%search%begin(reviving, axes, self%here%values, self%here%loss, self%lower, &
                              self%upper)
-      self%trial = self%search%trial
-      self%needs_factor = .false.
-      self%stage = searching
+      call probe(self, searching, self%search%trial, needs_factor=.false.)
    end subroutine begin_search
+
+   subroutine probe(self, stage, point, needs_factor)
+      type(solver), intent(inout) :: self
+      integer, intent(in) :: stage
+      real(dp), intent(in) :: point(:)
+      logical, intent(in) :: needs_factor
+
+      self%stage = stage
+      self%trial = point
+      self%needs_factor = needs_factor
+   end subroutine probe
+
+   !> The early attempts only note a pole, since the minimum may well lie beyond it.
+   subroutine continue_seeking(self, pass)
+      type(solver), intent(inout) :: self
+      type(sweep), intent(in) :: pass
+
+      call self%poles%tell(pass%sample)
+      self%trial = self%poles%trial
+      if (.not. self%poles%finished) return
+      if (self%poles%found .and. self%attempt /= avoiding_poles) then
+         self%crossed_pole = .true.
+         self%watches_poles = .false.
+      end if
+      if (self%stage == looking_back) then
+         call finish(self, self%verdict, self%takes_last_step)
+      else
+         call act(self, self%admit(self%crossed_pole .or. .not. self%poles%found))
+      end if
+   end subroutine continue_seeking
+
+   !> After a poor fit of few data, look for a pole between each parameter and its start.
+   logical function looks_back(self)
+      type(solver), intent(inout) :: self
+      real(dp), parameter :: poor = 0.03_dp, far = 0.3_dp  ! of the model, and of a parameter
+
+      looks_back = self%watches_poles .and. self%attempt < avoiding_poles .and. &
+                   allocated(self%here%sample) .and. .not. self%crossed_pole
+      if (looks_back) looks_back = self%verdict /= converged .or. &
+         .not. self%here%is_regular() .or. &
+         self%here%loss > poor*self%here%model_norm .and. &
+         self%here%factor%n_rows <= size(self%here%sample)
+      if (.not. looks_back) return
+      self%watches_poles = .false.
+      associate (way => self%here%values - self%start, &
+                 farthest => revival_range*merge(abs(self%start), 1.0_dp, self%start /= 0))
+         call self%poles%begin(self%start, self%first_sample, &
+                               self%start + max(-farthest, min(farthest, way)), &
+                               indices_of(abs(way) > far*abs(self%start)))
+      end associate
+      looks_back = .not. self%poles%finished
+      if (looks_back) call probe(self, looking_back, self%poles%trial, needs_factor=.false.)
+   end function looks_back
+
+   !> Whether steps that are well above the noise have failed, as they do on a kink.
+   logical function tries_walk(self)
+      type(solver), intent(inout) :: self
+
+      tries_walk = .not. (self%settings%frugal .or. self%settings%linear .or. self%on_kink .or. &
+                          self%polishing .or. is_exact(self%here, self%roughness)) .and. &
+                   self%walks < most_walks .and. self%here%gain > 1e-4_dp*scatter(self%here)
+      if (.not. tries_walk) return
+      self%walks = self%walks + 1
+      if (.not. allocated(self%walk)) allocate (self%walk)
+      call self%walk%begin(self%here)
+      tries_walk = .not. self%walk%finished
+      if (tries_walk) call probe(self, walking, self%walk%trial, needs_factor=.true.)
+   end function tries_walk
+
+   subroutine continue_walk(self, pass)
+      type(solver), intent(inout) :: self
+      type(sweep), intent(in) :: pass
+      real(dp), parameter :: progress = 1e-3_dp  ! in chi2/s^2: worth more ordinary steps
+
+      call self%walk%tell(self%here, pass, is_usable(pass))
+      self%trial = self%walk%trial
+      if (.not. self%walk%finished) return
+      self%on_kink = self%walk%on_kink
+      if (self%on_kink .or. self%walk%fall > progress) then
+         call linearise_at(self, self%walk%best)
+      else
+         self%walks = most_walks
+         call conclude(self, self%verdict)
+      end if
+   end subroutine continue_walk
 
    subroutine continue_search(self, loss)
       type(solver), intent(inout) :: self
@@ -243,7 +384,7 @@ contains
    logical function may_restart(self)
       type(solver), intent(in) :: self
       may_restart = self%may_explore() .and. self%settings%method == method_marquardt .and. &
-                    .not. self%cautious .and. self%cycles > 0
+                    self%attempt == bold .and. self%cycles > 0
    end function may_restart
 
    logical function tries_revival(self)
@@ -256,11 +397,10 @@ contains
    end function tries_revival
 
    !> No more steps from here. Before that is final, try better derivatives, then other values for
-   !> parameters that have no effect, and then, if the end is in doubt, a cautious second attempt.
-   subroutine conclude(self, reason)
+   !> parameters that have no effect, then a walk along a kink, and then another attempt.
+   recursive subroutine conclude(self, reason)
       type(solver), intent(inout) :: self
-      integer, intent(in) :: reason
-      integer :: verdict
+      integer, value :: reason
       logical :: doubtful
 
       if (.not. self%here%is_precise .and. reason /= out_of_cycles) then
@@ -268,29 +408,74 @@ contains
          call linearise_at(self, self%here%values)
          return
       end if
-      if (self%may_explore() .and. reason /= out_of_cycles) then
+      if (self%may_explore() .and. reason /= out_of_cycles .and. .not. self%on_kink) then
          if (tries_revival(self)) return
       end if
-      verdict = reason
-      if (reason == stalled .and. is_minimum(self%here)) verdict = converged
-      if (size(self%start) > 0 .and. all(self%here%norms == 0)) verdict = no_effect
-      doubtful = verdict /= converged .or. .not. self%here%is_regular() .or. &
-                 .not. is_within(self%here, 0.2_dp) .and. &
-                    self%here%gain > 32*self%here%noise
+      self%verdict = reason
+      if (reason /= converged .and. self%here%is_precise) then
+         if (tries_walk(self)) return
+      end if
+      if (reason == stalled .and. (self%on_kink .or. is_minimum(self%here, self%roughness))) then
+         if (.not. is_running_away(self, lost=.true.)) self%verdict = converged
+      end if
+      if (size(self%start) > 0 .and. all(self%here%norms == 0)) self%verdict = no_effect
+      doubtful = self%verdict /= converged .or. .not. self%here%is_regular() .or. &
+                 .not. (is_within(self%here, 0.2_dp) .or. &
+                        self%here%gain <= 32*self%here%noise .or. &
+                        self%on_kink)
       if (doubtful .and. may_restart(self) .and. self%cycles < self%settings%max_cycles) then
-         self%first_attempt = self%here
-         self%first_verdict = verdict
-         self%revivals = 0
-         call begin_attempt(self, cautious=.true.)
+         call try_again(self, cautious)
       else
-         call finish(self, verdict, take_last_step=reason == converged)
+         call finish(self, self%verdict, take_last_step=reason == converged)
       end if
    end subroutine conclude
 
-   !> The last sweep is always at the solution.
+   subroutine try_again(self, attempt)
+      type(solver), intent(inout) :: self
+      integer, intent(in) :: attempt
+
+      self%rival%at = self%here
+      self%rival%verdict = self%verdict
+      self%rival%crossed_pole = self%crossed_pole
+      self%rival%on_kink = self%on_kink
+      call begin_attempt(self, attempt)
+   end subroutine try_again
+
+   !> A minimum that was reached across a pole must be clearly the better, or the very same.
+   logical function prefers_rival(self)
+      type(solver), intent(in) :: self
+      real(dp), parameter :: tie = 1e-9_dp, clearly = 2  ! standard errors
+
+      associate (theirs => self%rival%at%loss, ours => self%here%loss)
+         prefers_rival = theirs < ours*(1 - tie)
+         if (self%attempt /= avoiding_poles) return
+         if (prefers_rival .and. self%verdict == converged .and. self%here%is_regular()) then
+            prefers_rival = norm([theirs, clearly*scatter(self%rival%at)]) < ours
+         else if (self%rival%verdict == converged) then
+            prefers_rival = theirs <= ours*(1 + tie) + 32*self%here%noise
+         end if
+      end associate
+   end function prefers_rival
+
+   !> Whether parameters have grown until their effects cancel, as on the way to infinity.
+   logical function is_running_away(self, lost)
+      type(solver), intent(in) :: self
+      logical, intent(in) :: lost  !< and so far that their errors dwarf them
+      real(dp), parameter :: growth = 30, condition = 1e4_dp, dwarfing = 1e5_dp
+
+      associate (found => self%here%resolved, solved => self%here%movable(self%here%resolved%kept))
+         is_running_away = any(found%spreads*found%norms > condition .and. &
+                               abs(self%here%values(solved)) > growth*abs(self%start(solved)) &
+                               .and. self%start(solved) /= 0 .and. &
+                               (.not. lost .or. found%spreads*scatter(self%here) > &
+                                dwarfing*abs(self%here%values(solved))))
+      end associate
+   end function is_running_away
+
+   !> Keep the better attempt, and make another if one is due. The last sweep is at the solution.
    subroutine finish(self, verdict, take_last_step)
       type(solver), intent(inout) :: self
-      integer, intent(in) :: verdict
+      integer, value :: verdict
       logical, intent(in), optional :: take_last_step
       real(dp) :: solution(size(self%start))
       logical :: stepping
@@ -298,12 +483,35 @@ contains
       self%verdict = verdict
       stepping = .false.
       if (present(take_last_step)) stepping = take_last_step
-      if (allocated(self%first_attempt)) then
-         if (self%first_attempt%loss < self%here%loss*(1 - 1e-9_dp)) then
-            call move_alloc(self%first_attempt, self%here)
-            self%verdict = self%first_verdict
-            stepping = .false.
+      if (allocated(self%rival%at)) then
+         if (prefers_rival(self)) then
+            call move_alloc(self%rival%at, self%here)
+            self%verdict = self%rival%verdict
+            self%crossed_pole = self%rival%crossed_pole
+            self%on_kink = self%rival%on_kink
+            self%watches_poles = .true.
+            stepping = self%verdict == converged .and. is_good_enough(self)
+         else
+            deallocate (self%rival%at)
          end if
+      end if
+      self%takes_last_step = stepping
+      if (self%cycles < self%settings%max_cycles) then
+         if (looks_back(self)) return
+      end if
+      if (self%cycles < self%settings%max_cycles .and. self%attempt < avoiding_poles .and. &
+          self%crossed_pole) then
+         call try_again(self, avoiding_poles)
+         return
+      else if (self%cycles < self%settings%max_cycles .and. self%verdict == out_of_cycles) then
+         self%attempt = resumed  ! it was only put aside
+         self%watches_poles = .false.
+         call linearise_at(self, self%here%values)
+         return
+      end if
+      if (self%may_explore() .and. (self%verdict == stalled .or. &
+                                    self%verdict == out_of_cycles)) then
+         if (is_running_away(self, lost=self%cycles < 100)) self%verdict = runs_away
       end if
       if (self%settings%frugal) then
          stepping = stepping .and. self%here%stride > 2e-5_dp*scatter(self%here)
@@ -313,6 +521,7 @@ contains
          solution = self%here%reach(self%here%newton)
       end if
       self%misfit = self%here%misfit
+      self%loss = self%here%loss
       if (all(solution == self%trial) .and. all(solution == self%here%values) .or. &
           self%settings%refit_tolerance > 0) self%status = self%verdict
       self%trial = solution

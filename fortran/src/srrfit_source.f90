@@ -11,8 +11,10 @@ module srrfit_source
       real(dp), pointer, contiguous :: y(:) => null()
       real(dp), pointer, contiguous :: sigma(:) => null()  !< one value, or one for each datum
       real(dp), pointer, contiguous :: residuals(:) => null()  !< written by every sweep, if there
+      !> The residuals that the robust weights come from, in a sweep that keeps its weights.
+      real(dp), pointer, contiguous :: anchor(:) => null()
    contains
-      procedure :: weigh, part
+      procedure :: weigh, part, take_sample
    end type observations
 
    type, abstract :: row_source
@@ -72,6 +74,25 @@ contains
       end if
    end subroutine weigh
 
+   !> The weighted residuals of evenly spaced rows, the first and last among them, if any are kept.
+   subroutine take_sample(self, sample)
+      class(observations), intent(in) :: self
+      real(dp), allocatable, intent(inout) :: sample(:)
+      integer(i8), parameter :: most = 256
+      integer(i8) :: n, k, i
+
+      if (.not. associated(self%residuals)) return
+      n = size(self%y, kind=i8)
+      if (.not. allocated(sample)) allocate (sample(min(n, most)))
+      do k = 1, min(n, most)
+         i = k
+         if (n > most) i = 1 + (k - 1)*(n - 1)/(most - 1)
+         associate (sigma => self%sigma(min(i, size(self%sigma, kind=i8))))
+            sample(k) = merge(self%residuals(i)/sigma, 0.0_dp, sigma <= huge(sigma))
+         end associate
+      end do
+   end subroutine take_sample
+
    type(observations) function part(self, first, last)
       class(observations), intent(in) :: self
       integer(i8), intent(in) :: first, last
@@ -80,6 +101,7 @@ contains
       part%sigma => self%sigma
       if (size(self%sigma, kind=i8) > 1) part%sigma => self%sigma(first:last)
       if (associated(self%residuals)) part%residuals => self%residuals(first:last)
+      if (associated(self%anchor)) part%anchor => self%anchor(first:last)
    end function part
 
 end module srrfit_source

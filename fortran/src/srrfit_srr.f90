@@ -30,7 +30,8 @@ module srrfit_srr
       type(triangular_factor) :: factor
       real(dp), allocatable :: inverse(:, :)
    contains
-      procedure :: adopt, values, next_to_round, round_and_hold, hold, find_noise_floor
+      procedure :: adopt, values, next_to_round, rounded_value, misfit_with, hold, stand_still, &
+         find_noise_floor
    end type rounder
 
 contains
@@ -73,11 +74,23 @@ contains
       column = max(1, minloc(abs(current(self%free))/row_norms(self%inverse), dim=1))
    end function next_to_round
 
-   subroutine round_and_hold(self, column)
-      class(rounder), intent(inout) :: self
+   !> The root of V(column, column).
+   pure real(dp) function spread_of(self, column)
+      type(rounder), intent(in) :: self
       integer, intent(in) :: column
-      real(dp) :: current(size(self%origin)), row(size(self%free))
-      real(dp) :: scale, stderr, uncertainty, width, sensitivity, rounded
+      real(dp) :: row(size(self%free))
+
+      row = 0
+      row(column) = self%factor%r(column, column)
+      call forward_substitute(self%factor%r(column:, column:), row(column:))
+      spread_of = norm(row)/abs(self%factor%r(column, column))
+   end function spread_of
+
+   !> The decimal that the rule gives this column's parameter, or one with more digits.
+   pure real(dp) function rounded_value(self, column, extra_digits) result(rounded)
+      class(rounder), intent(in) :: self
+      integer, intent(in) :: column, extra_digits
+      real(dp) :: current(size(self%origin)), scale, stderr, uncertainty, width, sensitivity
       type(error_model) :: errors
       integer(i8) :: dof
       integer :: j
@@ -87,10 +100,7 @@ contains
       errors = error_model(self%absolute_sigma, 0.95_dp)
       dof = max(1_i8, self%factor%n_rows + self%n_priors - size(self%free))
       scale = max(errors%scale(self%factor%rest(), dof), self%noise_floor)
-      row = 0
-      row(column) = self%factor%r(column, column)
-      call forward_substitute(self%factor%r(column:, column:), row(column:))
-      stderr = scale*(norm(row)/abs(self%factor%r(column, column)))
+      stderr = scale*spread_of(self, column)
       uncertainty = errors%coverage(dof)*stderr
       width = uncertainty
       if (size(self%free) == 1 .and. &
@@ -98,12 +108,35 @@ contains
          sensitivity = 0.1_dp*sqrt(real(self%factor%n_rows, dp))*stderr  ! eq. 5
          if (sensitivity < stderr .and. self%noise_floor == 0) width = sensitivity
       end if
-      rounded = round_at(current(j), width, self%rule%digit, self%lower(j), self%upper(j))
+      rounded = round_at(current(j), width, self%rule%digit + extra_digits, self%lower(j), &
+                         self%upper(j))
       if (self%rule%drop_insignificant .and. abs(current(j)) < uncertainty/2) then
-         if (self%lower(j) <= 0 .and. self%upper(j) >= 0) rounded = 0
+         if (self%lower(j) <= 0 .and. self%upper(j) >= 0 .and. extra_digits == 0) rounded = 0
       end if
-      call self%hold(column, rounded)
-   end subroutine round_and_hold
+   end function rounded_value
+
+   !> The root of chi2 with this column's parameter at a value and the rest refitted, if linear.
+   pure real(dp) function misfit_with(self, column, value)
+      class(rounder), intent(in) :: self
+      integer, intent(in) :: column
+      real(dp), intent(in) :: value
+      real(dp) :: step(size(self%free))
+
+      step = self%factor%step()
+      misfit_with = norm([self%factor%rest(), &
+                          (value - self%origin(self%free(column)) - step(column)) &
+                          /spread_of(self, column)])
+   end function misfit_with
+
+   !> Take the origin for the minimum.
+   pure subroutine stand_still(self)
+      class(rounder), intent(inout) :: self
+
+      associate (last => size(self%free) + 1)
+         self%factor%r(last, last) = self%factor%total()
+         self%factor%r(:last - 1, last) = 0
+      end associate
+   end subroutine stand_still
 
    subroutine hold(self, column, value)
       class(rounder), intent(inout) :: self

@@ -12,13 +12,16 @@ module srrfit_stepper
                                  method_gradient = 2, method_grid = 3
    !> What follows from proposing or judging a step.
    integer, parameter, public :: trial_ready = 1, factor_wanted = 2, accepted = 3, rejected = 4, &
-                                 stuck = 5
+                                 stuck = 5, pole_suspected = 6
 
    type :: solver_settings
       integer :: method = method_marquardt
       integer :: max_cycles = 0  !< 0 chooses a limit for the method
       logical :: by_differences = .false.
       logical :: cheap_derivatives = .false.  !< so ask for the factor at every trial point
+      logical :: linear = .false.  !< so there is one minimum, and no pole or kink
+      !> The model is the user's code, which may not take any value.
+      logical :: called_back = .false.
       !> For slow, noisy and fragile models: stop as NLLSSRR does, and never explore.
       logical :: frugal = .false.
       !> A refit ends once its step changes the model by less than this many standard errors.
@@ -37,13 +40,21 @@ module srrfit_stepper
       integer :: detours  !< steps taken on from the proposed one
       logical :: polishing  !< the step is too small to show in chi2
       logical :: settled  !< by NLLSSRR's tests
+      real(dp) :: roughness  !< the noise in the loss that failed steps from here have shown
+      logical :: watches_poles = .false., avoids_poles = .false.
+      !> Robust weights stay those of here while a step is corrected: new ones would call the
+      !> valley's wall an outlier. can_keep_weights is whether sweeps are able to do that.
+      logical :: keeps_weights = .false., can_keep_weights = .false.
+      integer :: moves = 0  !< counts the changes of here
+      type(local_model), allocatable :: detour  !< the trial point with its factor
 
-      type(local_model), allocatable, private :: detour
       real(dp), allocatable, private :: scales(:), last_newton(:), last_step(:)
       real(dp), private :: radius, damping, length, predicted, fraction, best_gain, best_stride
+      real(dp), private :: fall
       logical, private :: undamped, accelerated, detour_failed
    contains
-      procedure :: forget_steps, measure_progress, choose_scales, propose, judge, may_explore
+      procedure :: forget_steps, measure_progress, choose_scales, propose, judge, admit, &
+         may_explore
    end type stepper
 
 contains
@@ -60,6 +71,8 @@ contains
       self%strikes = 0
       self%rejections = 0
       self%settled = .false.
+      self%roughness = 0
+      self%keeps_weights = .false.
       self%detour_failed = .false.
       if (allocated(self%last_newton)) deallocate (self%last_newton)
    end subroutine forget_steps
@@ -168,24 +181,32 @@ contains
       real(dp) :: fall
       logical :: lower, far
 
-      if (.not. is_usable(pass)) then
+      if (self%keeps_weights) then
+         action = correct_with_kept_weights(self, pass)
+         return
+      else if (.not. is_usable(pass)) then
          action = reject(self, -infinity)
          return
       end if
       fall = 1 - (pass%loss/self%here%loss)**2
       ! A long Gauss-Newton step that gains little of what it promised has not worked.
-      far = self%undamped .and. self%here%gain > scatter(self%here) .and. self%may_explore()
+      far = self%undamped .and. self%here%gain > scatter(self%here) .and. &
+            (self%may_explore() .or. self%can_keep_weights .and. follows_legacy(self))
       lower = fall > merge(0.25_dp, 1e-4_dp, far)*self%predicted
       if (self%polishing) lower = fall > -8*resolution(self%here)
-      if (self%settings%frugal .and. self%undamped) then
+      if (self%settings%frugal .and. self%undamped .and. .not. (self%accelerated .or. far)) then
          ! NLLSSRR takes every step. Its callers' derivatives are inexact, so the point to which
          ! it converges can lie slightly above the minimum.
          lower = lower .or. -fall < (scatter(self%here)/self%here%loss)**2
       end if
+      if (.not. lower) call note_roughness(self, pass%loss)
       if (.not. lower .and. is_noise(self)) then
          action = stuck
       else if (.not. (lower .or. may_detour(self, fall))) then
          action = reject(self, fall)
+      else if (.not. lower .and. self%can_keep_weights) then
+         self%keeps_weights = .true.
+         action = factor_wanted
       else if (pass%gathers /= gather_factor) then
          action = factor_wanted
       else
@@ -193,21 +214,80 @@ contains
          call self%detour%linearise(pass, self%trial, self%lower, self%upper)
          if (loses_a_parameter(self)) then
             action = reject(self, -infinity)
-         else if (lower) then
-            call accept(self, fall)
-            action = accepted
-         else
+         else if (.not. lower) then
             action = take_detour(self, fall)
+         else
+            self%fall = fall
+            action = pole_suspected
+            if (.not. may_hide_a_pole(self)) action = self%admit(.true.)
          end if
       end if
    end function judge
+
+   !> Accept the step that was judged good, or refuse it after all.
+   integer function admit(self, allowed) result(action)
+      class(stepper), intent(inout) :: self
+      logical, intent(in) :: allowed
+
+      action = accepted
+      if (allowed) call accept(self, self%fall)
+      if (.not. allowed) action = reject(self, 0.0_dp)
+   end function admit
+
+   !> A long step, along which the model's slope changed or its promise was not kept.
+   logical function may_hide_a_pole(self)
+      class(stepper), intent(in) :: self
+      real(dp) :: steepening
+
+      may_hide_a_pole = self%watches_poles .and. allocated(self%here%sample) .and. &
+                        .not. self%polishing
+      if (self%avoids_poles .or. .not. may_hide_a_pole) return
+      may_hide_a_pole = self%here%gain > scatter(self%here)
+      if (.not. may_hide_a_pole) return
+      associate (step => self%trial - self%here%values)
+         steepening = norm(self%detour%factor%times(step))/norm(self%here%factor%times(step))
+      end associate
+      may_hide_a_pole = max(steepening, 1/steepening) > 1.5_dp .or. &
+                        abs(self%fall - self%predicted) > 0.05_dp*self%predicted
+   end function may_hide_a_pole
+
+   !> A loss that stands still, or moves by more than the model should, is rounded or noisy.
+   subroutine note_roughness(self, loss)
+      class(stepper), intent(inout) :: self
+      real(dp), intent(in) :: loss
+      real(dp) :: change
+
+      change = norm(self%here%factor%times(self%trial - self%here%values))
+      if (loss == self%here%loss) self%roughness = max(self%roughness, change)
+      if (change < self%here%gain/100 .and. loss - self%here%loss > 4*change) then
+         self%roughness = max(self%roughness, loss - self%here%loss)
+      end if
+   end subroutine note_roughness
+
+   !> The sweep has the weights of here, with which chi2 lies above the loss and rises as fast.
+   integer function correct_with_kept_weights(self, pass) result(action)
+      class(stepper), intent(inout) :: self
+      type(sweep), intent(inout) :: pass
+      real(dp) :: fall
+
+      self%keeps_weights = .false.
+      fall = (self%here%misfit/self%here%loss)**2 - (pass%misfit/self%here%loss)**2
+      if (.not. (is_usable(pass) .and. fall < 1)) then
+         action = reject(self, -infinity)
+         return
+      end if
+      pass%loss = self%here%loss*sqrt(1 - fall)
+      if (.not. allocated(self%detour)) allocate (self%detour)
+      call self%detour%linearise(pass, self%trial, self%lower, self%upper)
+      action = take_detour(self, fall)
+   end function correct_with_kept_weights
 
    !> Whether chi2 rose from numerical noise, the step being far below the uncertainties.
    logical function is_noise(self)
       class(stepper), intent(in) :: self
 
       is_noise = self%polishing .and. .not. self%accelerated
-      if (.not. is_within(self%here, 0.02_dp)) return
+      if (.not. is_within(self%here, 0.02_dp) .or. self%accelerated) return
       is_noise = is_noise .or. self%rejections >= 3 .or. .not. self%here%is_precise
    end function is_noise
 
@@ -220,7 +300,7 @@ contains
       may_detour = self%settings%method == method_marquardt .and. self%rejections == 0 .and. &
                    .not. (self%polishing .or. self%accelerated)
       if (follows_legacy(self)) then
-         may_detour = may_detour .and. self%detours < 5
+         may_detour = may_detour .and. self%detours < 10
          return
       end if
       may_detour = may_detour .and. self%detours == 0
@@ -291,6 +371,8 @@ contains
       end if
       self%fraction = min(1.0_dp, 2*self%fraction)
       self%rejections = 0
+      self%roughness = 0
+      self%moves = self%moves + 1
       call move_alloc(self%here, previous)
       call move_alloc(self%detour, self%here)
       last_rate = self%rate

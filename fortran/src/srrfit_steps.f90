@@ -3,6 +3,7 @@ module srrfit_steps
    use srrfit_base, only: dp, eps, indices_of, norm
    use srrfit_factor, only: triangular_factor, fold_rows, forward_substitute
    use srrfit_rank, only: resolved_factor, resolve
+   use srrfit_robust, only: n_moments
    use srrfit_sweep, only: sweep
    implicit none
    private
@@ -10,7 +11,9 @@ module srrfit_steps
 
    type :: local_model
       real(dp), allocatable :: values(:), lower(:), upper(:)
-      real(dp) :: loss = 0, misfit = 0
+      real(dp) :: loss = 0, misfit = 0, model_norm = 0
+      real(dp) :: moments(n_moments) = 0
+      real(dp), allocatable :: sample(:)
       real(dp) :: noise = 0  !< the norm of the rounding errors in the weighted residuals
       logical :: is_precise = .true.  !< false for forward differences
       type(triangular_factor) :: factor
@@ -43,6 +46,9 @@ contains
       self%is_precise = pass%is_precise
       self%loss = pass%loss
       self%misfit = pass%misfit
+      self%model_norm = pass%model_norm
+      self%moments = pass%moments
+      call move_alloc(pass%sample, self%sample)
       call pass%factor%move_to(self%factor)
       self%norms = self%factor%column_norms()
       self%noise = norm([pass%value_noise*pass%model_norm, eps*self%norms*values])

@@ -5,7 +5,8 @@ module srrfit_sweep
    use srrfit_base, only: dp, i8, eps, copy, is_finite, norm, round_up
    use srrfit_factor, only: triangular_factor
    use srrfit_kernels, only: kernel_set, best_kernels, block_rows, make_block, make_aligned
-   use srrfit_robust, only: weighting, robust_none
+   use srrfit_memory, only: has_room_for_threads
+   use srrfit_robust, only: weighting, robust_none, n_moments
    use srrfit_source, only: observations, row_source
    implicit none
    private
@@ -26,6 +27,8 @@ module srrfit_sweep
       real(dp) :: value_noise = eps, derivative_noise = 0  !< relative errors of the rows
       logical :: is_precise = .true.  !< false for forward differences
       integer(i8) :: n_rows = 0  !< that have any weight
+      real(dp) :: moments(n_moments) = 0  !< of the robust weights
+      real(dp), allocatable :: sample(:)  !< some of the weighted residuals, where they are kept
       type(triangular_factor) :: factor
       !> For gather_gradient the source is linear and stands at zero. The residuals are taken at
       !> solution, and the gradient J'r/(sigma*unit)^2 is high + low, summed over the lanes.
@@ -57,6 +60,7 @@ contains
       self%loss = 0
       self%model_norm = 0
       self%n_rows = 0
+      self%moments = 0
       if (gathers == gather_factor) call self%factor%reset(n_columns)
       if (gathers == gather_gradient) then
          if (allocated(self%high)) deallocate (self%high, self%low)
@@ -81,6 +85,7 @@ contains
       type(merge_queue) :: queue
       integer(i8) :: low, high, length, k
       real(dp) :: work
+      logical :: threaded
 
       low = 1
       high = size(data%y, kind=i8)
@@ -94,9 +99,11 @@ contains
       work = 40 + 20*size(source%point) + source%cost
       if (self%gathers == gather_factor) work = work + real(size(source%columns), dp)**2
       work = work*real(high - low, dp)
+      threaded = work > work_for_threads
+      if (threaded) threaded = has_room_for_threads(size(source%columns))
       allocate (queue%segments(0:(high - low)/length))
 !$    call omp_init_lock(queue%lock)
-      !$omp parallel do schedule(dynamic) if (work > work_for_threads)
+      !$omp parallel do schedule(dynamic) if (threaded)
       do k = 0, (high - low)/length
          call add_in_turn(self, source, data, low + k*length, min(high, low + (k + 1)*length - 1), &
                           queue, k)
@@ -140,6 +147,7 @@ contains
       self%loss = norm([self%loss, other%loss])
       self%model_norm = norm([self%model_norm, other%model_norm])
       self%n_rows = self%n_rows + other%n_rows
+      self%moments = self%moments + other%moments
       if (self%gathers == gather_factor) call self%factor%absorb(other%factor)
       if (self%gathers == gather_gradient) then
          call add_exactly(other%high, self%high, self%low)
@@ -177,11 +185,11 @@ contains
          select case (self%gathers)
          case (gather_misfit)
             call source%fill(start, weights, values, scratch, start == first)
-            call add_residuals(self, data%y(start:), weights, values, block, 0)
+            call add_residuals(self, data, start, weights, values, block, 0)
          case (gather_factor)
             call source%fill(start, weights, values, scratch, start == first, block)
             if (used < n) call clear_unused(weights, block)
-            call add_residuals(self, data%y(start:), weights, values, block, m)
+            call add_residuals(self, data, start, weights, values, block, m)
             call self%factor%add_block(block, weights, lightest, heaviest, used)
          case default
             block(:, m + 1) = 1
@@ -214,32 +222,39 @@ contains
    end subroutine write_residuals
 
    !> Put the weighted residuals after the block's m derivatives, and apply any robust weights.
-   subroutine add_residuals(self, y, weights, values, block, m)
+   subroutine add_residuals(self, data, first, weights, values, block, m)
       type(sweep), intent(inout) :: self
-      real(dp), intent(in), contiguous :: y(:), weights(:)
+      type(observations), intent(in) :: data
+      integer(i8), intent(in) :: first
+      real(dp), intent(in), contiguous :: weights(:)
       real(dp), intent(inout), contiguous :: values(:), block(:, :)
       integer, intent(in) :: m
       type(kernel_set) :: kernels
+      real(dp), allocatable :: z(:)
       real(dp) :: misfit, model, loss
       integer :: n, j
 
       n = size(weights)
       kernels = best_kernels()
-      call kernels%subtract(n, y, weights, values, block(:, m + 1), misfit, model)
+      call kernels%subtract(n, data%y(first:), weights, values, block(:, m + 1), misfit, model)
       misfit = sqrt(misfit)
       model = sqrt(model)
       if (misfit < 1e-140_dp .or. max(misfit, model) > 1e140_dp) then
          misfit = norm(block(:n, m + 1))
-         model = norm(pack((y(:n) - values)*weights, weights /= 0))
+         model = norm(pack((data%y(first:first + n - 1) - values)*weights, weights /= 0))
       end if
       loss = misfit
       if (self%robust%scheme /= robust_none .and. is_finite(misfit)) then
          loss = norm(self%robust%root_loss(block(:n, m + 1)))
-         associate (factors => sqrt(self%robust%weight(block(:n, m + 1))))
-            do j = 1, m + 1
-               block(:n, j) = block(:n, j)*factors
-            end do
-         end associate
+         z = block(:n, m + 1)
+         if (m > 0) self%moments = self%moments + self%robust%moments(pack(z, weights /= 0))
+         if (associated(data%anchor)) then
+            z = merge(data%anchor(first:first + n - 1)*weights, 0.0_dp, weights /= 0)
+         end if
+         z = sqrt(self%robust%weight(z))
+         do j = 1, m + 1
+            block(:n, j) = block(:n, j)*z
+         end do
          misfit = norm(block(:n, m + 1))
       end if
       self%misfit = norm([self%misfit, misfit])

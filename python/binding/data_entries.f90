@@ -48,7 +48,7 @@ subroutine set_data(handle, y, sigma, residuals, n, n_sigma, n_residuals)
    call point_at(n, y, work%data%y)
    call point_at(n_sigma, sigma, work%data%sigma)
    nullify (work%data%residuals)
-   if (n_residuals == n) call point_at(n, residuals, work%data%residuals)
+   if (n_residuals == n .and. n > 0) call point_at(n, residuals, work%data%residuals)
 end subroutine set_data
 
 subroutine set_matrix(handle, elements, origin, row_stride, column_stride, n)

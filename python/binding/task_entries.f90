@@ -4,7 +4,8 @@
 !> limits has the columns fixed, lower, upper, prior mean and prior width.
 subroutine new_task(handle, rounding, limits, method, max_cycles, by_differences, &
                     cheap_derivatives, &
-                    absolute_sigma, confidence, robust, robust_scale, m)
+                    absolute_sigma, confidence, robust, robust_scale, prior_unit, linear, &
+                    called_back, scales_priors, m)
    use srrfit_base, only: dp, i8
    use srrfit_robust, only: weighting
    use srrfit_rounding, only: round_shortest
@@ -16,7 +17,8 @@ subroutine new_task(handle, rounding, limits, method, max_cycles, by_differences
    integer(i8), intent(in) :: handle
    integer, intent(in) :: m, rounding, method, max_cycles, robust
    logical, intent(in) :: by_differences, cheap_derivatives, absolute_sigma
-   real(dp), intent(in) :: limits(m, 5), confidence, robust_scale
+   logical, intent(in) :: linear, called_back, scales_priors
+   real(dp), intent(in) :: limits(m, 5), confidence, robust_scale, prior_unit
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
@@ -36,7 +38,10 @@ subroutine new_task(handle, rounding, limits, method, max_cycles, by_differences
    work%task%constraints%upper = limits(:, 3)
    work%task%constraints%prior_mean = limits(:, 4)
    work%task%constraints%prior_width = limits(:, 5)
-   work%task%settings = solver_settings(method, max_cycles, by_differences, cheap_derivatives)
+   work%task%settings = solver_settings(method, max_cycles, by_differences, cheap_derivatives, &
+                                        linear, called_back)
+   work%task%constraints%prior_unit = prior_unit
+   work%task%scales_priors = scales_priors
    work%task%errors = error_model(absolute_sigma, confidence)
    work%task%robust = weighting(robust, robust_scale)
    work%task%data = work%data
@@ -69,14 +74,15 @@ subroutine start_fit(handle, values, m)
 end subroutine start_fit
 
 subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, triangle, n_data, &
-                          linear, &
+                          dof, chi2, linear, &
                           last_first, digit, drop_insignificant, tolerance, m, k)
    !f2py threadsafe
    use srrfit_base, only: dp, i8
    use srrfit_srr, only: rounding_rule
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
-   integer(i8), intent(in) :: handle, n_data
+   integer(i8), intent(in) :: handle, n_data, dof
+   real(dp), intent(in) :: chi2
    integer, intent(in) :: m, k, roles(m), digit
    real(dp), intent(in) :: values(m), uncertainty(m), sensitivity(m), triangle(k, k), tolerance
    logical, intent(in) :: linear, last_first, drop_insignificant
@@ -89,6 +95,8 @@ subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, trian
    work%solution%roles = roles
    work%solution%factor%r = triangle
    work%solution%factor%n_rows = n_data
+   work%solution%dof = dof
+   work%solution%chi2 = chi2
    work%rounding%linear = linear
    work%rounding%tolerance = tolerance
    work%rounding%rounder%rule = rounding_rule(last_first, digit, drop_insignificant)
@@ -135,6 +143,33 @@ subroutine next_request(handle, point, request, m)
    work => workspace_at(handle)
    request = work%evaluator%next_request(work%task, point)
 end subroutine next_request
+
+subroutine may_fail(handle, tentative)
+   use srrfit_base, only: i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   logical, intent(out) :: tentative
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   tentative = work%evaluator%may_fail(work%task)
+end subroutine may_fail
+
+!> job is 1 to 4: to fold, solve, minimise or round.
+subroutine has_room_for(job, m, n, columns, room)
+   use srrfit_base, only: i8
+   use srrfit_memory, only: has_room, triangles_to_fold, triangles_to_solve, &
+                            triangles_to_minimise, triangles_to_round
+   implicit none
+   integer, intent(in) :: job, m, columns
+   integer(i8), intent(in) :: n
+   logical, intent(out) :: room
+   integer :: triangles(4)
+
+   triangles = [triangles_to_fold, triangles_to_solve, triangles_to_minimise, triangles_to_round]
+   room = has_room(m, triangles(job), n, columns)
+end subroutine has_room_for
 
 subroutine give_values(handle, values, point, request, n, m)
    !f2py threadsafe
@@ -198,7 +233,7 @@ subroutine sweep_share(handle, point, columns, k, robust, robust_scale, norms, n
    integer(i8), intent(in) :: handle
    integer, intent(in) :: m, columns(m), k, robust
    real(dp), intent(in) :: point(m), robust_scale
-   real(dp), intent(out) :: norms(3)
+   real(dp), intent(out) :: norms(7)
    integer(i8), intent(out) :: n_rows
    type(workspace), pointer :: work
    type(sweep) :: pass
@@ -209,7 +244,7 @@ subroutine sweep_share(handle, point, columns, k, robust, robust_scale, norms, n
    call work%source%move_to(point, columns(:max(k, 0)))
    call pass%add_rows(work%source, work%data)
    call pass%factor%move_to(work%factor)
-   norms = [pass%misfit, pass%loss, pass%model_norm]
+   norms = [pass%misfit, pass%loss, pass%model_norm, pass%moments]
    n_rows = pass%n_rows
 end subroutine sweep_share
 
@@ -220,13 +255,14 @@ subroutine give_sweep(handle, norms, n_rows)
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle, n_rows
-   real(dp), intent(in) :: norms(3)
+   real(dp), intent(in) :: norms(7)
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
    work%task%pass%misfit = norms(1)
    work%task%pass%loss = norms(2)
    work%task%pass%model_norm = norms(3)
+   work%task%pass%moments = norms(4:)
    work%task%pass%n_rows = n_rows
    call work%factor%move_to(work%task%pass%factor)
    call work%task%answer()
@@ -246,7 +282,7 @@ subroutine task_progress(handle, cycles, n_free)
    if (allocated(work%task%free)) n_free = size(work%task%free)
 end subroutine task_progress
 
-subroutine finish_fit(handle, status, cycles, robust_scale)
+subroutine finish_fit(handle, status, cycles, robust_scale, prior_unit, on_kink)
    !f2py threadsafe
    use srrfit_base, only: dp, i8
    use srrfit_solver, only: bad_start
@@ -254,28 +290,31 @@ subroutine finish_fit(handle, status, cycles, robust_scale)
    implicit none
    integer(i8), intent(in) :: handle
    integer, intent(out) :: status, cycles
-   real(dp), intent(out) :: robust_scale
+   real(dp), intent(out) :: robust_scale, prior_unit
+   logical, intent(out) :: on_kink
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
+   prior_unit = work%task%constraints%prior_unit
+   on_kink = work%task%solver%on_kink
    status = work%task%status
    cycles = work%task%cycles
    robust_scale = work%task%robust%scale
    if (status /= bad_start) call work%task%summary(work%solution)
 end subroutine finish_fit
 
-subroutine finish_rounding(handle, m, status, values, misfit)
+subroutine finish_rounding(handle, m, over_budget, values, misfit)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
    integer, intent(in) :: m
-   integer, intent(out) :: status
+   logical, intent(out) :: over_budget
    real(dp), intent(out) :: values(m), misfit
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   status = work%rounding%status
+   over_budget = work%rounding%is_over_budget()
    values = work%rounding%point
    misfit = work%rounding%misfit
 end subroutine finish_rounding

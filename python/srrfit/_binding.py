@@ -34,6 +34,8 @@ class Status(IntEnum):
     STALLED = 2
     NO_EFFECT = 3
     BAD_START = 4
+    RUNS_AWAY = 5
+    UNSETTLED = 6
 
 
 class Factor(NamedTuple):
@@ -94,6 +96,10 @@ class Workspace:
     def set_data(self, y: Floats, sigma: Floats, residuals: Floats = NOTHING) -> None:
         self._data = y, sigma, residuals
         _core.set_data(self.handle, y, sigma, residuals)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self._data[0])
 
     def set_matrix(self, matrix: Floats) -> None:
         """Use a matrix with any strides, in place."""
@@ -168,6 +174,7 @@ class Workspace:
         cheap_derivatives: bool,
         rounding: int = -1,
         robust_scale: float = 1.0,
+        *habits: float,
     ) -> None:
         _core.new_task(
             self.handle,
@@ -181,6 +188,7 @@ class Workspace:
             options.confidence,
             options.robust,
             robust_scale,
+            *habits,
         )
         for index, program in parameters.tie_programs:
             _core.add_tie(self.handle, index, program.code, program.constants)
@@ -197,6 +205,8 @@ class Workspace:
             fit.roles,
             fit.triangle,
             fit.n_data,
+            fit.dof,
+            fit.chi2,
             linear,
             *rounding[1:],
         )
@@ -236,16 +246,27 @@ class Workspace:
         cycles, n_free = _core.task_progress(self.handle)
         return cycles, n_free
 
-    def finish_fit(self) -> tuple[int, int, float]:
-        status, cycles, robust_scale = _core.finish_fit(self.handle)
-        return status, cycles, robust_scale
+    def finish_fit(self) -> tuple[int, int, float, float, bool]:
+        status, cycles, robust_scale, prior_unit, on_kink = _core.finish_fit(self.handle)
+        return status, cycles, robust_scale, prior_unit, bool(on_kink)
 
-    def finish_rounding(self, n_parameters: int) -> tuple[int, Floats, float]:
-        status, values, misfit = _core.finish_rounding(self.handle, n_parameters)
-        return status, values, misfit
+    def may_fail(self) -> bool:
+        """Whether the point asked for is a mere try, at which the model may raise."""
+        return bool(_core.may_fail(self.handle))
+
+    def finish_rounding(self, n_parameters: int) -> tuple[bool, Floats, float]:
+        over_budget, values, misfit = _core.finish_rounding(self.handle, n_parameters)
+        return bool(over_budget), values, misfit
+
+
+def require_room(job: str, n_parameters: int, n_rows: int = 0, columns: int = 0) -> None:
+    number = 1 + ("fold", "solve", "minimise", "round").index(job)
+    if not _core.has_room_for(number, n_parameters, n_rows, columns):
+        raise MemoryError(f"there is not enough memory to {job} {n_parameters} parameters")
 
 
 def merge_factors(*factors: Factor) -> Factor:
+    require_room("fold", len(factors[0].triangles))
     with Workspace() as work:
         for factor in factors:
             work.absorb(factor)
@@ -254,6 +275,7 @@ def merge_factors(*factors: Factor) -> Factor:
 
 def propagate(root: Floats, null: Floats, scale: float, gradients: Floats) -> tuple[Floats, Floats]:
     """A root of the covariance of the quantities with these gradients, and their errors."""
+    require_room("fold", 0, len(gradients), 2 * len(root) + 2 * null.shape[1])
     components, stderr = _core.propagate(root, null, scale, gradients)
     return components, stderr
 

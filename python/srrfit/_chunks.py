@@ -169,7 +169,8 @@ def _sweep(point: Floats, wanted: tuple[Any, ...], model: Model, data: Observati
 
 def _merge_shares(*shares: Share) -> Share:
     factors = [share.factor for share in shares if share.factor]
-    norms = np.hypot.reduce([share.norms for share in shares])
+    parts = np.array([share.norms for share in shares])  # three norms, and then sums
+    norms = np.concatenate([np.hypot.reduce(parts[:, :3]), parts[:, 3:].sum(axis=0)])
     return Share(merge_factors(*factors) if factors else None, norms, sum(s.n_rows for s in shares))
 
 

@@ -74,7 +74,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--order", choices=("uncertain", "last"), help="in which to round them")
     add("--digit", type=int, metavar="N", help="of the uncertainty, at which to round")
     add("--drop-insignificant", action="store_true", help="round as NLLSSRR does")
-    add("--tolerance", type=float, metavar="FRACTION", help="of DSE that --round shortest may add")
+    add("--tolerance", type=float, metavar="FRACTION", help="by which rounding may raise the DSE")
     add("--format", choices=(*FORMATS, "json"), default="text")
     add("--plot", metavar="FILE", help="draw the fit; the ending sets the format")
     add("--save", metavar="FILE", help="keep the fit, for srrfit predict or srrfit.load")

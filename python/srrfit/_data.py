@@ -5,6 +5,7 @@ Fortran notices a bad number as it reads the rows, so the search for it runs onl
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -107,7 +108,12 @@ class Observations(NamedTuple):
         return residuals
 
     def checksum(self) -> int:
-        return int(np.add.reduce(self.sigma.view(np.uint64)))
+        """Of sigma, in which a change of order shows too."""
+        if len(self.sigma) <= 4096:
+            return zlib.crc32(self.sigma.data)
+        bits = self.sigma.view(np.uint64)
+        table = bits[: len(bits) // 1021 * 1021].reshape(-1, 1021)  # sums are faster than a CRC
+        return zlib.crc32(np.concatenate([table.sum(0), table.sum(1), bits[table.size :]]).data)
 
     def check(self) -> None:
         """Raise for the first datum that cannot be used."""

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from . import _binding
-from ._binding import Floats, Solution
+from ._binding import AT_BOUND, TIED, Floats, Solution
 from ._columns import build_program, column_keys, find_columns
 from ._data import as_floats
-from ._errors import listing, require
+from ._errors import listing, require, warn
 from ._estimate import Estimate
 from ._formula import Formula
 from ._function import FunctionModel, numeric, protected
@@ -99,6 +99,24 @@ def _joined(parts: list[Propagated]) -> Propagated:
     return flat, np.concatenate(components), np.concatenate(stderr)
 
 
+def _allowing_for_bounds(fit: Fit, at: Callable[[Fit], Propagated]) -> tuple[Propagated, bool]:
+    """The quantities, with NaN for the error of any that follows only parameters at their bounds;
+    and whether any follows one at all."""
+    values, components, stderr = at(fit)
+    solution, (lower, upper) = fit._outcome.solution, fit._problem.parameters.limits[1:3]
+    held = (solution.roles == AT_BOUND) | (np.isnan(solution.stderr) & (solution.roles == TIED))
+    follows = np.zeros(stderr.shape, bool)
+    for j in np.flatnonzero(held):
+        point, others = solution.values.copy(), abs(values[np.isfinite(values)])
+        size = abs(point[j]) or max(1.0, 1e-9 * others.max(initial=0))
+        inward = min(1e-3 * size, (upper[j] - lower[j]) / 2)
+        point[j] += inward if point[j] < upper[j] else -inward
+        moved = fit._outcome._replace(solution=solution._replace(values=point))
+        follows |= np.ravel(at(type(fit)(fit._problem, moved))[0] != values)
+    stderr = np.where(follows & (stderr == 0), np.nan, stderr)
+    return (values, components, stderr), bool(follows.any())
+
+
 def _estimate(solution: Solution, values: Floats, components: Floats, stderr: Floats) -> Estimate:
     stderr = np.where(np.isnan(values), np.nan, stderr.reshape(values.shape))
     uncertainty = np.where(np.isinf(stderr) | (stderr == 0), stderr, solution.coverage * stderr)
@@ -143,10 +161,15 @@ def _one_quantity(fit: Fit, quantity: Quantity) -> Propagated:
 def propagate(fit: Fit, quantity: Any) -> Estimate:
     if isinstance(quantity, Mapping):
         quantity = list(quantity.values())
-    if isinstance(quantity, list | tuple) and quantity:
-        result = _joined([_one_quantity(fit, part) for part in quantity])
-    else:
-        result = _one_quantity(fit, quantity)
+
+    def at(fit: Fit) -> Propagated:
+        if isinstance(quantity, list | tuple) and quantity:
+            return _joined([_one_quantity(fit, part) for part in quantity])
+        return _one_quantity(fit, quantity)
+
+    result, follows_a_bound = _allowing_for_bounds(fit, at)
+    if follows_a_bound:
+        warn(f"this error leaves out {listing(fit.at_bound)}, at a bound; see profile for that")
     return _estimate(fit._outcome.solution, *result)
 
 
@@ -198,12 +221,15 @@ def predict(fit: Fit, x: Any, sigma: Any) -> Estimate:
             "this fit has no model to evaluate at a new x, since it came from fit_rows or its "
             "function was not saved; use propagate with a function of the parameters"
         )
-    if curve.model is None:
-        values, components, stderr = _predict_design(fit, x)
-    elif isinstance(curve.model, str):
-        values, components, stderr = _predict_formula(fit, curve.model, x)
-    else:
-        values, components, stderr = _predict_function(fit, curve.model, x)
+
+    def at(fit: Fit) -> Propagated:
+        if curve.model is None:
+            return _predict_design(fit, x)
+        if isinstance(curve.model, str):
+            return _predict_formula(fit, curve.model, x)
+        return _predict_function(fit, curve.model, x)
+
+    values, components, stderr = _allowing_for_bounds(fit, at)[0]
     if curve.model is not None and values.ndim == 0 and np.ndim(x) == 1:  # a constant model
         values, stderr = np.full(len(x), values), stderr.repeat(len(x))
         components = components.repeat(len(x), axis=0)
@@ -223,7 +249,10 @@ def to_uncertainties(fit: Fit) -> dict[str, Any]:
     solution = fit._outcome.solution
     units = [package.ufloat(0.0, 1.0) for _ in range(solution.root.shape[1])]
     rows = (solution.scale * solution.root).tolist()
+    unknown = [name for name, error in zip(fit.names, fit.stderr, strict=True) if np.isnan(error)]
     return {
-        name: sum((share * unit for share, unit in zip(row, units, strict=True) if share), value)
+        name: package.ufloat(value, np.nan)
+        if name in unknown
+        else sum((share * unit for share, unit in zip(row, units, strict=True) if share), value)
         for name, value, row in zip(fit.names, fit.values.tolist(), rows, strict=True)
     }

@@ -9,7 +9,7 @@ import math
 import re
 import textwrap
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from decimal import Decimal
 from typing import TYPE_CHECKING
 
@@ -91,12 +91,13 @@ def _inert(text: str) -> str:
 
 
 def as_csv(report: Report) -> str:
-    output = io.StringIO()
-    writer = csv.writer(output, lineterminator="\n")
-    writer.writerow(Row._fields)
-    for row in report.rows:
-        writer.writerow([_inert(row.name), *row[1:5], row.remark])
-    return output.getvalue().removesuffix("\n")
+    def line(cells: Sequence[object]) -> str:
+        output = io.StringIO()
+        csv.writer(output).writerow(cells)  # which quotes only the line ends that it writes itself
+        return output.getvalue().removesuffix("\r\n")
+
+    rows = ([_inert(row.name), *row[1:5], row.remark] for row in report.rows)
+    return "\n".join(map(line, [Row._fields, *rows]))
 
 
 _LATEX = {

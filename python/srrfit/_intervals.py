@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ._binding import Floats, Status, coverage_factor
+from ._binding import FREE, UNDETERMINED, Floats, Status, coverage_factor
 from ._data import read_only
 from ._errors import warn
 from ._models import FactorModel
@@ -71,7 +71,11 @@ def profile(fit: Fit, name: str) -> Interval:
     limit = solution.coverage * solution.scale
     if not limit > 0:
         return Interval((value + limit, value + limit))
+    if solution.roles[j] == FREE:  # priors and robust weights give each error a scale of its own
+        column = int(np.isin(solution.roles[:j], (FREE, UNDETERMINED)).sum())
+        limit = width / np.hypot.reduce(np.linalg.inv(solution.triangle[:-1, :-1])[column])
     problem = _with_frozen_weights(fit, _quiet(fit, "find a profile"))
+    at_bound = math.isnan(width)
     if not 0 < width < math.inf:
         width = 0.01 * (abs(value) or 1.0)
 
@@ -96,7 +100,7 @@ def profile(fit: Fit, name: str) -> Interval:
                 path[trial] = outcome.solution.values
             return math.sqrt(max(rise, 0.0)) / limit
 
-        return _find_end(excess, value, math.copysign(width, bound - value), bound)
+        return _find_end(excess, value, math.copysign(width, bound - value), bound, at_bound)
 
     (low, low_end), (high, high_end) = (end(float(bound)) for bound in parameters.limits[1:3, j])
     if lower_at:
@@ -109,10 +113,15 @@ def profile(fit: Fit, name: str) -> Interval:
 
 
 def _find_end(
-    excess: Callable[[float], float], value: float, step: float, bound: float
+    excess: Callable[[float], float], value: float, step: float, bound: float, blind: bool
 ) -> tuple[float, str]:
     """Walk out until excess passes 1, then close in. The edge of the model's domain is a bound."""
     inside, inner = value, 0.0
+    if inside != bound:  # a value on a bound, or near zero, says nothing of the units
+        for _ in range(100):
+            if not (abs(1e3 * step) < abs(bound - value) and blind and excess(value + step) < 1e-4):
+                break
+            step *= 1e3
     for attempt in range(22):
         if inside == bound:
             return bound, "bound"
@@ -124,8 +133,10 @@ def _find_end(
         step *= 1.2 if outer > 0.9 and attempt < 3 else 2.5
     else:
         return (bound, "open") if math.isinf(bound) else (bound, "bound")
-    for attempt in range(100):
+    for attempt in range(200):
         share = (1 - inner) / (outer - inner) if outer < 10 and attempt % 3 < 2 else 0.5
+        if inside == value and outer > 1e3:
+            share = 1e-2
         trial = inside + share * (outside - inside)
         if trial in (inside, outside) or abs(outside - inside) < 1e-9 * abs(inside - value):
             break
@@ -214,7 +225,7 @@ def _synthetic(fit: Fit, problem: Problem, rng: np.random.Generator) -> Problem:
     parameters = problem.parameters.starting_at(values)
     if parameters.n_priors:
         prior = np.isfinite(parameters.limits[4])
-        parameters.limits[3, prior] = rng.normal(values[prior], scale * parameters.limits[4, prior])
+        parameters.limits[3, prior] = rng.normal(values[prior], parameters.limits[4, prior])
     if isinstance(problem.model, FactorModel):  # independent errors stay so when rotated
         triangles = problem.model.factor.triangles.copy(order="F")
         triangles[:-1, -1, 0] = rng.normal(triangles[:-1, :-1, 0] @ values, scale)

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from ._binding import NOTHING, Factor, Workspace, merge_factors, whiten
+from ._binding import NOTHING, Factor, Workspace, merge_factors, require_room, whiten
 from ._data import UNIT_SIGMA, Observations, as_floats, is_masked, needs_chunks, observe
 from ._models import DesignModel, FactorModel, Model
 from ._options import Options, fit_options
@@ -202,6 +202,7 @@ def fold_linear(
     model: Model, data: Observations, names: tuple[str, ...], factor: Factor | None = None
 ) -> Factor:
     """The factor of rows that will not be read again, added to an earlier one."""
+    require_room("fold", len(names))
     with Workspace() as work:
         if factor:
             work.absorb(factor)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ._binding import NEEDS_DERIVATIVES, Factor, Floats, Workspace, whiten
 from ._data import FLOAT, Observations, as_floats, read_only
-from ._program import Program
+from ._program import OP, Program
 
 Tick = Callable[[], None] | None
 
@@ -128,6 +128,11 @@ class ProgramModel(Model):
             yield first, *ProgramModel(self.program, columns, len(point)).table(point, True)
 
 
+def undefined(n_rows: int, n_parameters: int) -> tuple[Floats, Floats]:
+    """Values and derivatives that tell the solver that a point is outside the model's domain."""
+    return np.full(n_rows, np.nan), np.broadcast_to(np.nan, (n_rows, n_parameters))
+
+
 class CallbackModel(Model):
     """A model that Python evaluates for all the data at once."""
 
@@ -138,7 +143,12 @@ class CallbackModel(Model):
         request = work.next_request(point)
         by_differences = self.derivatives == "differences"
         while request:
-            values, jacobian = self.table(point, request == NEEDS_DERIVATIVES)
+            try:
+                values, jacobian = self.table(point, request == NEEDS_DERIVATIVES)
+            except Exception:
+                if not work.may_fail():
+                    raise
+                values, jacobian = undefined(work.n_rows, len(point))
             if by_differences:
                 request = work.give_values(values, point)
             else:
@@ -155,6 +165,10 @@ class WhitenedModel(CallbackModel):
         self.model = model
         self.root = covariance_root
         self.derivatives = model.derivatives
+        self.linear = _whitened_if_linear(model, covariance_root)
+
+    def attach(self, work: Workspace) -> bool:
+        return self.linear is not None and self.linear.attach(work)
 
     def compile_in(self, work: Workspace) -> None:
         self.model.attach(work)
@@ -167,6 +181,21 @@ class WhitenedModel(CallbackModel):
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
         self.model.check(data, point, names)
+
+
+def _whitened_if_linear(model: Model, root: Floats) -> ProgramModel | None:
+    """A linear formula's columns can be whitened once and for all."""
+    with Workspace() as work:
+        if not (isinstance(model, ProgramModel) and model.attach(work)):
+            return None
+    offset, design = model.table(np.zeros(model.n_parameters), True)
+    program = Program()
+    total = program.column(model.n_parameters)
+    for j in range(model.n_parameters):
+        term = program.emit(OP["multiply"], program.parameter(j), program.column(j))
+        total = program.emit(OP["add"], total, term)
+    columns = whiten(root, np.column_stack([design, offset]))
+    return ProgramModel(program.finish(total), columns, model.n_parameters)
 
 
 def shaped(result: Any, shape: tuple[int, ...], what: str) -> Floats:
@@ -194,10 +223,17 @@ class RowsModel(Model):
     def drive(self, work: Workspace, n_parameters: int, tick: Tick) -> None:
         point = np.empty(n_parameters)
         while work.next_request(point):
-            for first, values, jacobian in self.blocks(point):
-                work.give_block(first, values, jacobian)
-                if tick:
-                    tick()
+            done = 0
+            try:
+                for first, values, jacobian in self.blocks(point):
+                    work.give_block(first, values, jacobian)
+                    done += len(values)
+                    if tick:
+                        tick()
+            except Exception:
+                if done == self.n_rows or not work.may_fail():
+                    raise
+                work.give_block(done, *undefined(self.n_rows - done, len(point)))
 
     def blocks(self, point: Floats) -> Iterator[tuple[int, Floats, Floats]]:
         p, m = read_only(point.copy()), len(point)

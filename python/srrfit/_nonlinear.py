@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ._binding import FREE, Floats, Status, Workspace
+from ._binding import FREE, TIED, Floats, Status, Workspace
 from ._columns import build_program, column_keys, find_columns, read_formula_rows
 from ._data import Observations, is_dask, needs_chunks, observe
 from ._errors import listing, warn
@@ -297,12 +297,13 @@ def _check_jacobian(function: FunctionModel, problem: Problem, outcome: Outcome)
     point, used = outcome.solution.values, problem.data.used()
     values, jacobian = function.table(point, True)
     assert jacobian is not None
-    free = outcome.solution.roles == FREE
+    free = np.isin(outcome.solution.roles, (FREE, TIED))
     weighted = (jacobian / problem.data.sigma[:, None])[used][:, free]
     reach = np.linalg.norm((values / problem.data.sigma)[used]) / np.linalg.norm(weighted, axis=0)
     room = np.minimum(point - problem.parameters.limits[1], problem.parameters.limits[2] - point)
     direction = np.zeros_like(point)
     direction[free] = np.nan_to_num(reach, posinf=0) * np.linspace(0.5, 1, len(reach))
+    room = np.minimum(room, np.maximum(abs(point), abs(problem.parameters.start)) + (point == 0))
     for size in (1e-6, 1e-8, 1e-4, 1e-10, 1e-2):
         step = np.minimum(size * direction, room)
         change = function.values(point + step).copy() - function.values(point - step)

@@ -78,8 +78,8 @@ def rounding_options(
     if method in ("sensitivity", "uncertainty") and (last_first or drop_insignificant):
         raise ValueError(f"order and drop_insignificant do not apply to rounding by {method}")
     if tolerance is not None:
-        if index != SHORTEST:
-            raise ValueError(f'tolerance applies to "shortest" rounding, not to "{method}"')
+        if method in ("sensitivity", "uncertainty"):
+            raise ValueError(f'tolerance applies to "srr" and "shortest", not to "{method}"')
         if not isinstance(tolerance, Real) or not 0 < float(tolerance) < math.inf:
             raise ValueError(f"tolerance is {tolerance!r}; give a positive fraction, as 0.001")
     return Rounding(

@@ -8,7 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._binding import FREE, NOTHING, UNDETERMINED, Factor, Floats, Solution, Status, Workspace
+from ._binding import (
+    FREE,
+    NOTHING,
+    UNDETERMINED,
+    Factor,
+    Floats,
+    Solution,
+    Status,
+    Workspace,
+    require_room,
+)
 from ._data import Observations
 from ._models import FactorModel, Model, Tick
 from ._options import Options, Rounding
@@ -39,6 +49,8 @@ class Outcome(NamedTuple):
     status: int = Status.CONVERGED
     cycles: int = 0
     robust_scale: float = 1.0
+    prior_unit: float = 1.0  # what stood in for sigma beside the priors
+    on_kink: bool = False
 
 
 class Problem(NamedTuple):
@@ -47,6 +59,8 @@ class Problem(NamedTuple):
     parameters: Parameters
     options: Options
     curve: Curve = Curve()
+    linear: bool = False
+    prior_unit: float | None = None  # None until a fit has settled it
 
     @property
     def has_rows(self) -> bool:
@@ -54,6 +68,7 @@ class Problem(NamedTuple):
 
     def attach(self, work: Workspace) -> tuple[Floats | None, bool]:
         """The array into which sweeps write the residuals, and whether the model is linear."""
+        require_room("fold", len(self.parameters.names))
         residuals = np.empty(len(self.data.y)) if self.has_rows and self.model.in_memory else None
         work.set_data(self.data.y, self.data.sigma, NOTHING if residuals is None else residuals)
         return residuals, self.model.attach(work)
@@ -96,6 +111,7 @@ class Problem(NamedTuple):
 
     def _solve_linear(self, work: Workspace, residuals: Floats | None) -> Outcome:
         parameters = self.parameters
+        require_room("solve", len(parameters.names))
         if self.options.progress:
             with progress_bar("fitting", " rows", len(self.data.y) or None) as bar:
                 sound = self.model.fold(work, parameters.names, bar)
@@ -105,12 +121,14 @@ class Problem(NamedTuple):
             raise self.explain_failure(parameters.start)
         work.solve_factor(parameters, self.options)
         outcome = Outcome(work.solution(), residuals, work.factor())
-        if not (parameters.constrained or parameters.n_priors or self.options.robust):
+        values, (lower, upper) = outcome.solution.values, parameters.limits[1:3]
+        bound = parameters.bounded and not ((lower < values) & (values < upper)).all()
+        if not (bound or parameters.ties or parameters.n_priors or self.options.robust):
             return outcome
         self.check_enough(outcome.solution.n_data)
         factor = outcome.factor
         start = parameters.starting_at(outcome.solution.values)
-        constrained = self._replace(parameters=start).on_factor(factor)
+        constrained = self._replace(parameters=start, linear=True).on_factor(factor)
         with Workspace() as other:
             outcome = constrained.minimise(other, constrained.attach(other)[0])
         if residuals is not None and outcome.residuals is None:
@@ -121,10 +139,10 @@ class Problem(NamedTuple):
         self._new_task(work)
         work.start_fit(self.parameters.start)
         self._drive(work, "fitting", None)
-        status, cycles, robust_scale = work.finish_fit()
+        status, *ending = work.finish_fit()
         if status == Status.BAD_START:
             return None
-        return Outcome(work.solution(), residuals, None, status, cycles, robust_scale)
+        return Outcome(work.solution(), residuals, None, status, *ending)  # type: ignore[arg-type]
 
     def minimise(self, work: Workspace, residuals: Floats | None) -> Outcome:
         outcome = self._try_minimising(work, residuals)
@@ -161,8 +179,8 @@ class Problem(NamedTuple):
 
     def round(
         self, outcome: Outcome, rounding: Rounding
-    ) -> tuple[int, Floats, float, Floats | None]:
-        """The status, the rounded values, their root of chi2, and any residuals that were found."""
+    ) -> tuple[bool, Floats, float, Floats | None]:
+        """Whether the budget was passed, the values, their root of chi2, and any residuals."""
         linear = outcome.factor is not None and not (self.options.robust and self.has_rows)
         with Workspace() as work:
             residuals, _ = self.attach(work)
@@ -177,7 +195,14 @@ class Problem(NamedTuple):
         by_differences = self.model.derivatives == "differences"
         cheap = self.model.cheap_derivatives
         options = self.options if self.has_rows else self.options._replace(robust=0)
-        work.new_task(self.parameters, options, by_differences, cheap, rounding, robust_scale)
+        m, n = len(self.parameters.names), len(self.data.y) * self.model.in_memory
+        columns = 4 * bool(options.robust) + (m + 12) * by_differences
+        require_room("minimise" if rounding < 0 else "round", m, n, columns)
+        unscaled = not (self.data.weighted or options.absolute_sigma or self.prior_unit)
+        habits = self.prior_unit or 1.0, self.linear, self.model.derivatives != "exact", unscaled
+        work.new_task(
+            self.parameters, options, by_differences, cheap, rounding, robust_scale, *habits
+        )
 
     def _drive(self, work: Workspace, label: str, n_to_round: int | None) -> None:
         n_parameters = len(self.parameters.names)

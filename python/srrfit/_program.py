@@ -17,7 +17,7 @@ _UNARY = (
     *("sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh", "erf", "erfc"),
 )
 _BINARY = (
-    *("add", "subtract", "multiply", "divide", "power", "arctan2"),
+    *("add", "subtract", "multiply", "divide", "power", "arctan2", "hypot"),
     *("minimum", "maximum", "less", "less_equal", "equal"),
 )
 OP = {name: code for code, name in enumerate((*_LEAVES, *_UNARY, *_BINARY, "chain", "where"))}
@@ -88,11 +88,6 @@ def _both(p: Program, a: int, b: int) -> int:
     return _is_false(p, p.emit(OP["add"], _is_false(p, a), _is_false(p, b)))
 
 
-def _hypot(p: Program, a: int, b: int) -> int:
-    squares = p.emit(OP["multiply"], a, a), p.emit(OP["multiply"], b, b)
-    return p.emit(OP["sqrt"], p.emit(OP["add"], *squares))
-
-
 def _logistic(p: Program, a: int) -> int:
     one = p.constant(1.0)
     falling = p.emit(OP["exp"], p.emit(OP["negative"], a))
@@ -125,7 +120,6 @@ BUILDERS: dict[str, tuple[int, Builder]] = {
     **dict.fromkeys(("logical_and", "bitwise_and"), (2, _both)),
     **dict.fromkeys(("logical_or", "bitwise_or"), (2, _either)),
     **dict.fromkeys(("logical_not", "invert"), (1, _is_false)),
-    "hypot": (2, _hypot),
     "expit": (1, _logistic),
     "sign": (1, _sign),
 }

@@ -89,11 +89,11 @@ def _rows(fit: Fit) -> Iterator[Row]:
 
 def _quality(fit: Fit) -> Iterator[str]:
     robust = ROBUST[fit._problem.options.robust]
-    if fit.p_value is None:
+    if not fit._problem.data.weighted:
         yield f"DSE = {fit.dse:.4g}, in the units of y, since no sigma was given."
     else:
         yield f"DSE = {fit.dse:.4g}; chi2 = {fit.chi2:.6g}."
-        if fit.dof and not robust:
+        if fit.dof and fit.p_value is not None:
             verdict = ""
             if fit.p_value < 0.001:
                 verdict = ": the model does not fit, or sigma is too small"
@@ -104,11 +104,14 @@ def _quality(fit: Fit) -> Iterator[str]:
     if fit.absolute_sigma:
         yield f"Errors take sigma as absolute, not scaled by the DSE; normal factor {coverage:.4g}."
     elif fit.dof:
-        yield f"Errors are scaled by the DSE; Student t factor {coverage:.4g}."
+        scale = "the robust scatter" if robust else "the DSE"
+        yield f"Errors are scaled by {scale}; Student t factor {coverage:.4g}."
     else:
         yield "No degree of freedom is left from which to scale the errors."
     if robust:
         yield f"Robust {robust} weights are included in the DSE and the errors."
+    if fit._outcome.on_kink:
+        yield "The minimum is on a kink of the model, so the errors are rough; check with profile."
     if fit.at_bound:
         yield f"At a bound, and held there for the other errors: {listing(fit.at_bound)}."
 

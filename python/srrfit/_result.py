@@ -34,7 +34,11 @@ _FAILURES: dict[int, str] = {
     Status.OUT_OF_CYCLES: "the fit did not converge in {cycles} cycles; "
     "start closer to the solution, or raise max_cycles",
     Status.STALLED: "the fit stalled where no step lowers chi2, which is not a minimum; "
-    "start elsewhere, and check that the model is smooth and any derivatives are right",
+    "start elsewhere, and check that the model has no jump{derivatives}",
+    Status.RUNS_AWAY: "the fit did not converge: parameters grow without limit while their effects "
+    "cancel; start elsewhere, bound them, or take a simpler model",
+    Status.UNSETTLED: "the fit did not converge: the weights never settle; "
+    "give sigma, or other robust weights",
     Status.NO_EFFECT: "no parameter has any effect on the model here ({names}); start elsewhere",
 }
 
@@ -114,8 +118,9 @@ class Fit:
 
     @property
     def p_value(self) -> float | None:
-        """The chance of a chi2 this large; None if no sigma was given."""
-        return self._outcome.solution.p_value if self._problem.data.weighted else None
+        """The chance of a chi2 this large; None if no sigma was given, or the fit is robust."""
+        known = self._problem.data.weighted and not self._problem.options.robust
+        return self._outcome.solution.p_value if known else None
 
     @property
     def confidence(self) -> float:
@@ -218,7 +223,8 @@ class Fit:
             Round as NLLSSRR does: a value under half its uncertainty becomes 0, and the last
             parameter is rounded at its uncertainty like the others.
         tolerance
-            For "shortest", the fraction by which the DSE may grow; by default, as much as "srr".
+            The fraction by which the DSE may grow. By default "srr" raises chi2 by at most
+            s**2 min(0.21 dof, 2 M), which keeps the DSE within 10%, and "shortest" by no more.
         progress
             Show a progress bar; by default, if the fit did.
 
@@ -233,11 +239,7 @@ class Fit:
         problem = fit._problem_for("round", with_rows=checks_on_data)
         if progress is not None:
             problem = problem._replace(options=problem.options._replace(progress=progress))
-        status, values, misfit, residuals = problem.round(fit._outcome, rounding)
-        if status == Status.BAD_START:
-            raise ConvergenceError("rounding led to values where the model is not finite", fit)
-        if status != Status.CONVERGED:
-            warn("a refit did not converge during rounding; compare the DSE before and after")
+        over_budget, values, misfit, residuals = problem.round(fit._outcome, rounding)
         chi2 = misfit * misfit
         solution = fit._outcome.solution._replace(
             values=values,
@@ -245,6 +247,14 @@ class Fit:
             dse=misfit / math.sqrt(fit.dof) if fit.dof else math.nan,
             p_value=chi2_tail(chi2, fit.dof),
         )
+        if over_budget:
+            what, before, after = (
+                ("the DSE", fit.dse, solution.dse) if fit.dof else ("chi2", fit.chi2, chi2)
+            )
+            warn(
+                f"this rounding spoils the fit: {what} is {before:.4g} before and {after:.4g} "
+                "after; take more digits, or plain SRR"
+            )
         outcome = fit._outcome._replace(solution=solution, residuals=residuals)
         return type(self)(fit._problem, outcome, Origin(fit, rounding))
 
@@ -332,6 +342,7 @@ class Fit:
     def _problem_for(self, purpose: str, with_rows: bool = False) -> Problem:
         """The problem, as its factor if that will do, and else after a check of its data."""
         problem = self._problem if with_rows else self._problem.on_factor(self._outcome.factor)
+        problem = problem._replace(prior_unit=self._outcome.prior_unit)
         if problem.has_rows:
             if problem.model.is_lost:
                 raise ValueError(f"a loaded fit has no data; fit again in order to {purpose}")
@@ -355,12 +366,17 @@ def conclude(problem: Problem, outcome: Outcome) -> Fit:
     """The Fit, after raising or warning for whatever is wrong with it."""
     fit = Fit(problem, outcome)
     if outcome.status != Status.CONVERGED:
-        message = _FAILURES[outcome.status].format(cycles=outcome.cycles, names=listing(fit.names))
+        message = _FAILURES[outcome.status].format(
+            cycles=outcome.cycles,
+            names=listing(fit.names),
+            derivatives=" and its derivatives are right" * (fit.derivatives == "supplied"),
+        )
         raise ConvergenceError(message, fit)
     if outcome.solution.null.size:
         warn(
             f"the data do not determine {listing(fit.undetermined)}, so the errors are infinite; "
-            "fix or remove one of them, or if one has no effect here, start elsewhere"
+            "fix or remove one of them, start elsewhere if one has no effect here, "
+            "or subtract an offset from x if it is far from zero"
         )
     if outcome.solution.dof == 0 and not problem.options.absolute_sigma:
         warn(

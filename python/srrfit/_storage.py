@@ -88,6 +88,9 @@ def to_json(fit: Fit) -> str:
         },
         "status": Status(outcome.status).name.lower(),
         "cycles": outcome.cycles,
+        "weighted": problem.data.weighted,
+        "prior_unit": outcome.prior_unit,
+        "on_kink": outcome.on_kink,
         "source": curve.source,
         "left_out": left_out(fit),
         "notes": [*curve.saved_notes, *residual_notes(fit)],
@@ -265,9 +268,10 @@ def _restore(document: dict[str, Any]) -> Fit:
         bounds={entry["name"]: _array(entry["bounds"], 2) for entry in entries},
         priors={entry["name"]: entry["prior"] for entry in entries if entry["prior"]},
     )
+    weighted = _typed(document.get("weighted", document["p_value"] is not None), bool)
     problem = Problem(
         _LostModel(),
-        Observations(NOTHING, UNIT_SIGMA, document["p_value"] is not None),
+        Observations(NOTHING, UNIT_SIGMA, weighted),
         parameters,
         fit_options(**document["options"]),
         _restore_curve(document, names),
@@ -280,6 +284,10 @@ def _restore(document: dict[str, Any]) -> Fit:
     problem.model.derivatives = _typed(document["model"]["derivatives"], str)
     status = Status[_typed(document["status"], str).upper()]
     outcome = Outcome(solution, None, factor, status, _typed(document["cycles"], int))
+    outcome = outcome._replace(
+        prior_unit=float(document.get("prior_unit", 1)),
+        on_kink=_typed(document.get("on_kink", False), bool),
+    )
     kind = DunhamFit if document["model"]["kind"] == "dunham" else Fit
     if document["rounding"] is None:
         return kind(problem, outcome)

@@ -129,6 +129,12 @@ program test_interface
                                   prior_width=[0, 1, 0]/99.0_dp))
    call show("tied", fit)
 
+   call fit_linear(design(:900:180, :3), y(:900:180), fit)
+   call round_fit(fit, rounded, tolerance=1e-3_dp)
+   call show("tolerant", rounded)
+   call round_fit(fit, rounded, "uncertainty")
+   call complain(rounded)
+
    call fit_nonlinear(exact, y, start, fit, options=fit_options(max_cycles=1))
    call complain(fit)
    call fit_nonlinear(exact, y, start, fit, options=fit_options(method="newton"))

@@ -13,7 +13,7 @@ module srrfit_operations
       enumerator :: op_sin, op_cos, op_tan, op_asin, op_acos, op_atan
       enumerator :: op_sinh, op_cosh, op_tanh, op_asinh, op_acosh, op_atanh, op_erf, op_erfc
       ! Two operands
-      enumerator :: op_add, op_subtract, op_multiply, op_divide, op_power, op_atan2
+      enumerator :: op_add, op_subtract, op_multiply, op_divide, op_power, op_atan2, op_hypot
       enumerator :: op_minimum, op_maximum, op_less, op_less_equal, op_equal
       ! The chain rule's product, in which zero wins over infinity and NaN
       enumerator :: op_chain
