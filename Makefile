@@ -29,6 +29,8 @@ lint: $(VENV)/extra-test $(VENV)/extra-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	PYTHONPATH=python $(BIN)/lint-imports --no-cache
+	$(BIN)/python tools/check_fortran_layers.py
 	$(BIN)/fortitude check fortran python examples tests benchmarks
 
 bench: $(VENV)/extra-bench

@@ -12,7 +12,7 @@ import scipy
 import scipy.linalg
 from threadpoolctl import threadpool_info
 
-from srrfit._binding import kernel_name
+from srrfit._native.routines import kernel_name
 
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT / "tests"))  # for the readers of the reference problems

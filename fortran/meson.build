@@ -13,7 +13,7 @@ if get_option('checked')
 endif
 
 base = static_library(
-  'srrfit_base', 'src/srrfit_base.f90', 'src/kernels/srrfit_cpu.f90',
+  'srrfit_base', 'src/kernels/srrfit_base.f90', 'src/kernels/srrfit_cpu.f90',
   'src/kernels/srrfit_operations.f90',
   fortran_args: fortran_flags, pic: true,
 )
@@ -31,60 +31,38 @@ foreach family, includes : bodies
   flags = family == 'fast' ? reassociating : []
   # Meson does not track include files: fs.read reconfigures when one changes, and its hash rebuilds.
   foreach name : includes
-    fs.read('src/kernels' / name)
-    flags += '-DBODY_' + fs.hash('src/kernels' / name, 'md5')
+    fs.read('src/kernels/vector' / name)
+    flags += '-DBODY_' + fs.hash('src/kernels/vector' / name, 'md5')
   endforeach
   foreach set, set_flags : instruction_sets
     kernels += static_library(
-      f'srrfit_@family@_@set@', f'src/kernels/srrfit_@family@_@set@.f90',
+      f'srrfit_@family@_@set@', f'src/kernels/vector/srrfit_@family@_@set@.f90',
       fortran_args: fortran_flags + flags + set_flags, link_with: base, pic: true,
     )
   endforeach
 endforeach
 
+# The layers, from the bottom. A module uses only its own layer and those before it.
+layers = {
+  'kernels': ['decimal', 'kernels', 'memory'],
+  'factor': ['distributions', 'factor', 'rank', 'runs', 'solution', 'whitening'],
+  'rows': ['differences', 'formula', 'formula_source', 'matrix', 'noise', 'part', 'robust',
+    'source', 'sweep', 'weak_columns'],
+  'solver': ['attempts', 'axis_search', 'constraints', 'convergence', 'kinks', 'minimiser', 'poles',
+    'settings', 'solver', 'status', 'stepper', 'steps'],
+  'rounding': ['beam', 'budget', 'rounding', 'shortest', 'shortlist', 'srr'],
+  'tasks': ['drivers', 'fit', 'linear', 'profile', 'robust_route', 'summary'],
+  'api': ['accumulator', 'fitting', 'models', 'options', 'results'],
+}
+sources = ['src/kernels/cpu.c', 'src/api/srrfit.f90']
+foreach layer, modules : layers
+  foreach name : modules
+    sources += f'src/@layer@/srrfit_@name@.f90'
+  endforeach
+endforeach
+
 core = static_library(
-  'srrfit',
-  'src/kernels/cpu.c',
-  'src/kernels/srrfit_kernels.f90',
-  'src/srrfit.f90',
-  'src/srrfit_accumulator.f90',
-  'src/srrfit_beam.f90',
-  'src/srrfit_budget.f90',
-  'src/srrfit_constraints.f90',
-  'src/srrfit_convergence.f90',
-  'src/srrfit_decimal.f90',
-  'src/srrfit_differences.f90',
-  'src/srrfit_distributions.f90',
-  'src/srrfit_drivers.f90',
-  'src/srrfit_factor.f90',
-  'src/srrfit_fitting.f90',
-  'src/srrfit_formula.f90',
-  'src/srrfit_formula_source.f90',
-  'src/srrfit_kinks.f90',
-  'src/srrfit_linear.f90',
-  'src/srrfit_poles.f90',
-  'src/srrfit_weak_columns.f90',
-  'src/srrfit_memory.f90',
-  'src/srrfit_matrix.f90',
-  'src/srrfit_models.f90',
-  'src/srrfit_options.f90',
-  'src/srrfit_rank.f90',
-  'src/srrfit_results.f90',
-  'src/srrfit_robust.f90',
-  'src/srrfit_robust_route.f90',
-  'src/srrfit_rounding.f90',
-  'src/srrfit_search.f90',
-  'src/srrfit_shortest.f90',
-  'src/srrfit_shortlist.f90',
-  'src/srrfit_solution.f90',
-  'src/srrfit_solver.f90',
-  'src/srrfit_source.f90',
-  'src/srrfit_srr.f90',
-  'src/srrfit_stepper.f90',
-  'src/srrfit_steps.f90',
-  'src/srrfit_sweep.f90',
-  'src/srrfit_task.f90',
-  'src/srrfit_whitening.f90',
+  'srrfit', sources,
   fortran_args: fortran_flags,
   link_whole: [base] + kernels,
   dependencies: openmp,

@@ -5,7 +5,9 @@ headers = run_command(
   check: true,
 ).stdout().strip().split('\n')
 
-entry_points = files('binding/data_entries.f90', 'binding/task_entries.f90')
+entry_points = files(
+  'binding/plain_entries.f90', 'binding/row_entries.f90', 'binding/task_entries.f90',
+)
 wrapper = custom_target(
   'f2py',
   input: entry_points,
@@ -32,4 +34,8 @@ py.extension_module(
   install: true,
 )
 
-install_subdir('srrfit', install_dir: py.get_install_dir(), exclude_directories: ['__pycache__'])
+caches = []
+foreach folder : ['.', '_analysis', '_api', '_cli', '_engine', '_input', '_models', '_native', '_output', '_tables']
+  caches += folder == '.' ? '__pycache__' : folder / '__pycache__'
+endforeach
+install_subdir('srrfit', install_dir: py.get_install_dir(), exclude_directories: caches)

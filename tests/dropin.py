@@ -10,6 +10,7 @@ import numpy as np
 
 import srrfit
 from reference import ROOT, complex_step
+from srrfit._native.routines import coverage_factor
 
 CONVENTIONS = {
     "dpotfit": "I NDATA NPTOT YOBS YC PV PD",
@@ -194,7 +195,7 @@ def disagreements(problem, recorded, found):
     elif problem.name == "stiff_weights" or not old["DSE"]:
         allowed = 1e-11 * abs(old["PV"])
     else:
-        allowed = 1e-4 * old["PU"] / srrfit._binding.coverage_factor(0.95, len(problem.y), False)
+        allowed = 1e-4 * old["PU"] / coverage_factor(0.95, len(problem.y), False)
         allowed[old["PU"] == 0] = allowed.max() * (
             max(recorded.get("input", {}).get("IFXP", [0])) > 1
         )

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import tracemalloc
 
 import dask.array as da
 import numpy as np
@@ -10,6 +9,7 @@ import pytest
 from dask.distributed import Client, LocalCluster
 
 import srrfit
+from peak_memory import peak_growth
 from simulated import DECAY, START, assert_same_fit, decay_data, linear_data
 
 
@@ -81,23 +81,18 @@ def test_a_cluster_that_loses_a_worker(rng, tmp_path):
 
 @pytest.mark.parametrize("kind", [np.float64, np.float32])
 def test_mapped_files_are_not_loaded(rng, tmp_path, monkeypatch, kind):
-    monkeypatch.setattr("srrfit._data.LARGE_FILE", 1000)
-    monkeypatch.setattr("srrfit._chunks._MAPPED_ROWS", 999)
-    design, y, sigma = linear_data(rng, 40000, 10)
+    monkeypatch.setattr("srrfit._input.data.LARGE_FILE", 1000)
+    monkeypatch.setattr("srrfit._engine.chunks._MAPPED_ROWS", 999)
+    design, y, sigma = linear_data(rng, 200_000, 10)
     np.save(tmp_path / "design.npy", design.astype(kind))
     mapped = np.load(tmp_path / "design.npy", mmap_mode="r")
-    tracemalloc.start()
-    fit = srrfit.fit_linear(mapped, y, sigma)
-    formula = srrfit.fit(
-        " + ".join(f"p{j}*x{j}" for j in range(10)),
-        {f"x{j}": mapped[:, j] for j in range(10)},
-        y,
-        sigma=sigma,
-    )
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    columns = {f"x{j}": mapped[:, j] for j in range(10)}
+    assert np.isfinite(mapped.sum())  # the file's own pages count as memory once they are read
+    with peak_growth() as peak:
+        fit = srrfit.fit_linear(mapped, y, sigma)
+        formula = srrfit.fit(" + ".join(f"p{j}*x{j}" for j in range(10)), columns, y, sigma=sigma)
     expected = srrfit.fit_linear(np.array(mapped), y, sigma)
-    assert peak < design.nbytes / 3
+    assert peak.bytes < design.nbytes / 3
     for found in (fit, formula):
         assert_same_fit(found, expected)
         np.testing.assert_allclose(found.residuals, expected.residuals, atol=1e-11)

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import srrfit
 from reference import as_function, complex_step, digits, nist_linear
 from simulated import DECAY, START, assert_same_fit, decay, decay_data
-from srrfit._columns import FormulaModel, build_program
-from srrfit._formula import Formula
+from srrfit._input.formula import Formula
+from srrfit._models.rows import FormulaModel, build_program
 
 NAMES = ["a", "b", "c"]
 

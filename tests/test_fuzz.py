@@ -4,19 +4,32 @@ import io
 import json
 import os
 import random
-from contextlib import suppress
+import re
+import traceback
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
 
 import srrfit
 from reference import NIST_FORMULAS, ROOT
-from srrfit._formats import FORMATS
-from srrfit._storage import _digest
+from srrfit._output.formats import FORMATS
+from srrfit._output.storage import digest
 from test_table import FORMS
 
 ROUNDS = int(os.environ.get("SRRFIT_FUZZ", 400))
 pytestmark = pytest.mark.filterwarnings("ignore::srrfit.FitWarning")
+
+
+@contextmanager
+def or_a_clear_refusal():
+    """An error must come from a raise statement of ours, and not be numpy's in passing."""
+    try:
+        yield
+    except ValueError as error:
+        last = traceback.extract_tb(error.__traceback__)[-1]
+        assert "srrfit" in last.filename and last.line.startswith("raise"), error
+        assert not re.search(r"operands|broadcast|unpack|\bliteral|reshape", str(error)), error
 
 
 def mutated(chance, text, pieces):
@@ -43,11 +56,17 @@ def test_formulas():
     fitted = 0
     for _ in range(4 * ROUNDS):
         text = mutated(chance, chance.choice(list(NIST_FORMULAS.values())), pieces)
-        with suppress(ValueError, srrfit.ConvergenceError):
+        with or_a_clear_refusal():
             method = chance.choice(["marquardt"] * 5 + ["gauss-newton", "gradient", "grid"])
-            fit = srrfit.fit(text, x, np.cos(x), max_cycles=60, method=method)
-            assert np.isfinite(fit.values).all() and "DSE" in str(fit.round()), text
+            try:
+                fit = srrfit.fit(text, x, np.cos(x), max_cycles=60, method=method)
+            except srrfit.ConvergenceError as error:
+                assert np.isfinite(error.fit.values).all() and "NOT CONV" in str(error.fit), text
+                continue
             fitted += 1
+            assert fit.chi2 == pytest.approx(fit.residuals @ fit.residuals, 1e-6, 1e-20), text
+            rounded = fit.round()  # which may not raise
+            assert rounded.chi2 <= 1.21 * fit.chi2 + 1e-20 and "DSE" in str(rounded), text
     assert fitted > ROUNDS / 20
 
 
@@ -63,7 +82,7 @@ def test_tables():
     read = 0
     for _ in range(4 * ROUNDS):
         raw = mutated(chance, chance.choice(samples), pieces)
-        with suppress(ValueError):
+        with or_a_clear_refusal():
             table = srrfit.read_table(
                 io.BytesIO(raw), missing="nan", header=chance.choice([None] * 5 + [0, 2])
             )
@@ -103,8 +122,8 @@ def test_saved_fits(tmp_path):
                 break
             node = node[key]
         node[key] = chance.choice(junk)
-        path.write_text(json.dumps(document | {"checksum": _digest(document)}))
-        with suppress(ValueError, srrfit.ConvergenceError), np.errstate(all="ignore"):
+        path.write_text(json.dumps(document | {"checksum": digest(document)}))
+        with or_a_clear_refusal(), np.errstate(all="ignore"):
             fit = srrfit.load(path)
             assert all(fit.report(format) for format in FORMATS)
             fit.propagate(fit.names[0]), fit.predict(1.0), fit.round("shortest")

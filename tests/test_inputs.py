@@ -1,7 +1,6 @@
 """The forms that data come in, and the errors for those that cannot be used."""
 
 import pickle
-import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import srrfit
+from peak_memory import peak_growth
 from reference import ROOT
 from simulated import DECAY, START, assert_same_fit, decay, decay_data, linear_data
 
@@ -41,13 +41,11 @@ def test_any_layout(rng, layout, m):
 
 @pytest.mark.parametrize("layout", list(LAYOUTS)[:5])
 def test_the_design_is_not_copied(rng, layout):
-    design, y, sigma = linear_data(rng, 20000, 20)
+    design, y, sigma = linear_data(rng, 200_000, 20)
     design = LAYOUTS[layout](design)
-    tracemalloc.start()
-    srrfit.fit_linear(design, y, sigma)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 1.5 * y.nbytes
+    with peak_growth() as peak:
+        srrfit.fit_linear(design, y, sigma)
+    assert y.nbytes / 2 < peak.bytes < 3 * y.nbytes  # the residuals, where a copy is 20
 
 
 def test_pandas_gives_names_and_no_alignment_by_label(rng):

@@ -15,7 +15,8 @@ import pytest
 import srrfit
 from reference import ROOT
 from simulated import DECAY, START, assert_same_fit, decay, decay_data, decay_jacobian, linear_data
-from srrfit._binding import KERNELS, kernel_name
+from srrfit._native.codes import KERNELS, core
+from srrfit._native.routines import kernel_name
 
 
 def in_process(*arguments, **variables):
@@ -34,7 +35,7 @@ def in_process(*arguments, **variables):
 def test_every_other_kernel_of_this_cpu(kernel):
     if KERNELS.index(kernel) >= KERNELS.index(kernel_name()):
         pytest.skip("the rest of the tests use this kernel, or the CPU lacks it")
-    name = "from srrfit._binding import kernel_name; print(kernel_name())"
+    name = "from srrfit._native.routines import kernel_name; print(kernel_name())"
     assert in_process("-c", name, SRRFIT_KERNEL=kernel).strip() == kernel
     files = [f"tests/test_{topic}.py" for topic in ("linear", "formula", "nist")]
     tests = [*files, "tests/test_inputs.py::test_any_layout"]
@@ -176,6 +177,6 @@ def test_importing_leaves_the_floating_point_mode_alone():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs readelf")
 def test_the_extension_needs_no_executable_stack():
-    headers = subprocess.check_output(["readelf", "-lW", srrfit._binding._core.__file__], text=True)
+    headers = subprocess.check_output(["readelf", "-lW", core.__file__], text=True)
     (stack,) = [line for line in headers.splitlines() if "GNU_STACK" in line]
     assert " RW " in stack

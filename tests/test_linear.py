@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 import srrfit
 from reference import NIST_LINEAR, SPECTRA, digits, exact_fit, nist_linear, spectrum
 from simulated import assert_same_fit, linear_data
-from srrfit import _binding
+from srrfit._native import core, routines
 
 
 def line(x):
@@ -110,13 +110,15 @@ def test_worked_examples_of_the_theory_notes_and_the_practical_guide():
 def test_distributions(dof):
     for confidence in (1e-3, 0.5, 0.6827, 0.95, 0.999999):
         expected = scipy.stats.t.isf((1 - confidence) / 2, dof)
-        assert _binding.coverage_factor(confidence, dof, False) == pytest.approx(expected, 1e-9)
+        assert routines.coverage_factor(confidence, dof, False) == pytest.approx(expected, 1e-9)
     for tail in (1e-30, 1e-3, 0.5, 0.99):
-        assert _binding.chi2_tail(scipy.stats.chi2.isf(tail, dof), dof) == pytest.approx(tail, 1e-7)
+        assert core.chi2_probability(scipy.stats.chi2.isf(tail, dof), dof) == pytest.approx(
+            tail, 1e-7
+        )
 
 
 def test_chi2_table_for_one_degree_of_freedom():
-    assert_allclose([_binding.chi2_tail(c, 1) for c in (0.000157, 0.000628)], [0.99, 0.98], 1e-4)
+    assert_allclose([core.chi2_probability(c, 1) for c in (0.000157, 0.000628)], [0.99, 0.98], 1e-4)
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ import os
 import pickle
 import signal
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -216,8 +217,10 @@ def test_an_exception_comes_out_as_itself(rng, error):
 
 
 def test_ctrl_c_stops_a_fit_that_runs_in_fortran(rng):
+    """Left alone, this fit takes minutes; an interrupt after its end would look the same."""
     x, y = decay_data(rng, 400_000)
     timer = threading.Timer(0.3, os.kill, (os.getpid(), signal.SIGINT))
+    began = time.process_time()
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -228,6 +231,7 @@ def test_ctrl_c_stops_a_fit_that_runs_in_fortran(rng):
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, previous)
+    assert time.process_time() - began < 2 + 0.5 * os.cpu_count()
 
 
 def test_fits_nest_and_run_in_threads(rng):

@@ -15,7 +15,7 @@ import srrfit
 from dropin import run
 from reference import ROOT, legacy_problem
 from simulated import DECAY, START, decay, decay_data, linear_data
-from srrfit._formats import FORMATS, concise
+from srrfit._output.formats import FORMATS, concise
 
 NAMES = ["=1+2", "<b>&|x_1", "\\input{a}$%#^~", "ω₁é [ж]*"]
 

@@ -9,6 +9,7 @@ import pytest
 
 import srrfit
 from reference import data_path
+from srrfit._tables.reader import Reader
 
 T, Y = [0, 0.5, 1, 1.5, 2], [1250.5, -2.25, 3, 0.004, 12]
 ROWS = list(zip(T, Y, strict=True))
@@ -179,7 +180,7 @@ def test_bulk_reading_agrees_with_reading_each_cell(tmp_path, rng, form):
     for middle in ("#" + rows[0], "1;2,345", "", rows[0] + "\r" + rows[1], rows[0]):
         path.write_bytes("\n".join([top, *rows[:2400], middle, *rows[2400:], footer]).encode())
         assert outcome() == outcome(table=1)  # which is read cell by cell
-    reader = srrfit._table._Reader("", None, None, None, None)
+    reader = Reader()
     assert len(reader.read_bulk(path.read_bytes(), None, path).lines) == 4801
 
 

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 import srrfit
 from reference import digits, exact_fit, nist_linear
 from simulated import DECAY, START, decay, decay_data, decay_jacobian, linear_data
-from srrfit._diagnostics import runs_test
+from srrfit._native.routines import runs_test
 
 
 @pytest.fixture
@@ -160,7 +160,7 @@ def test_the_runs_test_against_every_arrangement():
 
     signs = [1, 1, 1, -1, -1, 1, 1, -1, -1, -1, -1]
     every = [[k in above for k in range(11)] for above in itertools.combinations(range(11), 5)]
-    assert runs_test(np.array(signs)).p_value == np.mean([runs(s) <= 4 for s in every])
+    assert runs_test(np.array(signs))[2] == pytest.approx(np.mean([runs(s) <= 4 for s in every]))
 
 
 def test_the_report_points_at_a_bad_model_and_a_bad_datum(rng):

@@ -18,6 +18,7 @@ module srrfit_legacy_convention
 
 contains
 
+   !> One call of the program's DYIDPJ.
    recursive function value(self, i, p) result(yc)
       class(dyidpj_caller), intent(inout) :: self
       integer, intent(in) :: i

@@ -5,17 +5,20 @@ module srrfit_legacy_nonlinear
    use srrfit_convergence, only: scatter
    use srrfit_distributions, only: student_factor
    use srrfit_drivers, only: evaluator
-   use srrfit_legacy_outputs, only: say, give_errors, give_up
+   use srrfit_fit, only: fit_task
+   use srrfit_legacy_outputs, only: say, give_errors, give_up, confidence
+   use srrfit_minimiser, only: minimiser
    use srrfit_models, only: row_model, answer_from_model
+   use srrfit_noise, only: noise
    use srrfit_options, only: fit_status, add_ties, check_data, refuse_if
-   use srrfit_results, only: solver_verdict
+   use srrfit_part, only: part
+   use srrfit_results, only: status_of
    use srrfit_robust, only: robust_none, robust_watson
    use srrfit_rounding, only: rounding_task
-   use srrfit_solution, only: solution, error_model
-   use srrfit_solver, only: solver_settings, converged, bad_start
-   use srrfit_source, only: observations
+   use srrfit_settings, only: solver_settings, nllssrr_policy, from_rows
+   use srrfit_solution, only: solution, error_model, sensitivity_share
    use srrfit_srr, only: rounding_rule
-   use srrfit_task, only: fit_task
+   use srrfit_status, only: converged, bad_start, out_of_memory
    implicit none
    private
    public :: legacy_caller, fit_legacy_nonlinear
@@ -34,6 +37,7 @@ module srrfit_legacy_nonlinear
 
 contains
 
+   !> DYIDPJ always leaves its derivatives in PD.
    recursive subroutine with_gradient(self, i, p, y, dydp)
       class(legacy_caller), intent(inout) :: self
       integer, intent(in) :: i
@@ -64,8 +68,6 @@ contains
          call task%constraints%release_all(max(0, nptot))
          task%constraints%fixed = ifxp == 1 .or. ifxp > 1 .and. .not. ties
          if (ties) call add_ties(task, merge(ifxp, 0, ifxp > 1), status)
-         call refuse_if(count(task%constraints%free()) > ndata, &
-                        "there are fewer data than free parameters", status)
       end if
       if (status%ok() .and. nptot <= 0) then
          yd = yo
@@ -81,12 +83,14 @@ contains
          allocate (caller%pd(npmax), source=0.0_dp)
          caller%ifxp(:nptot) = ifxp
          ps = 0
-         task%data = observations(yo, yu, yd)
+         task%parts = [part(yo, noise(yu), yd)]
+         task%weighted = .true.
          task%errors = error_model(absolute_sigma=.true.)  ! give_errors applies the DSE
-         task%settings = solver_settings(max_cycles=max(1, cycmax), cheap_derivatives=.true., &
-                                         frugal=.true.)
+         task%settings = solver_settings(max_cycles=max(1, cycmax), supply=from_rows, &
+                                         policy=nllssrr_policy)
          call converge(task, caller, robust, lprint)
          if (task%status == bad_start) call name_bad_start(yd, status)
+         if (task%status > bad_start) status = status_of(task)
       end if
       if (.not. status%ok()) then
          call give_up("NLLSSRR", status%message, nptot, npmax, pu, ps, cm, dse)
@@ -96,8 +100,8 @@ contains
          return
       end if
 
-      call report_failure(task%status)
-      call task%summary(fit)
+      call report_failure(task)
+      fit = task%result
       dse = merge(fit%dse, 0.0_dp, fit%dof > 0)
       call measure_last_step(task, fit, dse, tstps, tstpu)
       if (iround /= 0 .and. size(task%free) > 0) then
@@ -110,22 +114,20 @@ contains
       if (lprint /= 0) call print_parameters(pv, pu, ps, dse)
    end subroutine fit_legacy_nonlinear
 
+   !> With ROBUST = 1 the first step is a plain one, and the robust fit begins where it ends.
    recursive subroutine converge(task, caller, robust, lprint)
       type(fit_task), intent(inout) :: task
       class(legacy_caller), intent(inout) :: caller
       integer, intent(in) :: robust, lprint
-      logical :: delayed
 
-      delayed = robust == 1 .and. any(task%constraints%free())
       task%robust%scheme = merge(robust_watson, robust_none, robust > 1)
       call task%start((caller%pv))
-      if (delayed) then  ! the first step is a plain one, and the robust fit begins where it ends
+      if (robust == 1 .and. any(task%constraints%free()) .and. .not. task%done) then
          call sweep_once(task, caller, lprint)
          if (task%status == bad_start) return
          task%robust%scheme = robust_watson
-         task%pass%robust = task%robust
+         task%parts(1)%noise%robust = task%robust
          if (task%done) call task%start((task%point))
-         task%done = .false.
       end if
       do while (.not. task%done)
          call sweep_once(task, caller, lprint)
@@ -134,7 +136,7 @@ contains
 
    !> A sweep, after which DYIDPJ's PS and RMSR are renewed.
    recursive subroutine sweep_once(task, caller, lprint)
-      class(fit_task), intent(inout) :: task
+      class(minimiser), intent(inout) :: task
       class(legacy_caller), intent(inout) :: caller
       integer, intent(in) :: lprint
       type(evaluator) :: requests
@@ -146,7 +148,7 @@ contains
       if (.not. allocated(task%solver%here)) return
       associate (here => task%solver%here, root_n => sqrt(real(caller%ndata, dp)))
          caller%rmsr = here%misfit/root_n
-         caller%ps(task%free) = 0.1_dp/size(task%free)*scatter(here)*root_n/here%norms
+         caller%ps(task%free) = sensitivity_share/size(task%free)*scatter(here)*root_n/here%norms
          where (.not. is_finite(caller%ps)) caller%ps = 0
          if (lprint /= 0) then
             write (output_unit, &
@@ -163,18 +165,23 @@ contains
       class(legacy_caller), intent(inout) :: caller
       integer, intent(in) :: iround
       type(solution), intent(inout) :: fit
+      real(dp), parameter :: no_step = 1e100_dp  ! standard errors
       type(rounding_task) :: rounding
 
       rounding%constraints = task%constraints
       rounding%settings = task%settings
       rounding%robust = task%robust
-      rounding%data = task%data
+      rounding%parts = task%parts
       rounding%rounder%rule = rounding_rule(iround < 0, min(17, abs(iround)), .true.)
-      call rounding%start_rounding(fit)
+      call rounding%start_rounding(fit, task%linear_factor)
+      if (rounding%status == out_of_memory) then
+         call say("NLLSSRR", "there is not enough memory to round, so nothing is rounded")
+         return
+      end if
       do while (size(rounding%free) > 0 .and. .not. rounding%done)
          call sweep_once(rounding, caller, 0)
       end do
-      task%settings%refit_tolerance = 1e100_dp  ! so that no step is taken
+      task%settings%refit_tolerance = no_step
       if (rounding%status /= bad_start) call sweep_at(rounding%point)
       if (rounding%status == bad_start .or. task%solver%status == bad_start) then
          call say("NLLSSRR", "the model is not finite at the rounded values, so none is rounded")
@@ -182,7 +189,7 @@ contains
       else if (rounding%status /= converged) then
          call say("NLLSSRR", "a refit did not converge during rounding")
       end if
-      if (task%solver%status /= bad_start) call task%summary(fit)
+      if (task%solver%status /= bad_start) fit = task%result
 
    contains
 
@@ -207,7 +214,7 @@ contains
       if (dse == 0 .or. size(task%free) == 0) return
       associate (step => abs(task%solver%here%newton))
          tstps = maxval(step/fit%sensitivity(task%free))/dse
-         tstpu = maxval(step/fit%stderr(task%free))/(dse*student_factor(0.95_dp, fit%dof))
+         tstpu = maxval(step/fit%stderr(task%free))/(dse*student_factor(confidence, fit%dof))
       end associate
    end subroutine measure_last_step
 
@@ -222,12 +229,13 @@ contains
       call refuse_if(.true., "one of DYIDPJ's derivatives is not finite", status)
    end subroutine name_bad_start
 
-   subroutine report_failure(outcome)
-      integer, intent(in) :: outcome
+   !> Without the advice, which names the arguments of the new interface.
+   subroutine report_failure(task)
+      type(fit_task), intent(in) :: task
       type(fit_status) :: status
 
-      status = solver_verdict(outcome)
-      if (.not. status%ok()) call say("NLLSSRR", status%message)
+      status = status_of(task)
+      if (.not. status%ok()) call say("NLLSSRR", status%message(:index(status%message, ";") - 1))
    end subroutine report_failure
 
    subroutine print_parameters(pv, pu, ps, dse)

@@ -8,8 +8,11 @@ module srrfit_legacy_outputs
    private
    public :: say, give_errors, give_up
 
+   real(dp), parameter, public :: confidence = 0.95_dp  !< of PU
+
 contains
 
+   !> Print a line in the routine's name.
    subroutine say(routine, message)
       character(len=*), intent(in) :: routine, message
       integer :: io
@@ -40,7 +43,7 @@ contains
       integer :: j
 
       pu = 0
-      if (fit%dof > 0) pu = student_factor(0.95_dp, fit%dof)*dse*fit%stderr
+      if (fit%dof > 0) pu = student_factor(confidence, fit%dof)*dse*fit%stderr
       ps = dse*fit%sensitivity
       cm(:m, :) = fit%correlation
       first_open = 0

@@ -2,39 +2,41 @@
 module srrfit_workspace
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc, c_null_ptr
    use srrfit_base, only: dp, i8
+   use srrfit_constraints, only: constraints
    use srrfit_drivers, only: evaluator
    use srrfit_factor, only: triangular_factor
+   use srrfit_fit, only: fit_task
    use srrfit_formula_source, only: formula_source
    use srrfit_matrix, only: matrix_source
+   use srrfit_minimiser, only: minimiser
+   use srrfit_part, only: part
    use srrfit_rounding, only: rounding_task
-   use srrfit_solution, only: solution
-   use srrfit_source, only: observations, row_source
-   use srrfit_task, only: fit_task
    implicit none
    private
-   public :: workspace, workspace_at, handle_of, point_at
+   public :: workspace, workspace_at, handle_of, point_at, set_limits
 
    type :: workspace
-      type(observations) :: data
+      type(part) :: data  !< whose source is one of the next two
       type(matrix_source) :: matrix
       type(formula_source) :: formula
-      class(row_source), pointer :: source => null()  !< one of those two
+      logical :: has_formula = .false.
       type(triangular_factor) :: factor
-      class(fit_task), pointer :: task => null()  !< one of the next two
+      class(minimiser), pointer :: task => null()  !< one of the next two
       type(fit_task), allocatable :: fitting
       class(rounding_task), allocatable :: rounding
       type(evaluator) :: evaluator
-      type(solution) :: solution
    end type workspace
 
 contains
 
+   !> The workspace behind a handle.
    function workspace_at(handle) result(work)
       integer(i8), intent(in) :: handle
       type(workspace), pointer :: work
       call c_f_pointer(transfer(handle, c_null_ptr), work)
    end function workspace_at
 
+   !> Its address, as a number.
    integer(i8) function handle_of(work)
       type(workspace), pointer, intent(in) :: work
       handle_of = transfer(c_loc(work), handle_of)
@@ -47,5 +49,18 @@ contains
       real(dp), pointer, contiguous, intent(out) :: view(:)
       view => array
    end subroutine point_at
+
+   !> From a table with the columns fixed, lower, upper, prior mean and prior width.
+   subroutine set_limits(limits, table)
+      type(constraints), intent(out) :: limits
+      real(dp), intent(in) :: table(:, :)
+
+      call limits%release_all(size(table, 1))
+      limits%fixed = table(:, 1) /= 0
+      limits%lower = table(:, 2)
+      limits%upper = table(:, 3)
+      limits%prior_mean = table(:, 4)
+      limits%prior_width = table(:, 5)
+   end subroutine set_limits
 
 end module srrfit_workspace

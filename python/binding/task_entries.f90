@@ -1,28 +1,22 @@
 ! Entry points for f2py: fits and roundings by reverse communication.
 
-!> rounding is the method of rounding, or -1 for a fit.
-!> limits has the columns fixed, lower, upper, prior mean and prior width.
-subroutine new_task(handle, rounding, limits, method, max_cycles, by_differences, &
-                    cheap_derivatives, &
-                    absolute_sigma, confidence, robust, robust_scale, prior_unit, linear, &
-                    called_back, scales_priors, m)
+!> Describe the problem. rounding is the method of rounding, or -1 for a fit.
+subroutine new_task(handle, rounding, limits, supply, weighted, absolute_sigma, confidence, &
+                    robust, method, max_cycles, m)
    use srrfit_base, only: dp, i8
-   use srrfit_robust, only: weighting
    use srrfit_rounding, only: round_shortest
+   use srrfit_settings, only: solver_settings, from_factor, from_chunks
    use srrfit_shortest, only: shortest_task
    use srrfit_solution, only: error_model
-   use srrfit_solver, only: solver_settings
-   use srrfit_workspace, only: workspace, workspace_at
+   use srrfit_workspace, only: workspace, workspace_at, set_limits
    implicit none
    integer(i8), intent(in) :: handle
-   integer, intent(in) :: m, rounding, method, max_cycles, robust
-   logical, intent(in) :: by_differences, cheap_derivatives, absolute_sigma
-   logical, intent(in) :: linear, called_back, scales_priors
-   real(dp), intent(in) :: limits(m, 5), confidence, robust_scale, prior_unit
+   integer, intent(in) :: m, rounding, supply, method, max_cycles, robust
+   logical, intent(in) :: weighted, absolute_sigma
+   real(dp), intent(in) :: limits(m, 5), confidence
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   if (allocated(work%fitting)) deallocate (work%fitting)
    if (rounding >= 0) then
       if (rounding == round_shortest) allocate (shortest_task :: work%rounding)
       if (rounding /= round_shortest) allocate (work%rounding)
@@ -32,19 +26,12 @@ subroutine new_task(handle, rounding, limits, method, max_cycles, by_differences
       allocate (work%fitting)
       work%task => work%fitting
    end if
-   call work%task%constraints%release_all(m)
-   work%task%constraints%fixed = limits(:, 1) /= 0
-   work%task%constraints%lower = limits(:, 2)
-   work%task%constraints%upper = limits(:, 3)
-   work%task%constraints%prior_mean = limits(:, 4)
-   work%task%constraints%prior_width = limits(:, 5)
-   work%task%settings = solver_settings(method, max_cycles, by_differences, cheap_derivatives, &
-                                        linear, called_back)
-   work%task%constraints%prior_unit = prior_unit
-   work%task%scales_priors = scales_priors
+   call set_limits(work%task%constraints, limits)
+   work%task%settings = solver_settings(method, max_cycles, supply)
    work%task%errors = error_model(absolute_sigma, confidence)
-   work%task%robust = weighting(robust, robust_scale)
-   work%task%data = work%data
+   work%task%robust%scheme = robust
+   work%task%weighted = weighted
+   if (supply /= from_factor .and. supply /= from_chunks) work%task%parts = [work%data]
 end subroutine new_task
 
 subroutine add_tie(handle, j, code, constants, n_code, n_constants)
@@ -60,77 +47,65 @@ subroutine add_tie(handle, j, code, constants, n_code, n_constants)
    call work%task%constraints%tie(j + 1, reshape(code, [4, n_code/4]), constants)
 end subroutine add_tie
 
-subroutine start_fit(handle, values, m)
+!> A prior unit of 0 is still to be found.
+subroutine start_fit(handle, values, guessed, linear, only_folds, prior_unit, m)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
-   integer, intent(in) :: m
-   real(dp), intent(in) :: values(m)
+   integer, intent(in) :: m, guessed(m)
+   real(dp), intent(in) :: values(m), prior_unit
+   logical, intent(in) :: linear, only_folds
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   call work%task%start(values)
+   call work%factor%move_to(work%fitting%linear_factor)
+   if (work%has_formula) work%fitting%formula => work%formula%formula
+   work%fitting%guessed = guessed /= 0
+   work%fitting%linear = linear
+   work%fitting%only_folds = only_folds
+   work%fitting%constraints%prior_unit_is_known = prior_unit > 0
+   if (prior_unit > 0) work%fitting%constraints%prior_unit = prior_unit
+   call work%fitting%start(values)
 end subroutine start_fit
 
-subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, triangle, n_data, &
-                          dof, chi2, linear, &
-                          last_first, digit, drop_insignificant, tolerance, m, k)
+subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, triangle, n_data, dof, &
+                          chi2, dse, p_value, robust_scale, prior_unit, last_first, digit, &
+                          drop_insignificant, tolerance, m, k)
    !f2py threadsafe
    use srrfit_base, only: dp, i8
+   use srrfit_solution, only: solution
    use srrfit_srr, only: rounding_rule
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle, n_data, dof
-   real(dp), intent(in) :: chi2
    integer, intent(in) :: m, k, roles(m), digit
-   real(dp), intent(in) :: values(m), uncertainty(m), sensitivity(m), triangle(k, k), tolerance
-   logical, intent(in) :: linear, last_first, drop_insignificant
+   real(dp), intent(in) :: values(m), uncertainty(m), sensitivity(m), triangle(k, k)
+   real(dp), intent(in) :: chi2, dse, p_value, robust_scale, prior_unit, tolerance
+   logical, intent(in) :: last_first, drop_insignificant
+   type(solution) :: fit
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   work%solution%values = values
-   work%solution%uncertainty = uncertainty
-   work%solution%sensitivity = sensitivity
-   work%solution%roles = roles
-   work%solution%factor%r = triangle
-   work%solution%factor%n_rows = n_data
-   work%solution%dof = dof
-   work%solution%chi2 = chi2
-   work%rounding%linear = linear
+   fit%values = values
+   fit%uncertainty = uncertainty
+   fit%sensitivity = sensitivity
+   fit%roles = roles
+   fit%factor%r = triangle
+   fit%factor%n_rows = n_data
+   fit%dof = dof
+   fit%chi2 = chi2
+   fit%dse = dse
+   fit%p_value = p_value
+   fit%robust_scale = robust_scale
+   fit%prior_unit = prior_unit
    work%rounding%tolerance = tolerance
    work%rounding%rounder%rule = rounding_rule(last_first, digit, drop_insignificant)
-   call work%rounding%start_rounding(work%solution)
+   call work%rounding%start_rounding(fit, work%factor)
 end subroutine start_rounding
 
-!> Answer the task from the source, or else from the factor, for about a tenth of a second.
-subroutine run_task(handle, from_factor, done)
-   !f2py threadsafe
-   use srrfit_base, only: i8
-   use srrfit_drivers, only: answer_from_source, answer_from_factor
-   use srrfit_workspace, only: workspace, workspace_at
-   implicit none
-   integer(i8), intent(in) :: handle
-   logical, intent(in) :: from_factor
-   logical, intent(out) :: done
-   type(workspace), pointer :: work
-   integer(i8) :: began, now, rate
-
-   work => workspace_at(handle)
-   call system_clock(began, rate)
-   now = began
-   do while (.not. work%task%done .and. now - began < rate/10)
-      if (from_factor) then
-         call answer_from_factor(work%task, work%factor)
-      else
-         call answer_from_source(work%task, work%source)
-      end if
-      call system_clock(now)
-   end do
-   done = work%task%done
-end subroutine run_task
-
 subroutine next_request(handle, point, request, m)
+   !f2py threadsafe
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
@@ -155,21 +130,6 @@ subroutine may_fail(handle, tentative)
    work => workspace_at(handle)
    tentative = work%evaluator%may_fail(work%task)
 end subroutine may_fail
-
-!> job is 1 to 4: to fold, solve, minimise or round.
-subroutine has_room_for(job, m, n, columns, room)
-   use srrfit_base, only: i8
-   use srrfit_memory, only: has_room, triangles_to_fold, triangles_to_solve, &
-                            triangles_to_minimise, triangles_to_round
-   implicit none
-   integer, intent(in) :: job, m, columns
-   integer(i8), intent(in) :: n
-   logical, intent(out) :: room
-   integer :: triangles(4)
-
-   triangles = [triangles_to_fold, triangles_to_solve, triangles_to_minimise, triangles_to_round]
-   room = has_room(m, triangles(job), n, columns)
-end subroutine has_room_for
 
 subroutine give_values(handle, values, point, request, n, m)
    !f2py threadsafe
@@ -218,35 +178,9 @@ subroutine wanted_sweep(handle, m, columns, k, robust, robust_scale)
    work => workspace_at(handle)
    columns(:size(work%task%columns)) = work%task%columns
    k = merge(size(work%task%columns), -1, work%task%pass%gathers == gather_factor)
-   robust = work%task%pass%robust%scheme
-   robust_scale = work%task%pass%robust%scale
+   robust = work%task%robust%scheme
+   robust_scale = work%task%robust%scale
 end subroutine wanted_sweep
-
-!> Make such a sweep of this workspace's share of the rows. The factor stays in the workspace.
-subroutine sweep_share(handle, point, columns, k, robust, robust_scale, norms, n_rows, m)
-   !f2py threadsafe
-   use srrfit_base, only: dp, i8
-   use srrfit_robust, only: weighting
-   use srrfit_sweep, only: sweep, gather_factor, gather_misfit
-   use srrfit_workspace, only: workspace, workspace_at
-   implicit none
-   integer(i8), intent(in) :: handle
-   integer, intent(in) :: m, columns(m), k, robust
-   real(dp), intent(in) :: point(m), robust_scale
-   real(dp), intent(out) :: norms(7)
-   integer(i8), intent(out) :: n_rows
-   type(workspace), pointer :: work
-   type(sweep) :: pass
-
-   work => workspace_at(handle)
-   pass%robust = weighting(robust, robust_scale)
-   call pass%begin(merge(gather_factor, gather_misfit, k >= 0), k)
-   call work%source%move_to(point, columns(:max(k, 0)))
-   call pass%add_rows(work%source, work%data)
-   call pass%factor%move_to(work%factor)
-   norms = [pass%misfit, pass%loss, pass%model_norm, pass%moments]
-   n_rows = pass%n_rows
-end subroutine sweep_share
 
 !> Answer the task with the merged shares, whose factor is the workspace's.
 subroutine give_sweep(handle, norms, n_rows)
@@ -268,53 +202,115 @@ subroutine give_sweep(handle, norms, n_rows)
    call work%task%answer()
 end subroutine give_sweep
 
-subroutine task_progress(handle, cycles, n_free)
+!> The rows folded, the cycles made, or the parameters rounded: whichever the task counts.
+subroutine task_progress(handle, count)
    use srrfit_base, only: i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
-   integer, intent(out) :: cycles, n_free
+   integer(i8), intent(out) :: count
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   cycles = work%task%cycles + merge(0, work%task%solver%cycles, work%task%done)
-   n_free = 0
-   if (allocated(work%task%free)) n_free = size(work%task%free)
+   if (allocated(work%rounding)) then
+      count = work%rounding%rounded_count()
+   else if (work%fitting%linear) then
+      count = work%fitting%rows_folded
+   else
+      count = work%task%cycles + merge(0, work%task%solver%cycles, work%task%done)
+   end if
 end subroutine task_progress
 
-subroutine finish_fit(handle, status, cycles, robust_scale, prior_unit, on_kink)
-   !f2py threadsafe
-   use srrfit_base, only: dp, i8
-   use srrfit_solver, only: bad_start
+!> How the task ended. A linear fit's factor goes back to the workspace.
+subroutine task_ending(handle, status, cycles, n_remarks, solved, n_null)
+   use srrfit_base, only: i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
-   integer, intent(out) :: status, cycles
-   real(dp), intent(out) :: robust_scale, prior_unit
-   logical, intent(out) :: on_kink
+   integer, intent(out) :: status, cycles, n_remarks, solved, n_null
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   prior_unit = work%task%constraints%prior_unit
-   on_kink = work%task%solver%on_kink
+   call work%task%linear_factor%move_to(work%factor)
    status = work%task%status
    cycles = work%task%cycles
-   robust_scale = work%task%robust%scale
-   if (status /= bad_start) call work%task%summary(work%solution)
-end subroutine finish_fit
+   n_remarks = 0
+   if (allocated(work%task%remarks)) n_remarks = size(work%task%remarks)
+   solved = 0
+   n_null = 0
+   if (.not. allocated(work%task%result%root)) return
+   solved = size(work%task%result%root, 2)
+   n_null = size(work%task%result%null_space, 2)
+end subroutine task_ending
 
-subroutine finish_rounding(handle, m, over_budget, values, misfit)
+subroutine get_remark(handle, k, m, text, concerned)
+   use srrfit_base, only: i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(in) :: k, m
+   character(len=400), intent(out) :: text
+   integer, intent(out) :: concerned(m)
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   text = work%task%remarks(k + 1)%text
+   concerned = 0
+   if (size(work%task%remarks(k + 1)%concerned) /= m) return
+   concerned = merge(1, 0, work%task%remarks(k + 1)%concerned)
+end subroutine get_remark
+
+subroutine get_rounded(handle, m, values, chi2, dse, p_value)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
    integer, intent(in) :: m
-   logical, intent(out) :: over_budget
-   real(dp), intent(out) :: values(m), misfit
+   real(dp), intent(out) :: values(m), chi2, dse, p_value
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   over_budget = work%rounding%is_over_budget()
-   values = work%rounding%point
-   misfit = work%rounding%misfit
-end subroutine finish_rounding
+   values = work%task%result%values
+   chi2 = work%task%result%chi2
+   dse = work%task%result%dse
+   p_value = work%task%result%p_value
+end subroutine get_rounded
+
+subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, sensitivity, &
+                        roles, correlation, triangle, root, null_vectors, n_data, dof, chi2, dse, &
+                        p_value, scale, coverage, robust_scale, prior_unit, on_kink)
+   use srrfit_base, only: dp, i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(in) :: m, solved, n_null
+   real(dp), intent(out) :: values(m), stderr(m), uncertainty(m), sensitivity(m), correlation(m, m)
+   real(dp), intent(out) :: triangle(solved + 1, solved + 1), root(m, solved)
+   real(dp), intent(out) :: null_vectors(m, n_null)
+   integer, intent(out) :: roles(m)
+   integer(i8), intent(out) :: n_data, dof
+   real(dp), intent(out) :: chi2, dse, p_value, scale, coverage, robust_scale, prior_unit
+   logical, intent(out) :: on_kink
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   values = work%task%result%values
+   stderr = work%task%result%stderr
+   uncertainty = work%task%result%uncertainty
+   sensitivity = work%task%result%sensitivity
+   roles = work%task%result%roles
+   correlation = work%task%result%correlation
+   triangle = work%task%result%factor%r
+   root = work%task%result%root
+   null_vectors = work%task%result%null_space
+   n_data = work%task%result%n_data
+   dof = work%task%result%dof
+   chi2 = work%task%result%chi2
+   dse = work%task%result%dse
+   p_value = work%task%result%p_value
+   scale = work%task%result%scale
+   coverage = work%task%result%coverage
+   robust_scale = work%task%result%robust_scale
+   prior_unit = work%task%result%prior_unit
+   on_kink = work%task%result%on_kink
+end subroutine get_solution

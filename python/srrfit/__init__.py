@@ -1,15 +1,15 @@
 """Weighted least squares that ends in constants fit to publish."""
 
 from . import diatomic
-from ._averaging import average_models
+from ._analysis.estimate import Estimate
+from ._api.averaging import average_models
+from ._api.linear import Accumulator, fit_linear
+from ._api.nonlinear import fit, fit_rows
+from ._api.result import Fit
+from ._api.saved import load
+from ._api.scipy import curve_fit
 from ._errors import ConvergenceError, FitWarning
-from ._estimate import Estimate
-from ._linear import Accumulator, fit_linear
-from ._nonlinear import fit, fit_rows
-from ._result import Fit
-from ._scipy import curve_fit
-from ._storage import load
-from ._table import read_table
+from ._tables.reader import read_table
 
 __all__ = [
     "Accumulator",
@@ -31,6 +31,6 @@ __all__ = [
 def __getattr__(name: str) -> str:
     if name != "__version__":
         raise AttributeError(f"module 'srrfit' has no attribute {name!r}")
-    from importlib.metadata import version  # slow to import
+    from importlib.metadata import version  # noqa: PLC0415 (slow to import)
 
     return version("srrfit")

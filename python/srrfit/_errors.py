@@ -1,18 +1,12 @@
 """Exceptions, warnings, and the phrases that messages share."""
 
-from __future__ import annotations
-
 import difflib
 import importlib
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterable
-from types import FrameType
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from ._result import Fit
+from typing import Any
 
 
 class FitWarning(UserWarning):
@@ -26,7 +20,7 @@ class ConvergenceError(RuntimeError):
 
     __module__ = "srrfit"
 
-    def __init__(self, message: str, fit: Fit) -> None:
+    def __init__(self, message: str, fit: Any) -> None:
         super().__init__(message)
         self.fit = fit
 
@@ -37,7 +31,7 @@ class ConvergenceError(RuntimeError):
 def warn(message: str) -> None:
     """Warn at the first line outside this package."""
     package = os.path.dirname(__file__) + os.sep
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -3,8 +3,8 @@
 Energies are in cm-1, lengths in angstrom and masses in u, except where any unit will do.
 """
 
-from ._dunham import DunhamFit, fit_dunham
-from ._near_dissociation import NearDissociationFit, fit_near_dissociation, limiting_coefficient
+from ._api.dunham import DunhamFit, fit_dunham
+from ._api.near_dissociation import NearDissociationFit, fit_near_dissociation, limiting_coefficient
 
 __all__ = [
     "DunhamFit",

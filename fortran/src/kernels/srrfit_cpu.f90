@@ -5,8 +5,11 @@ module srrfit_cpu
    private
    public :: cpu_level, prefetch
 
+   character(len=*), parameter, public :: kernel_names(0:2) = &
+      [character(len=8) :: "baseline", "avx2", "avx512"]
+
    interface
-      !> 0 baseline, 1 AVX2, 2 AVX-512.
+      !> The best kernel that this CPU can run.
       pure integer(c_int) function cpu_level() bind(c, name="srrfit_cpu_level")
          import :: c_int
          implicit none

@@ -24,6 +24,7 @@ module srrfit_kernels
 
 contains
 
+   !> The kernels for this CPU.
    type(kernel_set) function best_kernels() result(kernels)
       select case (cpu_level())
       case (2)

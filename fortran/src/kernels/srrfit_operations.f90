@@ -1,4 +1,4 @@
-!> The operations that a formula is made of. Python numbers them in the same order.
+!> The operations that a formula is made of.
 module srrfit_operations
    use, intrinsic :: iso_c_binding, only: c_double
    implicit none
@@ -20,6 +20,15 @@ module srrfit_operations
       ! Three operands
       enumerator :: op_where
    end enum
+
+   !> In the same order, and as numpy has them. Python finds each operation by its name.
+   character(len=*), parameter :: operation_names(0:op_where) = [character(len=10) :: &
+      "constant", "parameter", "column", &
+      "negative", "exp", "expm1", "log", "log1p", "log10", "sqrt", "abs", &
+      "sin", "cos", "tan", "arcsin", "arccos", "arctan", &
+      "sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh", "erf", "erfc", &
+      "add", "subtract", "multiply", "divide", "power", "arctan2", "hypot", &
+      "minimum", "maximum", "less", "less_equal", "equal", "chain", "where"]
 
    interface
       pure real(c_double) function expm1(x) bind(c)

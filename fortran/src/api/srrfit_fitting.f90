@@ -1,0 +1,264 @@
+!> The Fortran interface's fits and roundings. They only describe the problem to a task.
+module srrfit_fitting
+   use srrfit_base, only: dp, i8, is_finite, integer_text
+   use srrfit_constraints, only: constraints
+   use srrfit_drivers, only: evaluator
+   use srrfit_fit, only: fit_task
+   use srrfit_linear, only: find_residuals
+   use srrfit_matrix, only: matrix_source
+   use srrfit_minimiser, only: minimiser
+   use srrfit_models, only: block_model, answer_from_model, has_derivatives
+   use srrfit_options, only: fit_options, fit_status, fit_out_of_memory, configure, check_data, &
+                             position_of, refuse_if
+   use srrfit_results, only: fit_result, fit_record, publish, publish_rounded, record_of, &
+                             status_of
+   use srrfit_robust, only: robust_none
+   use srrfit_rounding, only: rounding_task, rounding_names, round_shortest, round_srr
+   use srrfit_settings, only: from_factor, from_values, from_derivatives
+   use srrfit_shortest, only: shortest_task
+   use srrfit_status, only: remark, bad_start, no_memory_text
+   implicit none
+   private
+   public :: fit_linear, fit_nonlinear, round_fit, describe, run_linear
+
+   !> What a task's single part points to, beside the caller's arrays.
+   type, public :: holdings
+      real(dp) :: unit_sigma(1) = 1
+      real(dp), allocatable :: residuals(:)
+      type(matrix_source) :: rows
+   end type holdings
+
+contains
+
+   !> Make the caller's arrays the task's data. held must outlive the task.
+   subroutine describe(task, held, status, y, sigma, design, with_residuals)
+      class(minimiser), intent(inout) :: task
+      type(holdings), intent(inout), target :: held
+      type(fit_status), intent(inout) :: status
+      real(dp), intent(in), contiguous, target :: y(:)
+      real(dp), intent(in), contiguous, target, optional :: sigma(:), design(:, :)
+      logical, intent(in) :: with_residuals
+      integer :: failed
+
+      allocate (task%parts(1))
+      task%weighted = present(sigma)
+      associate (data => task%parts(1), n => size(y, kind=i8))
+         data%y => y
+         data%noise%sigma => held%unit_sigma
+         if (present(sigma)) then
+            data%noise%sigma => sigma
+            call refuse_if(size(sigma, kind=i8) /= n .and. size(sigma, kind=i8) /= 1, &
+                           "sigma needs one element, or one for each datum", status)
+         end if
+         if (present(design)) then
+            call refuse_if(size(design, 1, kind=i8) /= n, "the design needs a row for each datum", &
+                           status)
+            call held%rows%view(design, transposed=.false.)
+            data%source => held%rows
+         end if
+         if (.not. (with_residuals .and. status%ok())) return
+         allocate (held%residuals(n), stat=failed)
+         if (failed /= 0) status = fit_status(fit_out_of_memory, no_memory_text)
+         if (failed == 0) data%residuals => held%residuals
+      end associate
+   end subroutine describe
+
+   !> Answer the task until it is done.
+   recursive subroutine drive(task, model)
+      class(minimiser), intent(inout) :: task
+      class(block_model), intent(inout), optional :: model
+      type(evaluator) :: requests
+
+      do while (.not. task%done)
+         if (task%works_alone()) then
+            call task%answer_alone()
+         else
+            call answer_from_model(task, model, requests)
+         end if
+      end do
+   end subroutine drive
+
+   !> Fit design*values to y. start gives the values of fixed parameters, which are otherwise 0.
+   subroutine fit_linear(design, y, fit, sigma, options, start)
+      real(dp), intent(in), contiguous, target :: design(:, :), y(:)
+      type(fit_result), intent(out), target :: fit
+      real(dp), intent(in), contiguous, target, optional :: sigma(:)
+      type(fit_options), intent(in), optional :: options
+      real(dp), intent(in), optional :: start(:)
+      type(holdings), target :: held
+      type(fit_task) :: task
+
+      call configure(task, size(design, 2), options, fit%status)
+      call describe(task, held, fit%status, y, sigma, design, with_residuals=.true.)
+      call run_linear(task, fit%status, start, design)
+      if (.not. fit%status%ok()) return
+      call publish(task, fit)
+      if (allocated(fit%values)) call move_alloc(held%residuals, fit%residuals)
+   end subroutine fit_linear
+
+   !> Run a linear task, unless the status has a fault. If its rows are not finite, name the first.
+   subroutine run_linear(task, status, start, design)
+      type(fit_task), intent(inout) :: task
+      type(fit_status), intent(inout) :: status
+      real(dp), intent(in), optional :: start(:), design(:, :)
+      real(dp), allocatable :: values(:)
+
+      if (.not. status%ok()) return
+      allocate (values(size(task%constraints%fixed)), source=0.0_dp)
+      if (present(start)) then
+         call refuse_if(size(start) /= size(values), "start needs an element for each parameter", &
+                        status)
+         if (.not. status%ok()) return
+         values = start
+      end if
+      task%linear = .true.
+      call task%start(values)
+      call drive(task)
+      if (task%status == bad_start .and. present(design)) then
+         call check_data(task%parts(1)%y, task%parts(1)%noise%sigma, status, design)
+      end if
+   end subroutine run_linear
+
+   !> Fit a model to y from these starting values.
+   recursive subroutine fit_nonlinear(model, y, start, fit, sigma, options)
+      class(block_model), intent(inout) :: model
+      real(dp), intent(in), contiguous, target :: y(:)
+      real(dp), intent(in) :: start(:)
+      type(fit_result), intent(out), target :: fit
+      real(dp), intent(in), contiguous, target, optional :: sigma(:)
+      type(fit_options), intent(in), optional :: options
+      type(holdings), target :: held
+      type(fit_task) :: task
+      integer(i8) :: row
+
+      call configure(task, size(start), options, fit%status)
+      call describe(task, held, fit%status, y, sigma, with_residuals=.true.)
+      if (fit%status%ok()) call check_data(y, task%parts(1)%noise%sigma, fit%status)
+      if (.not. fit%status%ok()) return
+      task%settings%supply = supply_of(model, task, start)
+      call task%start(start)
+      call drive(task, model)
+      call publish(task, fit)
+      if (task%status == bad_start) then
+         do row = 1, size(y, kind=i8)
+            if (is_finite(held%residuals(row))) cycle
+            if (.not. is_finite(task%parts(1)%noise%sigma_of(row))) cycle
+            fit%status%message = "the model is not finite at the start, at row "//integer_text(row)
+            exit
+         end do
+      end if
+      if (allocated(fit%values)) call move_alloc(held%residuals, fit%residuals)
+   end subroutine fit_nonlinear
+
+   !> Whether the model has derivatives. It is asked only if the task will not refuse the point.
+   recursive integer function supply_of(model, task, values) result(supply)
+      class(block_model), intent(inout) :: model
+      class(minimiser), intent(in) :: task
+      real(dp), intent(in) :: values(:)
+      real(dp) :: point(size(values))
+      type(constraints) :: limits
+      type(remark) :: fault
+
+      supply = from_values
+      point = values
+      limits = task%constraints
+      call limits%settle(point, spread(.false., 1, size(point)), fault)
+      if (allocated(fault%text) .or. size(task%parts(1)%y) == 0) return
+      if (has_derivatives(model, point)) supply = from_derivatives
+   end function supply_of
+
+   !> Round a fit by the method "srr", "shortest", "sensitivity" or "uncertainty". A nonlinear fit
+   !> needs its model, y and sigma again, and a robust linear one its design, y and sigma. Any other
+   !> linear fit can be given them, to get residuals and to have "shortest" checked on the data.
+   recursive subroutine round_fit(fit, rounded, method, model, design, y, sigma, order, digit, &
+                                  drop_insignificant, tolerance)
+      type(fit_result), intent(in), target :: fit
+      type(fit_result), intent(out), target :: rounded
+      character(len=*), intent(in), optional :: method, order
+      class(block_model), intent(inout), optional :: model
+      real(dp), intent(in), contiguous, target, optional :: design(:, :), y(:), sigma(:)
+      integer, intent(in), optional :: digit
+      logical, intent(in), optional :: drop_insignificant
+      real(dp), intent(in), optional :: tolerance
+      class(rounding_task), allocatable :: task
+      type(fit_record), pointer :: record
+      type(holdings), target :: held
+      type(fit_status) :: status
+
+      record => record_of(fit)
+      call new_rounding(task, status, method, order, digit, drop_insignificant, tolerance)
+      call refuse_if(.not. associated(record), "there is no fit to round", status)
+      if (status%ok()) then
+         task%constraints = record%constraints
+         task%settings = record%settings
+         task%errors = record%errors
+         task%robust%scheme = record%scheme
+         call refuse_if(allocated(record%linear_factor%r) .eqv. present(model), &
+                        "give model for a nonlinear fit, and only for that", status)
+         call refuse_if(record%scheme /= robust_none .and. .not. (present(model) .or. &
+                        present(design)), "a robust fit needs its design again", status)
+         call refuse_if((present(model) .or. present(design)) .neqv. present(y), &
+                        "give y together with the model or the design", status)
+      end if
+      if (status%ok() .and. present(y)) then
+         call refuse_if(record%weighted .neqv. present(sigma), &
+                        "give sigma just as the fit had it", status)
+         if (allocated(fit%residuals)) then
+            call refuse_if(size(y) /= size(fit%residuals), "y has changed its size", status)
+         end if
+         if (present(design)) then
+            call refuse_if(size(design, 2) /= size(fit%values), "the design has the wrong shape", &
+                           status)
+         end if
+         call describe(task, held, status, y, sigma, design, with_residuals=.true.)
+      end if
+      rounded%status = status
+      if (.not. status%ok()) return
+
+      if (.not. present(y)) task%settings%supply = from_factor
+      if (present(model)) task%settings%supply = supply_of(model, task, record%solution%values)
+      call task%start_rounding(record%solution, record%linear_factor)
+      call drive(task, model)
+      if (task%status >= bad_start) then
+         rounded%status = status_of(task)
+         return
+      end if
+      if (present(design)) call find_residuals(task%parts, task%point)
+      rounded = fit
+      call move_alloc(held%residuals, rounded%residuals)
+      call publish_rounded(task, rounded)
+   end subroutine round_fit
+
+   subroutine new_rounding(task, status, method, order, digit, drop_insignificant, tolerance)
+      class(rounding_task), allocatable, intent(out) :: task
+      type(fit_status), intent(inout) :: status
+      character(len=*), intent(in), optional :: method, order
+      integer, intent(in), optional :: digit
+      logical, intent(in), optional :: drop_insignificant
+      real(dp), intent(in), optional :: tolerance
+      integer :: chosen
+
+      chosen = round_srr
+      if (present(method)) chosen = position_of("method", method, rounding_names, status)
+      if (chosen == round_shortest) then
+         allocate (shortest_task :: task)
+      else
+         allocate (task)
+      end if
+      task%method = chosen
+      associate (rule => task%rounder%rule)
+         if (present(order)) then
+            rule%last_first = position_of("order", order, ["uncertain", "last     "], status) == 1
+         end if
+         if (present(digit)) rule%digit = digit
+         if (present(drop_insignificant)) rule%drop_insignificant = drop_insignificant
+         call refuse_if(rule%digit < 1 .or. rule%digit > 17, "digit must be from 1 to 17", status)
+      end associate
+      if (.not. present(tolerance)) return
+      task%tolerance = tolerance
+      call refuse_if(chosen /= round_shortest .and. chosen /= round_srr .or. &
+                     .not. (tolerance > 0 .and. is_finite(tolerance)), &
+                     "tolerance must be positive, and is for 'srr' and 'shortest'", status)
+   end subroutine new_rounding
+
+end module srrfit_fitting

@@ -1,0 +1,273 @@
+!> The result that a Fortran program gets, and what can be done with it without the data.
+module srrfit_results
+   use, intrinsic :: iso_fortran_env, only: output_unit
+   use srrfit_base, only: dp, i8, nan, indices_of, is_finite, integer_text
+   use srrfit_constraints, only: constraints
+   use srrfit_decimal, only: decimal_text, significant_digits
+   use srrfit_factor, only: triangular_factor
+   use srrfit_fit, only: fit_task
+   use srrfit_minimiser, only: minimiser
+   use srrfit_options, only: fit_status, fit_ok, fit_bad_input, fit_not_converged, &
+                             fit_undetermined, fit_out_of_memory
+   use srrfit_settings, only: solver_settings
+   use srrfit_solution, only: solution, error_model, covariance_of, propagate_errors, role_fixed, &
+                              role_tied, &
+                              role_at_bound
+   use srrfit_status, only: names_mark, kink_text, converged, bad_start, refused, out_of_memory
+   implicit none
+   private
+   public :: fit_result, fit_record, publish, publish_rounded, record_of, status_of
+
+   !> What rounding and propagation need to know.
+   type :: fit_record
+      type(solution) :: solution  !< unrounded
+      type(triangular_factor) :: linear_factor  !< of every parameter, if the model is linear
+      type(constraints) :: constraints
+      type(solver_settings) :: settings
+      type(error_model) :: errors
+      integer :: scheme = 0
+      logical :: weighted = .false.
+   end type fit_record
+
+   !> The arrays are allocated unless the status is fit_bad_input.
+   type :: fit_result
+      type(fit_status) :: status
+      real(dp), allocatable :: values(:), stderr(:), uncertainty(:), sensitivity(:)
+      real(dp), allocatable :: correlation(:, :)
+      real(dp), allocatable :: residuals(:)  !< observed - calculated, where the data were at hand
+      logical, allocatable :: undetermined(:), at_bound(:)
+      integer(i8) :: n_data = 0, dof = 0
+      real(dp) :: chi2 = nan, dse = nan
+      real(dp) :: p_value = nan  !< NaN if no sigma was given
+      integer :: cycles = 0
+      type(fit_record), allocatable, private :: record
+      logical, private :: rounded = .false.
+   contains
+      procedure :: ok, text, digits => count_digits, covariance, propagate, report
+   end type fit_result
+
+contains
+
+   !> Fill a result from a task that is done, and take what the record needs out of it.
+   subroutine publish(task, fit)
+      type(fit_task), intent(inout) :: task
+      type(fit_result), intent(inout) :: fit
+
+      fit%status = status_of(task)
+      if (task%status >= bad_start) return
+      associate (found => task%result)
+         fit%values = found%values
+         fit%stderr = found%stderr
+         fit%uncertainty = found%uncertainty
+         fit%sensitivity = found%sensitivity
+         call move_alloc(found%correlation, fit%correlation)
+         fit%undetermined = any(found%null_space /= 0, dim=2)
+         fit%at_bound = found%roles == role_at_bound
+         fit%n_data = found%n_data
+         fit%dof = found%dof
+         fit%chi2 = found%chi2
+         fit%dse = found%dse
+         fit%p_value = found%p_value
+         if (fit%ok() .and. allocated(task%remarks)) fit%status%code = fit_undetermined
+         if (fit%ok() .and. found%on_kink) fit%status%message = kink_text
+         if (fit%status%code == fit_undetermined .and. any(fit%undetermined)) then
+            fit%status%message = "the problem is singular: "//trim(fit%status%message)
+         end if
+      end associate
+      fit%cycles = task%cycles
+      allocate (fit%record)
+      fit%record%solution = task%result
+      call task%linear_factor%move_to(fit%record%linear_factor)
+      fit%record%constraints = task%constraints
+      fit%record%settings = solver_settings(task%settings%method, task%settings%max_cycles)
+      fit%record%errors = task%errors
+      fit%record%scheme = task%robust%scheme
+      fit%record%weighted = task%weighted
+   end subroutine publish
+
+   !> Put a rounding's values into a copy of its fit.
+   subroutine publish_rounded(task, fit)
+      class(minimiser), intent(in) :: task
+      type(fit_result), intent(inout) :: fit
+
+      fit%rounded = .true.
+      fit%values = task%result%values
+      fit%chi2 = task%result%chi2
+      fit%dse = task%result%dse
+      fit%p_value = task%result%p_value
+      if (fit%ok() .and. allocated(task%remarks)) fit%status = status_of(task)
+   end subroutine publish_rounded
+
+   !> How a task ended, with its first remark, in which the parameters are p1, p2, ...
+   type(fit_status) function status_of(task) result(status)
+      class(minimiser), intent(in) :: task
+      integer, parameter :: most_names = 12  ! so that the advice still fits in the message
+      character(len=:), allocatable :: names
+      integer :: k
+
+      select case (task%status)
+      case (converged); status%code = fit_ok
+      case (bad_start, refused); status%code = fit_bad_input
+      case (out_of_memory); status%code = fit_out_of_memory
+      case default; status%code = fit_not_converged
+      end select
+      if (.not. allocated(task%remarks)) return
+      associate (text => task%remarks(1)%text, concerned => indices_of(task%remarks(1)%concerned))
+         names = ""
+         do k = 1, min(most_names, size(concerned))
+            names = names//", p"//trim(integer_text(int(concerned(k), i8)))
+         end do
+         if (size(concerned) > most_names) then
+            names = names//" and "//trim(integer_text(int(size(concerned) - most_names, &
+                                                          i8)))//" more"
+         end if
+         k = index(text, names_mark)
+         status%message = text
+         if (k > 0) status%message = text(:k - 1)//names(3:)//text(k + 1:)
+      end associate
+   end function status_of
+
+   !> Null if the fit has no result.
+   function record_of(fit) result(record)
+      type(fit_result), intent(in), target :: fit
+      type(fit_record), pointer :: record
+
+      record => null()
+      if (allocated(fit%record)) record => fit%record
+   end function record_of
+
+   !> Whether there is a result, and no fault.
+   elemental logical function ok(self)
+      class(fit_result), intent(in) :: self
+      ok = self%status%ok() .and. allocated(self%values)
+   end function ok
+
+   !> The shortest decimal that reads back as the j-th value.
+   function text(self, j)
+      class(fit_result), intent(in) :: self
+      integer, intent(in) :: j
+      character(len=:), allocatable :: text
+
+      text = ""
+      if (.not. allocated(self%values)) return
+      if (j >= 1 .and. j <= size(self%values)) text = trim(decimal_text(self%values(j)))
+   end function text
+
+   !> The significant digits in all the values that are neither fixed nor tied.
+   integer function count_digits(self)
+      class(fit_result), intent(in) :: self
+
+      count_digits = 0
+      if (.not. allocated(self%record)) return
+      associate (roles => self%record%solution%roles)
+         count_digits = sum(significant_digits(self%values), &
+                            roles /= role_fixed .and. roles /= role_tied)
+      end associate
+   end function count_digits
+
+   !> Empty if there is no result, or no memory for it.
+   function covariance(self)
+      class(fit_result), intent(in) :: self
+      real(dp), allocatable :: covariance(:, :)
+      integer :: m, failed
+
+      m = 0
+      if (allocated(self%record)) m = size(self%values)
+      allocate (covariance(m, m), stat=failed)
+      if (failed /= 0) allocate (covariance(0, 0))
+      if (size(covariance) == 0) return
+      call covariance_of(self%correlation, self%stderr, self%at_bound, covariance)
+   end function covariance
+
+   !> The errors of a quantity with this gradient; NaN if that has the wrong size.
+   subroutine propagate(self, gradient, stderr, uncertainty)
+      class(fit_result), intent(in) :: self
+      real(dp), intent(in) :: gradient(:)
+      real(dp), intent(out), optional :: stderr, uncertainty
+      real(dp), allocatable :: components(:, :)
+      real(dp) :: errors(1), coverage
+
+      errors = nan
+      coverage = nan
+      if (allocated(self%record)) then
+         associate (found => self%record%solution)
+            coverage = found%coverage
+            allocate (components(1, size(found%root, 2)))
+            if (size(gradient) == size(found%values)) then
+               call propagate_errors(found%root, found%null_space, found%scale, &
+                                     reshape(gradient, [1, size(gradient)]), components, errors)
+               if (errors(1) == 0 .and. any(gradient /= 0 .and. self%stderr /= 0)) errors = nan
+            end if
+         end associate
+      end if
+      if (present(stderr)) stderr = errors(1)
+      if (present(uncertainty)) uncertainty = coverage*errors(1)
+   end subroutine propagate
+
+   !> Print the result, by default on standard output and with the names p1, p2, ...
+   subroutine report(self, names, unit)
+      class(fit_result), intent(in) :: self
+      character(len=*), intent(in), optional :: names(:)
+      integer, intent(in), optional :: unit
+      character(len=*), parameter :: remarks(0:5) = [character(len=12) :: "", "fixed", "tied", &
+                                                     "at a bound", "undetermined", "undetermined"]
+      real(dp), parameter :: strong = 0.95_dp  ! correlation: the Practical Guide's threshold
+      integer, parameter :: most_pairs = 6  ! so that the report stays on a screen
+      integer :: out, io, i, j, shown
+
+      out = output_unit
+      if (present(unit)) out = unit
+      if (self%status%message /= "") write (out, "(a)", iostat=io) trim(self%status%message)
+      if (.not. allocated(self%record)) return
+      write (out, "(i0, ' data used, ', i0, ' degrees of freedom', /)", iostat=io) self%n_data, &
+         self%dof
+      write (out, "(a, t18, a, t42, f5.1, a)", iostat=io) "parameter", "value", &
+         100*self%record%errors%confidence, "% uncertainty  sensitivity"
+      do j = 1, size(self%values)
+         write (out, "(a, 1x, a24, es19.1, es13.1, a)", iostat=io) name(j)// &
+            repeat(" ", max(0, 16 - len(name(j)))), &
+            decimal_text(self%values(j)), self%uncertainty(j), self%sensitivity(j), &
+            trim("  "//remarks(self%record%solution%roles(j)))
+      end do
+      write (out, "(/, 'DSE =', es10.3)", iostat=io) self%dse
+      if (is_finite(self%p_value)) then
+         write (out, "('Goodness of fit: p =', es9.2)", iostat=io) self%p_value
+      end if
+      if (self%record%errors%absolute_sigma) then
+         write (out, "(a)", iostat=io) "Errors take sigma as absolute."
+      else
+         write (out, "(a)", iostat=io) "Errors are scaled by the DSE."
+      end if
+      if (self%rounded) then
+         write (out, "('Rounded to ', i0, ' digits; DSE', es10.3, ' before,', es10.3, ' after.')", &
+                iostat=io) &
+            self%digits(), self%record%solution%dse, self%dse
+      end if
+      shown = 0
+      do j = 1, size(self%values)
+         do i = 1, j - 1
+            if (.not. abs(self%correlation(i, j)) >= strong) cycle
+            shown = shown + 1
+            if (shown > most_pairs) cycle
+            write (out, "('Strongly correlated: ', a, ' and ', a, sp, f8.4)", iostat=io) &
+               name(i), name(j), self%correlation(i, j)
+         end do
+      end do
+      if (shown > most_pairs) then
+         write (out, "('and ', i0, ' more pairs')", iostat=io) shown - most_pairs
+      end if
+
+   contains
+
+      function name(k)
+         integer, intent(in) :: k
+         character(len=:), allocatable :: name
+
+         name = "p"//trim(integer_text(int(k, i8)))
+         if (.not. present(names)) return
+         if (k <= size(names)) name = trim(names(k))
+      end function name
+
+   end subroutine report
+
+end module srrfit_results

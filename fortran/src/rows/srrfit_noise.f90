@@ -1,0 +1,86 @@
+!> The noise of some data: how a datum and its model become a weighted row.
+module srrfit_noise
+   use srrfit_base, only: dp, i8, is_finite, norm
+   use srrfit_kernels, only: kernel_set, best_kernels
+   use srrfit_robust, only: weighting, robust_none, n_moments
+   implicit none
+   private
+   public :: noise
+
+   !> The arrays belong to the caller.
+   type :: noise
+      real(dp), pointer, contiguous :: sigma(:) => null()  !< one value, or one for each datum
+      type(weighting) :: robust
+      !> If there, the residuals that the robust weights come from, in place of the sweep's own.
+      real(dp), pointer, contiguous :: anchor(:) => null()
+   contains
+      procedure :: weigh, reweigh, sigma_of, of_rows
+   end type noise
+
+contains
+
+   !> The weights 1/sigma of the rows from first on, their range, and how many are not zero.
+   subroutine weigh(self, first, weights, lightest, heaviest, used)
+      class(noise), intent(in) :: self
+      integer(i8), intent(in) :: first
+      real(dp), intent(out), contiguous :: weights(:)
+      real(dp), intent(out) :: lightest, heaviest
+      integer, intent(out) :: used
+      type(kernel_set) :: kernels
+
+      kernels = best_kernels()
+      if (size(self%sigma, kind=i8) == 1) then
+         call kernels%weigh(1, self%sigma, weights, lightest, heaviest, used)
+         weights = heaviest
+         used = used*size(weights)
+      else
+         call kernels%weigh(size(weights), self%sigma(first:), weights, lightest, heaviest, used)
+      end if
+   end subroutine weigh
+
+   !> Apply what depends on the residuals to weighted rows, whose last column they are. misfit comes
+   !> in as that column's norm; loss is the root of the rows' share of what is minimised.
+   subroutine reweigh(self, first, weights, rows, misfit, loss, moments)
+      class(noise), intent(in) :: self
+      integer(i8), intent(in) :: first
+      real(dp), intent(in) :: weights(:)
+      real(dp), intent(inout) :: rows(:, :), misfit, moments(n_moments)
+      real(dp), intent(out) :: loss
+      real(dp), allocatable :: z(:)
+      integer :: j, last
+
+      loss = misfit
+      if (self%robust%scheme == robust_none .or. .not. is_finite(misfit)) return
+      last = size(rows, 2)
+      z = rows(:, last)
+      loss = norm(self%robust%root_loss(z))
+      if (last > 1) moments = moments + self%robust%moments(pack(z, weights /= 0))
+      if (associated(self%anchor)) then
+         z = merge(self%anchor(first:first + size(z) - 1)*weights, 0.0_dp, weights /= 0)
+      end if
+      z = sqrt(self%robust%weight(z))
+      do j = 1, last
+         rows(:, j) = rows(:, j)*z
+      end do
+      misfit = norm(rows(:, last))
+   end subroutine reweigh
+
+   !> Infinite for a datum that is left out.
+   pure real(dp) function sigma_of(self, row)
+      class(noise), intent(in) :: self
+      integer(i8), intent(in) :: row
+      sigma_of = self%sigma(min(row, size(self%sigma, kind=i8)))
+   end function sigma_of
+
+   !> The noise of rows first to last.
+   type(noise) function of_rows(self, first, last) result(some)
+      class(noise), intent(in) :: self
+      integer(i8), intent(in) :: first, last
+
+      some%robust = self%robust
+      some%sigma => self%sigma
+      if (size(self%sigma, kind=i8) > 1) some%sigma => self%sigma(first:last)
+      if (associated(self%anchor)) some%anchor => self%anchor(first:last)
+   end function of_rows
+
+end module srrfit_noise

@@ -1,0 +1,117 @@
+!> A part of a fit: some data, their noise, and the source of the model's rows for them.
+module srrfit_part
+   use srrfit_base, only: dp, i8, is_finite
+   use srrfit_noise, only: noise
+   use srrfit_source, only: row_source
+   implicit none
+   private
+   public :: part, row_count, keeps_residuals, gather_residuals, standardise, take_sample, anchor_at
+
+   !> What it points to belongs to the caller.
+   type :: part
+      real(dp), pointer, contiguous :: y(:) => null()
+      type(noise) :: noise
+      real(dp), pointer, contiguous :: residuals(:) => null()  !< written by every sweep, if there
+      class(row_source), pointer :: source => null()  !< unless the caller evaluates the model
+   contains
+      procedure :: of_rows
+   end type part
+
+contains
+
+   !> The data of rows first to last, with a source whose rows count from the first of them.
+   type(part) function of_rows(self, first, last, source) result(some)
+      class(part), intent(in) :: self
+      integer(i8), intent(in) :: first, last
+      class(row_source), intent(in), target :: source
+
+      some%y => self%y(first:last)
+      some%noise = self%noise%of_rows(first, last)
+      if (associated(self%residuals)) some%residuals => self%residuals(first:last)
+      some%source => source
+   end function of_rows
+
+   !> The rows in all the parts, used or not.
+   pure integer(i8) function row_count(parts)
+      type(part), intent(in) :: parts(:)
+      integer :: k
+      row_count = sum([(size(parts(k)%y, kind=i8), k=1, size(parts))])
+   end function row_count
+
+   !> Whether sweeps leave the residuals of every row.
+   pure logical function keeps_residuals(parts)
+      type(part), intent(in) :: parts(:)
+      integer :: k
+
+      keeps_residuals = size(parts) > 0
+      do k = 1, size(parts)
+         keeps_residuals = keeps_residuals .and. associated(parts(k)%residuals)
+      end do
+   end function keeps_residuals
+
+   !> Copy the parts' residuals, one part after another.
+   pure subroutine gather_residuals(parts, residuals)
+      type(part), intent(in) :: parts(:)
+      real(dp), allocatable, intent(out) :: residuals(:)
+      integer :: k
+
+      allocate (residuals(row_count(parts)))
+      do k = 1, size(parts)
+         residuals(row_count(parts(:k - 1)) + 1:row_count(parts(:k))) = parts(k)%residuals
+      end do
+   end subroutine gather_residuals
+
+   !> Have the robust weights come from residuals that were gathered earlier.
+   subroutine anchor_at(parts, residuals)
+      type(part), intent(inout) :: parts(:)
+      real(dp), intent(in), contiguous, target :: residuals(:)
+      integer :: k
+
+      do k = 1, size(parts)
+         parts(k)%noise%anchor => residuals(row_count(parts(:k - 1)) + 1:row_count(parts(:k)))
+      end do
+   end subroutine anchor_at
+
+   !> Residual over sigma, for the data in use, in the first n elements of z.
+   pure subroutine standardise(parts, z, n)
+      type(part), intent(in) :: parts(:)
+      real(dp), allocatable, intent(out) :: z(:)
+      integer(i8), intent(out) :: n
+      integer(i8) :: i
+      integer :: k
+
+      allocate (z(row_count(parts)))
+      n = 0
+      do k = 1, size(parts)
+         do i = 1, size(parts(k)%y, kind=i8)
+            if (.not. is_finite(parts(k)%noise%sigma_of(i))) cycle
+            n = n + 1
+            z(n) = parts(k)%residuals(i)/parts(k)%noise%sigma_of(i)
+         end do
+      end do
+   end subroutine standardise
+
+   !> Residual over sigma in evenly spaced rows of each part, the first and last among them.
+   pure subroutine take_sample(parts, sample)
+      type(part), intent(in) :: parts(:)
+      real(dp), allocatable, intent(out) :: sample(:)
+      integer(i8), parameter :: most = 256  ! a part: few beside a sweep, and all of a small fit
+      integer(i8) :: n, i, row, taken
+      integer :: k
+
+      allocate (sample(sum([(min(most, size(parts(k)%y, kind=i8)), k=1, size(parts))])))
+      taken = 0
+      do k = 1, size(parts)
+         n = size(parts(k)%y, kind=i8)
+         do i = 1, min(n, most)
+            row = i
+            if (n > most) row = 1 + (i - 1)*(n - 1)/(most - 1)
+            associate (sigma => parts(k)%noise%sigma_of(row))
+               sample(taken + i) = merge(parts(k)%residuals(row)/sigma, 0.0_dp, is_finite(sigma))
+            end associate
+         end do
+         taken = taken + min(n, most)
+      end do
+   end subroutine take_sample
+
+end module srrfit_part

@@ -1,0 +1,106 @@
+!> How a task can end, and what the user is told, in every language.
+module srrfit_status
+   use srrfit_base, only: dp, i8, integer_text
+   use srrfit_decimal, only: short_text
+   implicit none
+   private
+   public :: remark, remark_on, failure, too_few_data, undetermined_remark, spoilt_remark
+
+   !> Saved fits hold these names.
+   character(len=*), parameter, public :: status_names(0:8) = [character(len=13) :: &
+      "converged", "out_of_cycles", "stalled", "no_effect", "runs_away", "unsettled", &
+      "bad_start", "refused", "out_of_memory"]
+   integer, parameter, public :: running = -1, converged = 0, out_of_cycles = 1, stalled = 2, &
+                                 no_effect = 3, runs_away = 4, unsettled = 5
+   !> From here on there is no result.
+   integer, parameter, public :: bad_start = 6, refused = 7, out_of_memory = 8
+
+   !> In a remark, this stands for the names of the parameters concerned.
+   character(len=*), parameter, public :: names_mark = "@"
+   character(len=*), parameter, public :: &
+      no_memory_text = "there is not enough memory for this fit", &
+      no_freedom_text = "there are as many parameters as data, so the errors are NaN; "// &
+                        "give more data, or sigma with absolute_sigma", &
+      kink_text = "the minimum is on a kink of the model, so the errors are rough"
+
+   type :: remark
+      character(len=:), allocatable :: text
+      logical, allocatable :: concerned(:)
+   end type remark
+
+contains
+
+   !> A remark about parameter j of m, or about none.
+   pure type(remark) function remark_on(text, j, m) result(made)
+      character(len=*), intent(in) :: text
+      integer, intent(in), optional :: j, m
+      integer :: k
+
+      made%text = text
+      allocate (made%concerned(0))
+      if (present(j)) made%concerned = [(k == j, k=1, m)]
+   end function remark_on
+
+   !> Why a fit has not converged, and what may help.
+   pure type(remark) function failure(status, cycles, free, derivatives_supplied)
+      integer, intent(in) :: status, cycles
+      logical, intent(in) :: free(:), derivatives_supplied
+
+      allocate (failure%concerned, source=free)
+      select case (status)
+      case (out_of_cycles)
+         failure%text = "the fit did not converge in "//trim(integer_text(int(cycles, i8)))// &
+                        " cycles; start closer to the solution, or raise max_cycles"
+      case (stalled)
+         failure%text = "the fit did not converge: it stalled where no step lowers chi2, which "// &
+                        "is not a minimum; start elsewhere, and check that the model has no jump"
+         if (derivatives_supplied) failure%text = failure%text//" and its derivatives are right"
+      case (runs_away)
+         failure%text = "the fit did not converge: parameters grow without limit while their "// &
+                        "effects cancel; start elsewhere, bound them, or take a simpler model"
+      case (unsettled)
+         failure%text = "the fit did not converge: the weights never settle; "// &
+                        "give sigma, or other robust weights"
+      case (no_effect)
+         failure%text = "the fit did not converge: no parameter has any effect on the model "// &
+                        "here (@); start elsewhere"
+      case default
+         failure%text = "the weighted data, the model or its derivatives are not finite at the "// &
+                        "start; rescale y and sigma, or start elsewhere"
+      end select
+   end function failure
+
+   !> The refusal of a fit with more unknowns than it can have.
+   pure type(remark) function too_few_data(n_data, n_free)
+      integer(i8), intent(in) :: n_data
+      integer, intent(in) :: n_free
+
+      too_few_data = remark_on("there are fewer data than needed: y has "// &
+                               trim(integer_text(n_data))//" usable data, fewer than the "// &
+                               trim(integer_text(int(n_free, i8)))//" free parameters; "// &
+                               "give more data, or fix some parameters")
+   end function too_few_data
+
+   !> The warning for parameters with infinite errors.
+   pure type(remark) function undetermined_remark(undetermined)
+      logical, intent(in) :: undetermined(:)
+
+      undetermined_remark = &
+         remark_on("the data do not determine @, so the errors are infinite; "// &
+                                      "fix or remove one of them, start elsewhere if one has "// &
+                                      "no effect here, or subtract an offset from x if it is "// &
+                                      "far from zero")
+      undetermined_remark%concerned = undetermined
+   end function undetermined_remark
+
+   !> The warning for a rounding that passes the budget; what is "the DSE" or "chi2".
+   pure type(remark) function spoilt_remark(what, before, after)
+      character(len=*), intent(in) :: what
+      real(dp), intent(in) :: before, after
+
+      spoilt_remark = remark_on("this rounding spoils the fit: "//what//" is "// &
+                                short_text(before, 4)//" before and "//short_text(after, 4)// &
+                                " after; take more digits, or plain SRR")
+   end function spoilt_remark
+
+end module srrfit_status

@@ -1,0 +1,206 @@
+!> The linearised problem at one point, and the steps that the methods take from it.
+module srrfit_steps
+   use srrfit_base, only: dp, eps, indices_of, norm
+   use srrfit_factor, only: triangular_factor, fold_rows, forward_substitute
+   use srrfit_rank, only: resolved_factor, resolve
+   use srrfit_robust, only: n_moments
+   use srrfit_sweep, only: sweep
+   implicit none
+   private
+   public :: local_model
+
+   type :: local_model
+      real(dp), allocatable :: values(:), lower(:), upper(:)
+      real(dp) :: loss = 0, misfit = 0, model_norm = 0
+      real(dp) :: moments(n_moments) = 0
+      real(dp), allocatable :: sample(:)
+      real(dp) :: noise = 0  !< the norm of the rounding errors in the weighted residuals
+      logical :: is_precise = .true.  !< false for forward differences
+      type(triangular_factor) :: factor
+      real(dp), allocatable :: norms(:)  !< of its columns
+      real(dp), allocatable :: slopes(:)  !< downhill gradient of loss^2/2, over norms
+      integer, allocatable :: movable(:)  !< parameters that are not pressed against a bound
+      type(resolved_factor) :: resolved  !< of the movable parameters
+      real(dp), allocatable :: newton(:)  !< the Gauss-Newton step
+      real(dp) :: gain = 0  !< the norm of the change that it makes in the weighted model
+      real(dp) :: stride = 0  !< its largest part, in units of sqrt(V(j, j))
+   contains
+      procedure :: linearise, marquardt_step, gradient_step, reach, predicted_fall, is_regular
+   end type local_model
+
+contains
+
+   !> Takes the factor out of the sweep.
+   subroutine linearise(self, pass, values, lower, upper)
+      class(local_model), intent(inout) :: self
+      type(sweep), intent(inout) :: pass
+      real(dp), intent(in) :: values(:), lower(:), upper(:)
+      type(triangular_factor) :: unpinned
+      real(dp) :: slopes(size(values))
+      integer :: m, j
+
+      m = size(values)
+      self%values = values
+      self%lower = lower
+      self%upper = upper
+      self%is_precise = pass%is_precise
+      self%loss = pass%loss
+      self%misfit = pass%misfit
+      self%model_norm = pass%model_norm
+      self%moments = pass%moments
+      call move_alloc(pass%sample, self%sample)
+      call pass%factor%move_to(self%factor)
+      self%norms = self%factor%column_norms()
+      self%noise = norm([pass%value_noise*pass%model_norm, eps*self%norms*values])
+      do j = 1, m
+         slopes(j) = sum(self%factor%r(:j, j)/max(self%norms(j), tiny(1.0_dp)) &
+                         *self%factor%r(:j, m + 1))
+      end do
+      self%slopes = slopes
+      self%movable = indices_of(.not. (values <= lower .and. slopes < 0 .or. &
+                                       values >= upper .and. slopes > 0))
+      if (size(self%movable) == m) then
+         call resolve(self%factor, pass%derivative_noise, self%resolved)
+      else
+         unpinned = self%factor
+         call unpinned%keep(self%movable)
+         call resolve(unpinned, pass%derivative_noise, self%resolved)
+      end if
+      associate (solved => self%movable(self%resolved%kept))
+         self%newton = bounded_step(self, self%resolved%factor, solved)
+         self%stride = max(0.0_dp, maxval(abs(self%newton(solved))/self%resolved%spreads))
+      end associate
+      self%gain = norm(self%factor%times(self%newton))
+   end subroutine linearise
+
+   !> Whether the rows determine every movable parameter.
+   pure logical function is_regular(self)
+      class(local_model), intent(in) :: self
+      is_regular = size(self%resolved%kept) == size(self%movable)
+   end function is_regular
+
+   !> Solve a factor in these parameters, within the bounds. Where the way leaves them, go as far
+   !> as the first and hold that parameter there; release it if it then pulls away.
+   function bounded_step(self, factor, parameters) result(step)
+      type(local_model), intent(in) :: self
+      type(triangular_factor), intent(in) :: factor
+      integer, intent(in) :: parameters(:)
+      real(dp) :: step(size(self%values))
+      real(dp), dimension(size(parameters)) :: low, high, x, aim, allowed, pull
+      logical :: held(size(parameters))
+      type(triangular_factor) :: remaining
+      integer :: m, k, releases
+
+      m = size(parameters)
+      low = self%lower(parameters) - self%values(parameters)
+      high = self%upper(parameters) - self%values(parameters)
+      x = 0
+      aim = factor%step()
+      held = .false.
+      do releases = 0, 2*m
+         do
+            allowed = max(low, min(high, aim))
+            if (.not. any(abs(allowed - aim) > 0)) exit
+            if (.not. allocated(remaining%r)) remaining = factor
+            k = max(1, minloc((allowed - x)/(aim - x), dim=1, mask=abs(allowed - aim) > 0))
+            x = x + (allowed(k) - x(k))/(aim(k) - x(k))*(aim - x)
+            x(k) = allowed(k)
+            call remaining%hold(count(.not. held(:k)), x(k))
+            held(k) = .true.
+            aim = unpack(remaining%step(), .not. held, x)
+         end do
+         x = aim
+         if (.not. any(held)) exit
+         pull = matmul(factor%r(:m, m + 1) - factor%times(x), &
+                       factor%r(:m, :m))/factor%column_norms()
+         pull = merge(pull, -pull, x <= low)
+         k = maxloc(pull, dim=1, mask=held)
+         if (.not. pull(k) > self%noise) exit
+         held(k) = .false.
+         remaining = factor
+         call remaining%shift(merge(x, 0.0_dp, held))
+         call remaining%keep(indices_of(.not. held))
+         aim = unpack(remaining%step(), .not. held, x)
+      end do
+      step = 0
+      step(parameters) = x
+   end function bounded_step
+
+   !> The damped step whose length, in units of 1/scales, is within a tenth of radius.
+   !> damping comes in as a guess.
+   subroutine marquardt_step(self, scales, radius, damping, step)
+      class(local_model), intent(in) :: self
+      real(dp), intent(in) :: scales(:), radius
+      real(dp), intent(inout) :: damping
+      real(dp), intent(out) :: step(:)
+      real(dp) :: rows(size(self%movable), size(self%movable) + 1), scaled(size(self%movable))
+      ! More's (1978) safeguards; and a damping that the columns' rounding errors exceed.
+      real(dp), parameter :: least_guess = 1e-3_dp, radius_tolerance = 0.1_dp, no_damping = 1e-28_dp
+      integer, parameter :: most_iterations = 20  ! two or three are usual
+      real(dp) :: low, high, length
+      type(triangular_factor) :: plain, damped
+      integer :: iteration, j
+
+      plain%r = self%factor%r
+      call plain%keep(self%movable)
+      associate (d => scales(self%movable))
+         low = 0
+         high = norm(self%slopes(self%movable)*(self%norms(self%movable)/d))/radius
+         rows = 0
+         do iteration = 1, most_iterations
+            if (.not. (damping > low .and. damping <= high)) then
+               damping = max(least_guess*high, sqrt(low)*sqrt(high), tiny(1.0_dp))
+            end if
+            do j = 1, size(d)
+               rows(j, j) = sqrt(damping)*d(j)
+            end do
+            damped%r = plain%r
+            call fold_rows(damped%r, rows)
+            scaled = d*damped%step()
+            length = norm(scaled)
+            if (abs(length - radius) <= radius_tolerance*radius .or. length == 0) exit
+            if (length < radius .and. damping < no_damping) exit
+            if (length > radius) low = damping
+            if (length < radius) high = damping
+            scaled = d*(scaled/length)
+            call forward_substitute(damped%r, scaled)
+            damping = damping + (length/radius - 1)/norm(scaled)**2
+         end do
+      end associate
+      step = bounded_step(self, damped, self%movable)
+   end subroutine marquardt_step
+
+   !> Down the scaled gradient. Stopping short of the line's minimum breaks the zigzag.
+   pure function gradient_step(self) result(step)
+      class(local_model), intent(in) :: self
+      real(dp) :: step(size(self%values))
+      real(dp), parameter :: short_of_minimum = 0.9_dp
+
+      step = 0
+      step(self%movable) = self%slopes(self%movable)/max(self%norms(self%movable), tiny(1.0_dp))
+      step = short_of_minimum*step* &
+             (norm(self%slopes(self%movable))/norm(self%factor%times(step)))**2
+   end function gradient_step
+
+   !> Where a step leads, with a parameter that is sent to a bound landing exactly on it.
+   pure function reach(self, step) result(point)
+      class(local_model), intent(in) :: self
+      real(dp), intent(in) :: step(:)
+      real(dp) :: point(size(step))
+
+      point = self%values + step
+      where (step <= self%lower - self%values .or. point < self%lower) point = self%lower
+      where (step >= self%upper - self%values .or. point > self%upper) point = self%upper
+   end function reach
+
+   !> The fraction of loss^2 that a step would remove if the model were linear.
+   pure real(dp) function predicted_fall(self, step)
+      class(local_model), intent(in) :: self
+      real(dp), intent(in) :: step(:)
+      real(dp) :: change(size(step))
+
+      change = self%factor%times(step)/self%loss
+      predicted_fall = sum(change*(2*self%factor%r(:size(step), size(step) + 1)/self%loss - change))
+   end function predicted_fall
+
+end module srrfit_steps

@@ -1,0 +1,163 @@
+"""Linear fits: of a design matrix, and of rows that come in batches."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+
+from .._engine.fitting import solve_design
+from .._engine.problem import Problem
+from .._engine.record import record_of
+from .._engine.tasks import fold, solve
+from .._input.data import UNIT_SIGMA, Observations, is_masked
+from .._input.options import fit_options
+from .._input.parameters import Parameters, checked_names
+from .._models.rows import read_design
+from .._models.sources import FactorModel
+from .._native import NOTHING, Factor, merge_factors
+from .result import Fit, conclude
+
+
+def fit_linear(
+    design: Any,
+    y: Any,
+    sigma: Any = None,
+    *,
+    names: Iterable[str] | None = None,
+    fixed: Mapping[str, float] | None = None,
+    tied: Mapping[str, str] | None = None,
+    bounds: Any = None,
+    priors: Mapping[str, tuple[float, float]] | None = None,
+    robust: str | None = None,
+    absolute_sigma: bool = False,
+    confidence: float = 0.95,
+    nan_policy: str = "raise",
+    max_cycles: int | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Fit ``design @ values`` to y by weighted least squares, as LLSQF does.
+
+    Parameters
+    ----------
+    design
+        N x M, in any memory order. A float64 array is read in place; a Dask array by chunks.
+    y
+        N observations.
+    sigma
+        Their uncertainties: one number, N numbers, or an N x N covariance. inf leaves a datum out.
+    names
+        Of the parameters; by default a data frame's columns, or p0, p1, ...
+
+    The other keywords are those of `srrfit.fit`.
+    """
+    settings = fixed, tied, bounds, priors, robust, absolute_sigma, confidence, nan_policy
+    return conclude(solve_design(design, y, sigma, names, *settings, max_cycles, progress), Fit)
+
+
+class Accumulator:
+    """A linear fit of rows that come in batches, in memory that does not grow, as LLSQFVL does.
+
+    Parameters
+    ----------
+    names_or_count
+        The names of the parameters, or how many there are.
+    """
+
+    __module__ = "srrfit"
+
+    def __init__(self, names_or_count: Iterable[str] | int) -> None:
+        if isinstance(names_or_count, Integral):
+            self._names = checked_names(None, int(names_or_count))
+        else:
+            self._names = checked_names(names_or_count)  # type: ignore[arg-type]
+        self._factor: Factor | None = None
+        self._weighted = False
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._names
+
+    @property
+    def n_data(self) -> int:
+        """The data added so far."""
+        return self._factor.n_rows if self._factor else 0
+
+    def add(
+        self, design_rows: Any, y: Any, sigma: Any = None, *, nan_policy: str = "raise"
+    ) -> Self:
+        """Add one row or many. If they are refused, the accumulator stays as it was."""
+        count = len(self._names)
+        if hasattr(design_rows, "columns") and set(design_rows.columns) == set(self._names):
+            design_rows = design_rows[list(self._names)]
+        if np.ndim(y) == 0:
+            y = np.ma.atleast_1d(y) if is_masked(y) else [y]
+        if np.ndim(design_rows) < 2 and len(y) == 1:
+            design_rows = (
+                np.reshape(design_rows, (1, -1)) if is_masked(design_rows) else [design_rows]
+            )
+        model, data = read_design(design_rows, y, sigma, nan_policy)
+        if model.design.shape[1] != count:
+            raise ValueError(
+                f"design_rows has {model.design.shape[1]} columns for {count} parameters"
+            )
+        if len(data.y):
+            self._factor = fold(model, data, self._names, self._factor)
+            self._weighted |= data.weighted
+        return self
+
+    def merge(self, other: Accumulator) -> Self:
+        """Add all the rows of another accumulator, which is left as it is."""
+        if not isinstance(other, Accumulator):
+            raise TypeError(f"other must be an Accumulator, not {type(other).__name__}")
+        if other._names != self._names:
+            raise ValueError("other has different parameters; give both the same names, in order")
+        if other._factor:
+            self._factor = merge_factors(*filter(None, (self._factor, other._factor)))
+            self._weighted |= other._weighted
+        return self
+
+    def solve(
+        self,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        tied: Mapping[str, str] | None = None,
+        bounds: Any = None,
+        priors: Mapping[str, tuple[float, float]] | None = None,
+        absolute_sigma: bool = False,
+        confidence: float = 0.95,
+    ) -> Fit:
+        """The fit of the rows so far. More can be added afterwards."""
+        if self._factor is None:
+            raise ValueError("the accumulator has no data; add some rows first")
+        problem = Problem(
+            FactorModel(self._factor),
+            Observations(NOTHING, UNIT_SIGMA, self._weighted),
+            Parameters(self._names, None, fixed, tied, bounds, priors),
+            fit_options(absolute_sigma, confidence),
+        )
+        return conclude(record_of(problem, solve(problem)), Fit)
+
+    def __repr__(self) -> str:
+        return f"<Accumulator of {self.n_data} data for {len(self._names)} parameters>"
+
+    # A pickle holds only plain values, so that later releases can read it.
+    def __getstate__(self) -> dict[str, Any]:
+        factor = self._factor and {
+            **self._factor._asdict(),
+            "triangles": self._factor.triangles.astype("<f8").tobytes("F"),
+        }
+        return {"version": 1, "names": self._names, "weighted": self._weighted, "factor": factor}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state["version"] > 1:
+            raise ValueError("this accumulator was pickled by a later srrfit; upgrade to read it")
+        self._names, self._weighted, self._factor = state["names"], state["weighted"], None
+        if factor := state["factor"]:
+            size = len(self._names) + 1
+            flat = np.frombuffer(factor["triangles"], "<f8").astype(float)
+            self._factor = Factor(
+                **{**factor, "triangles": flat.reshape(size, size, -1, order="F")}
+            )

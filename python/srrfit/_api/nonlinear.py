@@ -1,0 +1,168 @@
+"""Fits of formulas, functions and row callbacks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._engine.fitting import solve_formula, solve_function
+from .._engine.problem import Curve, Problem
+from .._engine.record import record_of
+from .._engine.tasks import solve
+from .._input.arguments import arrays_in_use, check_x, has_nan, numeric, protected
+from .._input.data import is_dask, observe
+from .._input.options import fit_options, whole_number
+from .._input.parameters import Parameters, checked_names, labelled
+from .._models.callbacks import RowsModel, SomeRows, for_data
+from .._models.function import FunctionModel, parameter_names
+from .._models.sources import Model
+from .._native import Floats
+from .result import Fit, conclude
+
+
+def fit(
+    model: str | Callable[..., Any],
+    x: Any,
+    y: Any,
+    p0: Any = None,
+    sigma: Any = None,
+    *,
+    jac: Callable[..., Any] | None = None,
+    fixed: Mapping[str, float] | Iterable[str] | None = None,
+    tied: Mapping[str, str] | None = None,
+    bounds: Any = None,
+    priors: Mapping[str, tuple[float, float]] | None = None,
+    robust: str | None = None,
+    absolute_sigma: bool = False,
+    confidence: float = 0.95,
+    nan_policy: str = "raise",
+    method: str = "marquardt",
+    max_cycles: int | None = None,
+    trace: bool = True,
+    progress: bool = False,
+) -> Fit:
+    """Fit a formula or a function to y by weighted least squares.
+
+    Parameters
+    ----------
+    model
+        A formula such as ``"a + b*exp(-c*x)"``, or a function ``f(x, a, b, ...)`` or ``f(x, *p)``.
+    x
+        An array, or named columns. In a formula, the names that are not columns are parameters.
+    y
+        N observations.
+    p0
+        Starting values, in order or by name. Those left out start at 1, or from a linear solve.
+    sigma
+        The uncertainties: one number, N numbers, or an N x N covariance. inf leaves a datum out.
+    jac
+        ``jac(x, *p)`` gives a function's N x M derivatives, unweighted.
+    fixed
+        ``{"a": 0.35}``, or a list of names to hold at their starting values.
+    tied
+        ``{"w2": "w1"}``: a name or a formula in the other parameters.
+    bounds
+        ``{"c": (0, None)}``, or SciPy's ``(lower, upper)``.
+    priors
+        ``{"a": (0.3, 0.05)}``: a value with its standard error, which counts as one more datum.
+    robust
+        "watson", "huber" or "bisquare", to give outliers less weight.
+    absolute_sigma
+        Take sigma as it is, instead of scaling the errors by the DSE.
+    confidence
+        Of the uncertainties.
+    nan_policy
+        "raise", or "omit" to leave out the rows that hold NaN. Masked rows are always left out.
+    method
+        "marquardt", "gauss-newton", "gradient" or "grid".
+    max_cycles
+        A limit on the solver's steps.
+    trace
+        Whether to try running a numpy function in Fortran, with exact derivatives.
+    progress
+        Show a progress bar.
+
+    Raises
+    ------
+    ConvergenceError
+        If the fit does not converge. Its ``fit`` is the best point reached.
+    """
+    options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress)
+    p0, constraints = labelled(p0), (fixed, tied, bounds, priors)
+    if isinstance(model, str):
+        if jac is not None:
+            raise TypeError("a formula has exact derivatives; leave out jac")
+        return conclude(
+            solve_formula(model, x, y, p0, sigma, constraints, nan_policy, options), Fit
+        )
+    if not callable(model) or not (jac is None or callable(jac)):
+        raise TypeError("model must be a formula or a function, and jac a function")
+    if is_dask(x, y, sigma):
+        raise TypeError("Dask arrays need the model as a formula; for a function, compute them")
+    parameters = Parameters(parameter_names(model, p0), p0, *constraints)
+    x = numeric(x)
+    arrays = arrays_in_use(model, x, parameters.start)
+    data = observe(y, sigma, nan_policy, arrays.values(), remove=True)
+    if data.kept is None and has_nan(arrays.values()):
+        check_x(arrays, data)
+    x = protected(x, data.kept)
+    function = FunctionModel(model, x, len(data.y), jac)
+    curve = Curve(model, x, (), jac, trace)
+    problem = Problem(for_data(function, data), data, parameters, options, curve)
+    return conclude(record_of(*solve_function(problem, function)), Fit)
+
+
+def fit_rows(
+    rows: Callable[[Any, Floats], Any],
+    y: Any,
+    p0: Any,
+    sigma: Any = None,
+    *,
+    names: Iterable[str] | None = None,
+    block: int | None = None,
+    fixed: Mapping[str, float] | Iterable[str] | None = None,
+    tied: Mapping[str, str] | None = None,
+    bounds: Any = None,
+    priors: Mapping[str, tuple[float, float]] | None = None,
+    robust: str | None = None,
+    absolute_sigma: bool = False,
+    confidence: float = 0.95,
+    nan_policy: str = "raise",
+    method: str = "marquardt",
+    max_cycles: int | None = None,
+    progress: bool = False,
+) -> Fit:
+    """Fit a model that is computed a datum at a time, as NLLSSRR does with DYIDPJ.
+
+    Parameters
+    ----------
+    rows
+        ``rows(i, p)`` returns ``(y_calc, derivatives)`` for datum i. Each sweep goes from 0 to
+        N - 1 with one p, and the last sweep is at the result. The Jacobian is never stored.
+    names
+        Of the parameters; by default the keys of p0, or p0, p1, ...
+    block
+        Makes i a slice of up to this many data.
+
+    The other arguments are those of `srrfit.fit`.
+    """
+    options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress)
+    if not callable(rows):
+        raise TypeError("rows must be a function rows(i, p) that returns (y_calc, derivatives)")
+    p0 = labelled(p0)
+    if p0 is None or isinstance(p0, Mapping):
+        if names is None and not p0:
+            raise ValueError("give p0 or names, to tell how many parameters there are")
+        names = checked_names(p0 if names is None else names)
+    else:
+        names = checked_names(names, np.size(p0))
+    parameters = Parameters(names, p0, fixed, tied, bounds, priors)
+    data = observe(y, sigma, nan_policy)
+    length = None if block is None else whole_number("block", block)
+    model: Model = RowsModel(rows, len(data.y if data.kept is None else data.kept), length)
+    if data.kept is not None:
+        model = SomeRows(model, data.kept)
+    problem = Problem(for_data(model, data), data, parameters, options, Curve(predicts=False))
+    return conclude(record_of(problem, solve(problem)), Fit)

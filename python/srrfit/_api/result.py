@@ -1,0 +1,256 @@
+"""The result of a fit, as users see it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self, TypeVar
+
+from .._analysis import derived, intervals
+from .._analysis.derived import Quantity
+from .._analysis.estimate import Estimate
+from .._analysis.intervals import Interval, Simulation
+from .._engine.record import Record, residuals_of, rounded, weights_of, with_residuals
+from .._errors import ConvergenceError, listing, suggestion, warn
+from .._input.data import read_only
+from .._input.options import rounding_options
+from .._native import CONVERGED, Floats
+from .._output import plot, storage
+from .._output.formats import render
+
+
+class Fit:
+    """The immutable result of a fit. Arrays are in the order of ``names``."""
+
+    __module__ = "srrfit"
+    __slots__ = ("_record", "_unrounded")
+    _design_kind = "design"  # what a saved fit calls its model, if that is linear
+
+    def __init__(self, record: Record, unrounded: Fit | None = None) -> None:
+        self._record = record
+        self._unrounded = unrounded or (record.before and type(self)(record.before)) or None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._record.names
+
+    @property
+    def values(self) -> Floats:
+        return read_only(self._record.solution.values)
+
+    @property
+    def stderr(self) -> Floats:
+        """One standard error: 0 if fixed, inf if undetermined, NaN at a bound."""
+        return read_only(self._record.solution.stderr)
+
+    @property
+    def uncertainty(self) -> Floats:
+        """Half the width of each interval at ``confidence``."""
+        return read_only(self._record.solution.uncertainty)
+
+    @property
+    def sensitivity(self) -> Floats:
+        """The change in each value alone that moves the model by 0.1/M of the scatter."""
+        return read_only(self._record.solution.sensitivity)
+
+    @property
+    def correlation(self) -> Floats:
+        return read_only(self._record.solution.correlation)
+
+    @property
+    def covariance(self) -> Floats:
+        return read_only(self._record.solution.covariance)
+
+    @property
+    def n_data(self) -> int:
+        """The data that were used."""
+        return self._record.solution.n_data
+
+    @property
+    def dof(self) -> int:
+        return self._record.solution.dof
+
+    @property
+    def chi2(self) -> float:
+        return self._record.solution.chi2
+
+    @property
+    def dse(self) -> float:
+        """The dimensionless standard error, sqrt(chi2/dof)."""
+        return self._record.solution.dse
+
+    @property
+    def p_value(self) -> float | None:
+        """The chance of a chi2 this large; None if no sigma was given, or the fit is robust."""
+        return self._record.p_value
+
+    @property
+    def confidence(self) -> float:
+        return self._record.problem.options.confidence
+
+    @property
+    def absolute_sigma(self) -> bool:
+        return self._record.problem.options.absolute_sigma
+
+    @property
+    def undetermined(self) -> tuple[str, ...]:
+        """The parameters that the data do not determine."""
+        return self._record.undetermined
+
+    @property
+    def at_bound(self) -> tuple[str, ...]:
+        """The parameters that ended on a bound. The others' errors are with these held."""
+        return self._record.at_bound
+
+    @property
+    def derivatives(self) -> str:
+        """Where the derivatives came from: "exact", "supplied" or "differences"."""
+        return self._record.problem.model.derivatives
+
+    @property
+    def cycles(self) -> int:
+        """The steps that the solver took; 0 for a plain linear fit."""
+        return self._record.outcome.cycles
+
+    @property
+    def residuals(self) -> Any:
+        """Observed minus calculated, for every row; lazy for Dask, None if no rows were kept."""
+        self._record = with_residuals(self._record)
+        return residuals_of(self._record)
+
+    @property
+    def robust_weights(self) -> Floats | None:
+        """What multiplied each datum's 1/sigma**2 in a robust fit; otherwise None."""
+        weights = weights_of(self._record)
+        return None if weights is None else read_only(self._record.problem.data.restore(weights))
+
+    @property
+    def text(self) -> tuple[str, ...]:
+        """The shortest decimal of each value; ``float(text)`` is exactly the value."""
+        return self._record.text
+
+    @property
+    def digits(self) -> int:
+        """The significant digits in all the values that are neither fixed nor tied."""
+        return self._record.digits
+
+    @property
+    def unrounded(self) -> Fit:
+        """The fit that this one was rounded from, or else itself."""
+        return self if self._unrounded is None else self._unrounded
+
+    def __getitem__(self, name: str) -> Estimate:
+        if name not in self.names:
+            raise KeyError(f"there is no parameter {name!r}; {suggestion(name, self.names)}")
+        j, solution = self.names.index(name), self._record.solution
+        return Estimate(*(float(array[j]) for array in solution[:3]))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def round(
+        self,
+        method: str = "srr",
+        *,
+        order: str = "uncertain",
+        digit: int = 1,
+        drop_insignificant: bool = False,
+        tolerance: float | None = None,
+        progress: bool | None = None,
+    ) -> Self:
+        """Round the values to few digits that still reproduce the data.
+
+        Parameters
+        ----------
+        method
+            "srr" rounds one parameter at a time and refits the rest. "shortest" searches for the
+            fewest digits within a budget for chi2. "sensitivity" and "uncertainty" round every
+            value at that quantity, without refitting.
+        order
+            "uncertain" takes the largest relative uncertainty first; "last" goes last to first.
+        digit
+            The significant digit of the uncertainty, or the sensitivity, at which to round.
+        drop_insignificant
+            Round as NLLSSRR does: a value under half its uncertainty becomes 0, and the last
+            parameter is rounded at its uncertainty like the others.
+        tolerance
+            The fraction by which the DSE may grow. By default "srr" raises chi2 by at most
+            s**2 min(0.21 dof, 2 M), which keeps the DSE within 10%, and "shortest" by no more.
+        progress
+            Show a progress bar; by default, if the fit did.
+
+        Returns
+        -------
+        Fit
+            With the rounded values and their chi2 and DSE, and the errors of the original fit.
+        """
+        rounding = rounding_options(method, order, digit, drop_insignificant, tolerance)
+        record = rounded(self._record.unrounded, rounding, progress)
+        for remark in record.outcome.remarks:
+            warn(remark)
+        return type(self)(record, self.unrounded)
+
+    def predict(self, x: Any, *, sigma: Any = None) -> Estimate:
+        """The model at x, which for ``fit_linear`` is rows of the design.
+
+        With sigma, the errors are those of a new observation with that uncertainty. It is on the
+        scale of the fit's sigma, so ``sigma=1`` suits a fit that was given none.
+        """
+        return derived.predict(self._record, x, sigma)
+
+    def propagate(
+        self, quantity: Quantity | Sequence[Quantity] | Mapping[str, Quantity]
+    ) -> Estimate:
+        """A formula or a function of the parameters by name, or a list of them, with its errors."""
+        return derived.propagate(self._record, quantity)
+
+    def to_uncertainties(self) -> dict[str, Any]:
+        """The parameters as correlated numbers of the ``uncertainties`` package, by name."""
+        return derived.to_uncertainties(self._record)
+
+    def profile(self, name: str) -> Interval:
+        """(low, high), where chi2 reaches its limit with the other parameters refitted."""
+        return intervals.profile(self._record.unrounded, name)
+
+    def region(self, name1: str, name2: str, *, points: int = 200) -> Floats:
+        """Points on the joint confidence ellipse of two parameters, one in each row."""
+        return intervals.region(self._record.unrounded, name1, name2, points)
+
+    def monte_carlo(self, n: int, seed: Any = None, *, progress: bool = False) -> Simulation:
+        """Refit n sets of synthetic data with normal errors."""
+        return intervals.monte_carlo(self._record.unrounded, n, seed, progress)
+
+    def report(self, format: str = "text") -> str:
+        """The result as "text", "markdown", "latex", "html" or "csv"."""
+        return render(self._record, format)
+
+    def plot(self, kind: str = "fit") -> Any:
+        """A matplotlib figure of the "fit", the "residuals" or the "correlation"."""
+        return plot.plot(self._record, kind)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, without its data, as JSON that ``srrfit.load`` reads."""
+        storage.save(storage.to_json(self._record, self._design_kind), path)
+
+    def __str__(self) -> str:
+        return self.report()
+
+    def __repr__(self) -> str:
+        pairs = zip(self.names, self.text, strict=True)
+        return f"<Fit {listing((f'{name}={text}' for name, text in pairs), 6)}; dse={self.dse:.4g}>"
+
+    def _repr_html_(self) -> str:
+        return self.report("html")
+
+
+AnyFit = TypeVar("AnyFit", bound=Fit)
+
+
+def conclude(record: Record, kind: type[AnyFit]) -> AnyFit:
+    """The fit, after raising or warning for whatever is wrong with it."""
+    fit = kind(record)
+    if record.outcome.status != CONVERGED:
+        raise ConvergenceError(record.outcome.remarks[0], fit)
+    for remark in record.outcome.remarks:
+        warn(remark)
+    return fit

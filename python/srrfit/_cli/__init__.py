@@ -1,0 +1,5 @@
+"""The srrfit command."""
+
+from .main import main
+
+__all__ = ["main"]

@@ -1,0 +1,122 @@
+"""The rows and columns of a table that a command uses."""
+
+import difflib
+import re
+from argparse import Namespace
+from collections.abc import Collection
+
+import numpy as np
+
+from .._errors import listing
+from .._input.columns import bare_name, match_column
+from .._input.formula import Formula
+from .._models.rows import FormulaModel, build_program
+from .._native import NOTHING, Floats, Mask
+from .._tables.table import Reading
+
+_ALIKE = 0.75  # by difflib: one slip in four letters
+
+
+def _chosen_rows(text: str | None, n: int) -> Mask:
+    chosen = np.full(n, text is None)
+    for part in [] if text is None else text.split(","):
+        found = re.fullmatch(r"\s*(?:(\d+)|(\d*)\s*[-:]\s*(\d*))\s*", part)
+        first, last = (
+            (int(found[1] or found[2] or 1), int(found[1] or found[3] or n)) if found else (0, 0)
+        )
+        if not 1 <= first <= last <= n:
+            raise ValueError(f"--rows has {part!r}; give ranges within 1-{n}, as in 1-20,25")
+        chosen[first - 1 : last] = True
+    return chosen
+
+
+class Selection:
+    """The rows and columns of a table that a fit uses."""
+
+    def __init__(self, table: Reading, arguments: Namespace) -> None:
+        self.table = table
+        self.omits = arguments.omit_missing
+        self.rows = _chosen_rows(arguments.rows, len(table.lines))
+        self.used: set[str] = set()
+        if arguments.where:
+            holds = self.evaluate(arguments.where, "--where") != 0
+            self.rows[self.rows] = holds
+            self.used.clear()
+        if not self.rows.any():
+            raise ValueError("no row is left after --rows and --where")
+
+    @property
+    def listing(self) -> str:
+        return f"the columns are {listing(self.table.columns, 40)}"
+
+    def column(self, key: str) -> Floats:
+        values = self.table.column(key)
+        if values.dtype.kind != "f":
+            raise ValueError(f"column {key!r} holds text such as {str(values[0])!r}, not numbers")
+        if not self.omits:
+            faulty = (row for row in self.table.faults.get(key, ()) if self.rows[row])
+            self.table.column(key, faulty, "--omit-missing")
+        self.used.add(key)
+        return values[self.rows]
+
+    def evaluate(self, text: str, place: str) -> Floats:
+        """A column, or a formula in columns."""
+        if (key := self.table.key(text.strip())) is not None:
+            return self.column(key)
+        formula, columns = Formula(text), {}
+        for name in formula.names:
+            if (key := self.table.key(name)) is not None:
+                columns[name] = self.column(key)
+            elif name != "pi":
+                raise ValueError(f"{place} has {name!r}, which is no column; {self.listing}")
+        program, n = build_program(formula, list(columns), []), int(self.rows.sum())
+        values = FormulaModel(program, columns, n, 0).table(NOTHING, False)[0]
+        values[np.isnan(list(columns.values())).any(axis=0)] = np.nan
+        return values
+
+    def model_columns(self, formula: Formula, declared: Collection[str]) -> dict[str, str]:
+        """The column for each name that is one. A likely slip is an error, not a parameter."""
+        names = [name for name in formula.names if name not in declared]
+        found = {
+            name: match_column(name, self.table.columns, any_case=False)
+            or self.table.numbered.get(name)
+            for name in names
+        }
+        for name, key in found.items():
+            if key in self.used:
+                raise ValueError(
+                    f"{name!r} in the formula is the column {key!r}, which is already the left "
+                    f"side or sigma; if it is a parameter, add --start {name}=1"
+                )
+        for name in names:
+            spare = [key for key in self.table.columns if key not in (*self.used, *found.values())]
+            found[name] = found[name] or (match_column(name, spare) if name != "pi" else None)
+        keys = {name: key for name, key in found.items() if key is not None}
+        for name in names:
+            if name not in keys and (near := self._near(name, {*self.used, *keys.values()})):
+                raise ValueError(
+                    f"{name!r} in the formula is close to the column {near!r}; correct it, or if "
+                    f"it is a parameter add --start {name}=1; {self.listing}"
+                )
+        if not keys and (len(formula.names) > 1 or names):
+            raise ValueError(f"the formula uses no column; {self.listing}")
+        return keys
+
+    def _near(self, name: str, in_use: Collection[str]) -> str | None:
+        word = name.casefold()
+        for key in (*self.table.columns, "col1"):
+            column = bare_name(key).casefold()
+            if re.fullmatch(rf"{re.escape(column)}(|0|[1-9]|_\w+|max|min|inf)", word):
+                if key in in_use:  # t0 beside t, and a beside A, are parameters
+                    continue
+                return key
+            stem = column.rstrip("0123456789")
+            if word == 2 * column or (
+                stem and stem != column and re.fullmatch(rf"{re.escape(stem)}[1-9]\d*", word)
+            ):
+                return key
+            if len(column) > 2 and sorted(word) == sorted(column):
+                return key
+            if len(word) > 1 and difflib.SequenceMatcher(None, word, column).ratio() >= _ALIKE:
+                return key
+        return None

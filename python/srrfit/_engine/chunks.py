@@ -1,0 +1,239 @@
+"""Data larger than memory. Each chunk is swept where it lies, and only factors travel.
+
+Dask arrays go to Dask's scheduler. Memory-mapped arrays that need converting take the same path,
+one chunk after another.
+"""
+
+import math
+import uuid
+from collections.abc import Callable
+from functools import partial, reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from .._errors import require
+from .._input.columns import label
+from .._input.data import UNIT_SIGMA, Observations, is_dask
+from .._input.parameters import check_count
+from .._models.rows import read_design, read_formula_rows
+from .._models.sources import Model
+from .._native import (
+    NOTHING,
+    Floats,
+    Options,
+    Program,
+    Share,
+    Workspace,
+    codes,
+    merge_factors,
+    routines,
+)
+
+Rows = tuple[Model, Observations]
+Reader = Callable[..., Rows]  # of the first row's number, y, sigma and the other arrays of a chunk
+
+_BRANCHES = 8  # of the tree in which factors merge
+_MAPPED_ROWS = 2**17
+
+
+class ChunkedModel(Model):
+    supply = codes.FROM_CHUNKS
+
+    def __init__(
+        self, read: Reader, arrays: dict[str, Any], count: int, program: Program | None = None
+    ) -> None:
+        """arrays has y, sigma, and then the model's own."""
+        self.read = read
+        self.program = program
+        self.n_parameters = count
+        self.uses_dask = is_dask(*arrays.values())
+        self.arrays, self.lengths = _aligned(arrays, self.uses_dask)
+
+    def _map(self, job: Callable[..., Any]) -> Any:
+        """job(model, data) for every chunk: delayed, or as they are asked for."""
+        starts = np.cumsum([0, *self.lengths]).tolist()
+        if not self.uses_dask:
+            cuts = (slice(*ends) for ends in pairwise(starts))
+            parts = (
+                (cut.start, *(a[cut] if np.ndim(a) else a for a in self.arrays)) for cut in cuts
+            )
+            return (_run(self.read, job, *part) for part in parts)
+        dask = require("dask", "dask", "a Dask array")
+
+        pieces = [
+            a.to_delayed().ravel() if np.ndim(a) else [a] * len(self.lengths) for a in self.arrays
+        ]
+        run = dask.delayed(partial(_run, self.read, job), name=f"srrfit-{uuid.uuid4().hex}")
+        return [run(*part) for part in zip(starts, *pieces, strict=False)]
+
+    def _reduce(self, job: Callable[..., Any], merge: Callable[..., Any]) -> Any:
+        results = self._map(job)
+        if not self.uses_dask:
+            return reduce(merge, results)
+        dask = require("dask", "dask", "a Dask array")
+
+        node = dask.delayed(merge, pure=False)
+        while len(results) > 1:
+            results = [node(*results[k : k + _BRANCHES]) for k in range(0, len(results), _BRANCHES)]
+        return results[0].compute()
+
+    def attach(self, work: Workspace) -> bool:
+        if self.program is None:
+            return True
+        no_rows = np.zeros((1, len(self.arrays) - 2))  # the formula is there for its structure
+        return work.set_formula(self.program, self.n_parameters, no_rows)
+
+    def answer(self, work: Workspace, request: int, point: Floats) -> int:
+        job = partial(_sweep, point.copy(), work.wanted_sweep(len(point)))
+        work.give_sweep(self._reduce(job, _merge_shares))
+        return work.next_request(point)
+
+    def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
+        found = self._reduce(partial(_first_fault, point, names), _first)
+        if found:
+            raise ValueError(found)
+
+    def lazy_residuals(self, point: Floats) -> Any:
+        parts = self._map(partial(_residuals, np.array(point)))
+        if not self.uses_dask:
+            residuals, done = np.empty(sum(self.lengths)), 0
+            for part in parts:
+                residuals[done : done + len(part)] = part
+                done += len(part)
+            return residuals
+        array = require("dask.array", "dask", "a Dask array")
+        pairs = zip(parts, self.lengths, strict=True)
+        return array.concatenate([array.from_delayed(part, (n,), float) for part, n in pairs])
+
+
+def _aligned(arrays: dict[str, Any], uses_dask: bool) -> tuple[list[Any], list[int]]:
+    """The arrays cut at the same rows, and the number of rows in each cut."""
+    array = require("dask.array", "dask", "a Dask array") if uses_dask else None
+    given = {}
+    for name, values in arrays.items():
+        if hasattr(values, "to_dask_array"):
+            values = values.to_dask_array(lengths=True)
+        elif not is_dask(values):
+            values = values if values is None else np.asanyarray(values)
+        elif not values.ndim:
+            values = values.compute()
+        elif math.isnan(values.size):
+            values = values.copy().compute_chunk_sizes()
+        given[name] = values
+    n = len(given["y"]) if np.ndim(given["y"]) else 0
+    for name, values in given.items():
+        if name != "sigma" or np.ndim(values):
+            wanted = (n, *values.shape[1:2]) if name == "design" else (n,)
+            if values.shape != wanted or not n:
+                raise ValueError(f"{name} has shape {values.shape}; give a row for each of y's {n}")
+    if array is None:
+        return list(given.values()), [min(_MAPPED_ROWS, n - k) for k in range(0, n, _MAPPED_ROWS)]
+    lead = max(filter(is_dask, reversed(given.values())), key=lambda a: a.ndim)
+    lengths = tuple(length for length in lead.chunks[0] if length)
+    cut = []
+    for values in given.values():
+        chunks = (lengths, *np.shape(values)[1:])
+        if np.ndim(values):
+            lazy = is_dask(values)
+            values = (
+                values.rechunk(chunks) if lazy else array.from_array(values, chunks, name=False)
+            )
+        cut.append(values)
+    return cut, list(lengths)
+
+
+def _run(read: Reader, job: Callable[..., Any], first_row: int, *arrays: Any) -> Any:
+    return job(*read(first_row, *arrays))
+
+
+def _sweep(
+    point: Floats, wanted: tuple[Any, ...], model: Model, data: Observations, into: Floats = NOTHING
+) -> Share:
+    routines.require_room(len(point))
+    with Workspace() as work:
+        work.set_data(data.y, data.sigma, into)
+        model.attach(work)
+        work.forbid_threads()  # the scheduler has them
+        return work.sweep_share(point, wanted)
+
+
+def _merge_shares(*shares: Share) -> Share:
+    factors = [share.factor for share in shares if share.factor]
+    parts = np.array([share.norms for share in shares])
+    norms = np.concatenate([np.hypot.reduce(parts[:, :3]), parts[:, 3:].sum(axis=0)])
+    return Share(merge_factors(*factors) if factors else None, norms, sum(s.n_rows for s in shares))
+
+
+def _first_fault(point: Floats, names: tuple[str, ...], model: Model, data: Observations) -> str:
+    try:
+        model.check(data, point, names)
+    except ValueError as error:
+        return str(error)
+    return ""
+
+
+def _first(*faults: str) -> str:
+    return next(filter(None, faults), "")
+
+
+def _residuals(point: Floats, model: Model, data: Observations) -> Floats:
+    residuals = np.empty(len(data.y))
+    wanted = np.ones(len(point), np.int32), -1, 0, 1.0
+    _sweep(point, wanted, model, data._replace(sigma=UNIT_SIGMA), residuals)
+    return residuals
+
+
+def _whole(sigma: Any, options: Options) -> Observations:
+    if codes.ROBUST[options.robust] in ("huber", "bisquare"):
+        raise ValueError(
+            f'robust="{codes.ROBUST[options.robust]}" needs the median of all the residuals; '
+            'for data in chunks use "watson"'
+        )
+    return Observations(NOTHING, UNIT_SIGMA, sigma is not None)
+
+
+def _read_design(nan_policy: str, first_row: int, y: Any, sigma: Any, design: Any) -> Rows:
+    model, data = read_design(design, y, sigma, nan_policy)
+    return model, data._replace(first_row=first_row)
+
+
+def chunked_design(
+    design: Any, y: Any, sigma: Any, nan_policy: str, options: Options
+) -> tuple[Model, Observations, int]:
+    shape = getattr(design, "shape", None) or np.shape(design)
+    count = shape[1] if len(shape) > 1 else 1
+    check_count(count)
+    arrays = {"y": y, "sigma": sigma, "design": design}
+    model = ChunkedModel(partial(_read_design, nan_policy), arrays, count)
+    return model, _whole(sigma, options), count
+
+
+def _read_formula(
+    program: Program,
+    names: list[str],
+    count: int,
+    nan_policy: str,
+    first_row: int,
+    y: Any,
+    sigma: Any,
+    *x: Any,
+) -> Rows:
+    return read_formula_rows(
+        program, dict(zip(names, x, strict=True)), y, sigma, nan_policy, count, first_row
+    )
+
+
+def chunked_formula(
+    program: Program,
+    columns: dict[str, Any],
+    y: Any,
+    sigma: Any,
+    nan_policy: str,
+    count: int,
+    options: Options,
+) -> Rows:
+    read = partial(_read_formula, program, list(columns), count, nan_policy)
+    arrays = {"y": y, "sigma": sigma, **{label(name): x for name, x in columns.items()}}
+    return ChunkedModel(read, arrays, count, program), _whole(sigma, options)

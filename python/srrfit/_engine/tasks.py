@@ -1,0 +1,117 @@
+"""Running Fortran's tasks on a problem."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._input.data import Observations
+from .._input.parameters import Parameters
+from .._models.sources import Model
+from .._native import Ending, Factor, Floats, Options, Rounding, Workspace, codes
+from .problem import Outcome, Problem
+
+
+def solve(problem: Problem) -> Outcome:
+    with Workspace() as work:
+        return solve_in(work, problem, *problem.attach(work))
+
+
+def solve_in(work: Workspace, problem: Problem, residuals: Floats | None, linear: bool) -> Outcome:
+    if problem.options.robust and problem.data.covariance_root is not None:
+        raise ValueError("robust weights need independent data; give sigma as N values")
+    status, cycles, remarks = _fit(work, problem, linear)
+    if status == codes.BAD_START:
+        problem.name_bad_number()
+    if status >= codes.BAD_START:
+        raise ValueError(remarks[0])
+    return Outcome(work.solution(), residuals, work.factor(), status, cycles, remarks)
+
+
+def refit(problem: Problem) -> Outcome | None:
+    """Fit sound data again from the start; None if the model is not finite there."""
+    with Workspace() as work:
+        residuals, _ = problem.attach(work)
+        status, cycles, _ = _fit(work, problem, linear=False)
+        if status >= codes.BAD_START:
+            return None
+        return Outcome(work.solution(), residuals, None, status, cycles)
+
+
+def evaluate(problem: Problem, values: Floats) -> tuple[Floats | None, float]:
+    """The residuals and the plain chi2 at these values; chi2 is NaN if they are not finite."""
+    held = Parameters(problem.parameters.names).starting_at(values, range(len(values)))
+    outcome = refit(problem._replace(parameters=held, options=Options()))
+    return (outcome.residuals, outcome.solution.chi2) if outcome else (None, math.nan)
+
+
+def fold(model: Model, data: Observations, names: tuple[str, ...], factor: Factor | None) -> Factor:
+    """The factor of linear rows that will not be read again, added to an earlier one."""
+    problem = Problem(model, data, Parameters(names), Options())
+    with Workspace() as work:
+        if factor:
+            work.absorb(factor)
+        work.set_data(data.y, data.sigma)
+        model.attach(work)
+        status, _, remarks = _fit(work, problem, linear=True, only_folds=True)
+        if status == codes.CONVERGED and (folded := work.factor()):
+            return folded
+    problem.name_bad_number()
+    raise ValueError(remarks[0])
+
+
+def round_outcome(problem: Problem, outcome: Outcome, rounding: Rounding) -> Outcome:
+    """With the rounded values and their chi2, and residuals if the rows were swept."""
+    with Workspace() as work:
+        residuals, _ = problem.attach(work)
+        if outcome.factor and problem.has_rows:
+            work.absorb(outcome.factor)
+        _describe(work, problem, rounding.method)
+        work.start_rounding(outcome.solution, rounding)
+        count = outcome.solution.root.shape[1]
+        *_, remarks = _drive(work, problem, "rounding", " parameters", count)
+        solution = work.rounded(outcome.solution)
+    return outcome._replace(solution=solution, residuals=residuals, remarks=remarks)
+
+
+def _describe(work: Workspace, problem: Problem, rounding: int = -1) -> None:
+    parameters, data = problem.parameters, problem.data
+    work.new_task(rounding, parameters.limits, problem.model.supply, data.weighted, problem.options)
+    for index, program in parameters.tie_programs:
+        work.add_tie(index, program)
+
+
+def _fit(work: Workspace, problem: Problem, linear: bool, only_folds: bool = False) -> Ending:
+    _describe(work, problem)
+    parameters = problem.parameters
+    work.start_fit(parameters.start, parameters.guessed, linear, only_folds, problem.prior_unit)
+    if linear:
+        return _drive(work, problem, "fitting", " rows", len(problem.data.y) or None)
+    return _drive(work, problem, "fitting", " cycles", None)
+
+
+@np.errstate(all="ignore")  # overflow at a trial point is the solver's business, not the user's
+def _drive(work: Workspace, problem: Problem, label: str, unit: str, total: int | None) -> Ending:
+    names, answer = problem.parameters.names, problem.model.answer
+    point = np.empty(len(names))
+    bar = progress_bar(label, unit, total) if problem.options.progress else None
+    try:
+        request = work.next_request(point)
+        while request:
+            if bar is not None:
+                bar.update(max(0, work.progress() - bar.n))
+            waiting = request == codes.NEEDS_TIME
+            request = work.next_request(point) if waiting else answer(work, request, point)
+    finally:
+        if bar is not None:
+            bar.close()
+    status, cycles, remarks = work.ending(names)
+    if status == codes.OUT_OF_MEMORY:
+        raise MemoryError(remarks[0])
+    return status, cycles, remarks
+
+
+def progress_bar(label: str, unit: str, total: int | None, shown: bool = True) -> Any:
+    from tqdm.auto import tqdm  # noqa: PLC0415 (slow to import, and seldom needed)
+
+    return tqdm(desc=label, unit=unit, total=total, disable=not shown, leave=False, miniters=0)

@@ -1,0 +1,1 @@
+"""What the user gives, checked: data, parameters, options and formulas."""

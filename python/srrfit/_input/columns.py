@@ -1,0 +1,111 @@
+"""Which names in a formula are columns of the data."""
+
+import re
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import listing
+from .._native import Floats
+from .data import as_floats, as_vector, is_masked
+
+_NUMBERED = re.compile(r"col\d+")  # a table's other names for its columns
+_UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
+
+
+def bare_name(name: str) -> str:
+    """A column's name without surrounding spaces, or a unit in brackets or after a slash."""
+    bare = _UNIT.sub("", name).strip() or name.strip()
+    return bare.partition("/")[0].strip(" .") or bare
+
+
+def match_column(name: str, columns: Iterable[Any], any_case: bool = True) -> Any | None:
+    """The column that a name stands for, by the strictest reading under which there is one."""
+    columns = list(columns)
+    if name in columns:
+        return name
+    readings: list[Any] = [str.strip, lambda text: _UNIT.sub("", text).strip(), bare_name]
+    if any_case:
+        readings += [lambda text, read=read: read(text).casefold() for read in readings]
+    for index, read in enumerate(readings):
+        wanted = name.strip().casefold() if index > 2 else name.strip()
+        found = [column for column in columns if read(str(column)) == wanted]
+        if len(found) > 1:
+            raise ValueError(f"{name!r} could be any of the columns {listing(map(repr, found))}")
+        if found:
+            return found[0]
+    return None
+
+
+def column_keys(x: Any) -> list[Any] | None:
+    """The names of x's columns, or None if it is a plain array."""
+    if type(x) is np.ndarray:
+        return list(x.dtype.names) if x.dtype.names else None
+    if has_columns(x):
+        return list(x.columns if hasattr(x, "columns") else x.keys())
+    return list(getattr(getattr(x, "dtype", None), "names", None) or ()) or None
+
+
+def find_columns(
+    names: Sequence[str], x: Any, parameters: Collection[Any] = (), targets: Sequence[Any] = ()
+) -> dict[str, Any]:
+    """The data for each name that is a column.
+
+    A name matches in another case only if it is not known to be a parameter, and the column is
+    neither taken by another name nor one of the targets, y and sigma. So in "a*exp(-k*t)", fitted
+    to a column A, a stays a parameter.
+    """
+    keys = column_keys(x)
+    if keys is None:
+        return {"x": x} if "x" in names else {}
+    found = {name: match_column(name, keys, any_case=False) for name in names}
+    for name in names:
+        if found[name] is None and name not in parameters and name != "pi":
+            key = match_column(name, [key for key in keys if key not in found.values()])
+            if key is not None and not any(_same(x[key], target) for target in targets):
+                found[name] = key
+    numbered = [name for name in names if _NUMBERED.fullmatch(name) and _has(x, name)]
+    return {
+        name: x[name if key is None else key]
+        for name, key in found.items()
+        if key is not None or name in numbered
+    }
+
+
+def _has(x: Any, name: str) -> bool:
+    return isinstance(x, Mapping) and name in x
+
+
+def _same(column: Any, target: Any) -> bool:
+    if np.shape(target) != np.shape(column) or hasattr(column, "__dask_graph__"):
+        return column is target
+    try:
+        return bool(np.array_equal(as_floats(column, "x"), as_floats(target, "y"), equal_nan=True))
+    except TypeError:
+        return False
+
+
+def label(name: str) -> str:
+    return "x" if name == "x" else f"x[{name!r}]"
+
+
+def as_column(values: Any, name: str) -> Floats:
+    """A float64 vector, which keeps any mask."""
+    vector = as_vector(values, label(name))
+    return (
+        np.ma.array(vector, mask=np.ma.getmaskarray(values).ravel())
+        if is_masked(values)
+        else vector
+    )
+
+
+def has_columns(x: Any) -> bool:
+    return hasattr(x, "columns") or (hasattr(x, "keys") and not hasattr(x, "__array__"))
+
+
+def stack_columns(columns: list[Floats], n_rows: int) -> Floats:
+    """One matrix in Fortran order. A single column is not copied."""
+    if len(columns) == 1:
+        return np.ascontiguousarray(columns[0]).reshape(n_rows, 1)
+    return np.array(columns).reshape(len(columns), n_rows).T

@@ -1,0 +1,222 @@
+"""Observations as Fortran needs them, and the messages for those that it cannot use.
+
+Fortran notices a bad number as it reads the rows, so the search for it runs only after a failure.
+"""
+
+import zlib
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._native import Floats, Mask, cholesky, whiten
+from .options import choose
+
+FLOAT = np.dtype(np.float64)
+UNIT_SIGMA: Floats = np.ones(1)
+LARGE_FILE = 2**24  # elements
+_OMIT = 'remove that datum, or pass nan_policy="omit"'
+
+
+def is_masked(values: object) -> bool:
+    return type(values) is not np.ndarray and isinstance(values, np.ma.MaskedArray)
+
+
+def is_dask(*arrays: object) -> bool:
+    return any(hasattr(array, "__dask_graph__") for array in arrays)
+
+
+def needs_chunks(arrays: Iterable[Any], copies_all: bool = False) -> bool:
+    """Whether these are Dask arrays, or large mapped files that could not be read in place."""
+    for array in arrays:
+        if type(array) is not np.ndarray and array is not None:
+            if is_dask(array):
+                return True
+            if isinstance(array, np.memmap) and array.size > LARGE_FILE:
+                strided = array.ndim == 1 and not array.flags.contiguous
+                if copies_all or strided or array.dtype != FLOAT:
+                    return True
+    return False
+
+
+def as_floats(values: Any, name: str) -> Floats:
+    """An aligned float64 array, with NaN for masked values. Such an array is not copied."""
+    if type(values) is np.ndarray and values.dtype is FLOAT and values.flags.aligned:
+        return values
+    try:
+        array = np.asarray(values)
+        if array.dtype.kind == "O" and hasattr(values, "to_numpy"):  # pandas' missing values
+            array = values.to_numpy(dtype=object, na_value=np.nan)
+        if array.dtype.kind in "fiubO" and values is not None:
+            array = np.require(array, FLOAT, "A")
+    except (TypeError, ValueError, OverflowError) as error:
+        raise TypeError(f"{name} must be an array of real numbers: {error}") from None
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; fit its real and imaginary parts as separate data")
+    if array.dtype != FLOAT:
+        kind = "None" if values is None else f"values of type {array.dtype}"
+        raise TypeError(f"{name} must hold real numbers, not {kind}")
+    if is_masked(values) and np.ma.is_masked(values):
+        array = np.where(np.ma.getmaskarray(values), np.nan, array)
+    return array
+
+
+def as_vector(values: Any, name: str) -> Floats:
+    array = as_floats(values, name)
+    if array.ndim != 1:
+        if array.ndim != 2 or 1 not in array.shape:
+            raise ValueError(f"{name} has shape {array.shape}; give one value for each datum")
+        array = array.ravel()
+    return np.ascontiguousarray(array)
+
+
+def read_only(array: NDArray[Any]) -> NDArray[Any]:
+    view = array.view()
+    view.setflags(write=False)
+    return view
+
+
+class Observations(NamedTuple):
+    """y and sigma, whitened if they are correlated. A datum that is left out has sigma = inf."""
+
+    y: Floats
+    sigma: Floats  # one value, or one for each datum
+    weighted: bool
+    covariance_root: Floats | None = None
+    kept: Mask | None = None  # the caller's rows that these are, where some were removed
+    first_row: int = 0  # the place of a chunk in the whole
+
+    def row(self, index: int) -> int:
+        """The caller's number for a row."""
+        return self.first_row + int(index if self.kept is None else self.kept.nonzero()[0][index])
+
+    def used(self) -> Mask:
+        return np.broadcast_to(self.sigma != np.inf, self.y.shape)
+
+    def restore(self, residuals: Floats) -> Floats:
+        """Residuals as the caller has the data."""
+        if self.covariance_root is not None:
+            residuals = self.covariance_root.T @ residuals
+        if self.kept is not None:
+            restored = np.full(len(self.kept), np.nan)
+            restored[self.kept] = residuals
+            return restored
+        return residuals
+
+    def checksum(self) -> int:
+        """Of sigma, in which a change of order shows too."""
+        if len(self.sigma) <= 4096:
+            return zlib.crc32(self.sigma.data)
+        bits = self.sigma.view(np.uint64)
+        table = bits[: len(bits) // 1021 * 1021].reshape(-1, 1021)  # sums are faster than a CRC
+        return zlib.crc32(np.concatenate([table.sum(0), table.sum(1), bits[table.size :]]).data)
+
+    def check(self) -> None:
+        """Raise for the first datum that cannot be used."""
+        for index in np.flatnonzero(~(self.sigma >= 1e-308))[:1]:
+            value = self.sigma[index]
+            place = f"sigma[{self.row(index)}]" if len(self.sigma) > 1 else "sigma"
+            if np.isnan(value):
+                raise ValueError(f"{place} is NaN; {_OMIT}")
+            cause = "which gives that datum infinite weight" if value >= 0 else "which is negative"
+            raise ValueError(
+                f"{place} is {value:g}, {cause}; give a positive value, or inf to leave it out"
+            )
+        self.check_finite("y", self.y)
+
+    def first_not_finite(self, values: Floats) -> tuple[int, ...] | None:
+        """The index of the first value in a used row that is NaN or infinite."""
+        used = self.used()
+        for start in range(0, len(values), 65536):
+            rows = slice(start, start + 65536)
+            found = np.argwhere((~np.isfinite(values[rows]).T & used[rows]).T)
+            if len(found):
+                return (start + int(found[0, 0]), *map(int, found[0, 1:]))
+        return None
+
+    def check_finite(self, name: str, values: Floats) -> None:
+        index = self.first_not_finite(values)
+        if index is not None:
+            place = ", ".join(map(str, (self.row(index[0]), *index[1:])))
+            if np.isnan(values[index]):
+                raise ValueError(f"{name}[{place}] is NaN; {_OMIT}")
+            raise ValueError(f"{name}[{place}] is {values[index]}; correct or remove that datum")
+
+
+def rows_of(array: NDArray[Any], n: int) -> NDArray[Any] | None:
+    """A view with one row for each of n data, if the array has such an axis, last or first."""
+    if array.ndim and array.shape[-1] == n and not (array.ndim == 2 and len(array) == n):
+        return np.moveaxis(array, -1, 0)
+    return array if array.ndim and len(array) == n else None
+
+
+def missing_rows(arrays: Iterable[Any], n: int, omit: bool) -> Mask | None:
+    """The rows that are masked, or that hold NaN if those are to be omitted."""
+    missing: Any = None
+    for array in arrays:
+        if omit and isinstance(array, np.ndarray) and array.dtype.kind == "f":
+            flags = np.isnan(np.asarray(array)) | np.ma.getmask(array)
+        elif is_masked(array):
+            flags = np.ma.getmaskarray(array)
+        else:
+            continue
+        by_row = rows_of(flags, n)
+        if by_row is not None and by_row.any():
+            found = by_row.reshape(n, -1).any(axis=1)
+            missing = found if missing is None else missing | found
+    return None if missing is None else np.asarray(missing)
+
+
+def observe(
+    y: Any, sigma: Any, nan_policy: str, others: Iterable[Any] = (), remove: bool = False
+) -> Observations:
+    """Check the shapes of y and sigma, and leave out the rows missing in them or in others.
+
+    With remove, those rows are taken out, and the caller must do the same to the others.
+    """
+    omit = nan_policy != "raise" and bool(choose("nan_policy", nan_policy, ("raise", "omit")))
+    observed = as_vector(y, "y")
+    n = len(observed)
+    errors = UNIT_SIGMA if sigma is None else as_floats(sigma, "sigma")
+    correlated = errors.shape == (n, n) and n > 1
+    if not correlated:
+        if errors.shape not in ((), (1,), (n,), (n, 1)):
+            raise ValueError(
+                f"sigma has shape {errors.shape}, but y has {n} values; give one number, "
+                f"{n} numbers, or a covariance of {n} x {n}"
+            )
+        errors = np.ascontiguousarray(errors).ravel()
+    inputs = [y, *others] if correlated else [y, sigma, *others]
+    if omit:
+        inputs += [observed] if correlated else [observed, errors]
+    missing = missing_rows(inputs, n, omit)
+    if correlated:
+        return _decorrelate(observed, errors, missing)
+    if missing is None:
+        return Observations(observed, errors, sigma is not None)
+    if remove:
+        errors = errors[~missing] if len(errors) == n else errors
+        return Observations(observed[~missing], errors, sigma is not None, kept=~missing)
+    return Observations(observed, np.where(missing, np.inf, errors), sigma is not None)
+
+
+def _decorrelate(y: Floats, covariance: Floats, missing: Mask | None) -> Observations:
+    kept = covariance.diagonal() != np.inf
+    if missing is not None:
+        kept &= ~missing
+    data = Observations(y[kept], UNIT_SIGMA, True, kept=None if kept.all() else kept)
+    data.check()
+    covariance = covariance[np.ix_(kept, kept)]
+    data.check_finite("sigma", covariance)
+    spread = np.sqrt(abs(covariance.diagonal()))
+    for i, j in np.argwhere(abs(covariance - covariance.T) > 1e-10 * np.outer(spread, spread))[:1]:
+        i, j = data.row(i), data.row(j)
+        raise ValueError(f"sigma[{i}, {j}] differs from sigma[{j}, {i}]; a covariance is symmetric")
+    root, bad_row = cholesky(covariance)
+    if bad_row is not None:
+        raise ValueError(
+            f"sigma is not positive definite at row {data.row(bad_row)}, so it is no covariance; "
+            "check that datum's variance and its correlations with the earlier ones"
+        )
+    return data._replace(y=whiten(root, data.y), covariance_root=root)

@@ -1,0 +1,234 @@
+"""The parameters of a fit: their names, starting values and constraints."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._errors import suggestion
+from .._native import MAX_PARAMETERS, Floats, Mask, Program, settle, with_names
+from .data import as_floats
+from .formula import Formula
+
+_NO_LIMITS = np.array([[0.0], [-np.inf], [np.inf], [0.0], [np.inf]])
+
+
+def check_count(count: int) -> None:
+    if count > MAX_PARAMETERS:
+        raise ValueError(
+            f"{count} parameters are more than the limit of {MAX_PARAMETERS:,}; "
+            "if these are the data, transpose the design so that it has one row for each datum"
+        )
+    if count < 1:
+        raise ValueError("the model has no parameters; give it at least one")
+
+
+_NUMBERED = tuple(f"p{j}" for j in range(128))
+
+
+def checked_names(names: Iterable[str] | None, count: int | None = None) -> tuple[str, ...]:
+    """The names given, or p0, p1, ... for count parameters."""
+    if count is not None:
+        check_count(count)
+        if names is None:
+            return _NUMBERED[:count] + tuple(f"p{j}" for j in range(len(_NUMBERED), count))
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise TypeError(f"names must be a list of strings, not {names!r}")
+    given = tuple(names)
+    check_count(len(given))
+    if count is not None and len(given) != count:
+        raise ValueError(f"names has {len(given)} entries for {count} parameters; give one each")
+    if not all(isinstance(name, str) for name in given):
+        raise TypeError("names must all be strings")
+    if len(set(given)) < len(given):
+        raise ValueError(f"names has {Counter(given).most_common(1)[0][0]!r} more than once")
+    return tuple(map(str, given))
+
+
+def labelled(p0: Any) -> Any:
+    """A pandas Series with names in its index is a mapping, whatever its order."""
+    if hasattr(p0, "iloc") and all(isinstance(label, str) for label in p0.index):
+        return dict(p0.items())
+    return p0
+
+
+def index_of(names: Sequence[str], key: object, argument: str) -> int:
+    if isinstance(key, str) and key in names:
+        return names.index(key)
+    if isinstance(key, Integral) and 0 <= int(key) < len(names):
+        return int(key)
+    raise ValueError(
+        f"{argument} names {key!r}, which is not a parameter; {suggestion(key, names)}"
+    )
+
+
+def _number(value: Any, place: str, finite: bool = True) -> float:
+    array = as_floats(value, place)
+    if array.size != 1:
+        raise TypeError(f"{place} must be one number, not {value!r}")
+    number = float(array.item())
+    if math.isnan(number) or (finite and math.isinf(number)):
+        raise ValueError(f"{place} is {number}; give a finite number")
+    return number
+
+
+def _pair(value: Any, place: str, meaning: str) -> tuple[Any, Any]:
+    try:
+        first, second = value
+    except (TypeError, ValueError):
+        raise TypeError(f"{place} must be a pair ({meaning}), not {value!r}") from None
+    return first, second
+
+
+class Parameters:
+    """limits has the rows fixed, lower, upper, prior mean and prior width."""
+
+    def __init__(
+        self,
+        names: tuple[str, ...],
+        p0: Any = None,
+        fixed: Any = None,
+        tied: Any = None,
+        bounds: Any = None,
+        priors: Any = None,
+    ) -> None:
+        self.names = names
+        self.limits: Floats = _NO_LIMITS.repeat(len(names), axis=1)
+        self.ties: dict[str, str] = {}
+        self.tie_programs: list[tuple[int, Program]] = []
+        self.guessed: Mask = np.zeros(len(names), bool)  # those for which p0 has no value
+        self.start = self._read_start(p0)
+        if fixed is not None:
+            self._fix(fixed)
+        if tied is not None:
+            self._tie(tied)
+        if bounds is not None:
+            self._bound(bounds)
+        if priors is not None:
+            self._add_priors(priors)
+        if not (tied is bounds is priors is None):
+            tied_places = [j for j, _ in self.tie_programs]
+            fault, j = settle(self.limits, self.start, self.guessed, tied_places)
+            if fault:
+                raise ValueError(with_names(fault, [names[j]]))
+
+    @property
+    def fixed(self) -> Floats:
+        row: Floats = self.limits[0]
+        return row
+
+    @property
+    def n_priors(self) -> int:
+        return int(np.isfinite(self.limits[4]).sum())
+
+    def starting_at(self, values: Floats, holding: Iterable[int] = ()) -> Parameters:
+        other, held = copy.copy(self), list(holding)
+        other.limits = self.limits.copy()
+        other.start = np.clip(values, self.limits[1], self.limits[2])
+        other.guessed = np.zeros_like(self.guessed)
+        other.fixed[held] = 1
+        return other
+
+    def _by_index(self, mapping: Any, argument: str) -> list[tuple[int, str, Any]]:
+        if not hasattr(mapping, "items"):
+            raise TypeError(f"{argument} must map the names of parameters to their settings")
+        return [
+            (index_of(self.names, key, argument), f"{argument}[{key!r}]", value)
+            for key, value in mapping.items()
+        ]
+
+    def _read_start(self, p0: Any) -> Floats:
+        count = len(self.names)
+        if p0 is None or isinstance(p0, dict | Mapping):
+            start, self.guessed[:] = np.ones(count), True
+            for j, place, value in self._by_index(p0 or {}, "p0"):
+                start[j], self.guessed[j] = _number(value, place), False
+            return start
+        start = as_floats(p0, "p0").flatten()
+        if len(start) != count:
+            raise ValueError(
+                f"p0 has {len(start)} values, but the model has {count} parameters "
+                f"({', '.join(self.names[:30])}); give one for each"
+            )
+        if not math.isfinite(sum(start.tolist())):
+            for j, value in enumerate(start):
+                _number(value, f"p0[{j}], the start of {self.names[j]},")
+        return start
+
+    def _fix(self, fixed: Any) -> None:
+        if isinstance(fixed, list | tuple | set):  # held at their starting values
+            fixed = {key: index_of(self.names, key, "fixed") for key in fixed}
+            for key, j in fixed.items():
+                if self.guessed[j]:
+                    raise ValueError(f"fixed names {key!r} without a value; write {{{key!r}: 0.5}}")
+                fixed[key] = self.start[j]
+        for j, place, value in self._by_index(fixed, "fixed"):
+            self.start[j], self.fixed[j], self.guessed[j] = _number(value, place), 1, False
+
+    def _tie(self, tied: Any) -> None:
+        for j, place, text in self._by_index(tied, "tied"):
+            if not isinstance(text, str):
+                raise TypeError(f"{place} must be a name or a formula; for a number use fixed")
+            self.ties[self.names[j]] = text
+        for name in self.ties:
+            program = Program()
+            program.finish(self._emit_tie(program, name, (), {}) or 0)
+            self.tie_programs.append((self.names.index(name), program))
+
+    def _emit_tie(
+        self, program: Program, name: str, path: tuple[str, ...], done: dict[str, int | None]
+    ) -> int | None:
+        """A tie to a tied parameter is written out, so that each is in untied ones alone."""
+        if name in path:
+            raise ValueError(f"tied goes round in a circle: {' -> '.join((*path, name))}")
+        if len(path) > 200:
+            raise ValueError(f"tied has a chain of over 200 ties from {path[0]}; tie them directly")
+        if name in done or (name == "pi" and name not in self.names):
+            return done.get(name)
+        text, onward = self.ties.get(name), (*path, name)
+        if text is None:
+            done[name] = program.parameter(index_of(self.names, name, f"tied[{path[-1]!r}]"))
+        elif text in self.names:
+            done[name] = self._emit_tie(program, text, onward, done)
+        else:
+            done[name] = Formula(text).emit(
+                program, lambda other: self._emit_tie(program, other, onward, done)
+            )
+        return done[name]
+
+    def _read_bounds(self, bounds: Any) -> list[tuple[int, str, Any]]:
+        if hasattr(bounds, "items"):
+            return self._by_index(bounds, "bounds")
+        if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
+            bounds = bounds.lb, bounds.ub
+        sides = []
+        for side in _pair(bounds, "bounds", "lower, upper"):
+            values = np.array(side, dtype=object).ravel()
+            if len(values) not in (1, len(self.names)):
+                raise ValueError(
+                    f"bounds has {len(values)} values on one side for {len(self.names)} "
+                    "parameters; give (lower, upper), each one number or one for each parameter"
+                )
+            sides.append(np.broadcast_to(values, len(self.names)))
+        return [
+            (j, f"bounds for {name}", (sides[0][j], sides[1][j]))
+            for j, name in enumerate(self.names)
+            if name not in self.ties or np.ndim(bounds[0]) or np.ndim(bounds[1])
+        ]
+
+    def _bound(self, bounds: Any) -> None:
+        for j, place, pair in self._read_bounds(bounds):
+            for row, end in enumerate(_pair(pair, place, "lower, upper"), 1):
+                if end is not None:
+                    self.limits[row, j] = _number(end, place, finite=False)
+
+    def _add_priors(self, priors: Any) -> None:
+        for j, place, pair in self._by_index(priors, "priors"):
+            given = _pair(pair, place, "value, standard error")
+            self.limits[3:, j] = [_number(number, place) for number in given]

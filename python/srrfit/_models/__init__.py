@@ -1,0 +1,1 @@
+"""The kinds of model, each a way to make rows."""

@@ -1,0 +1,98 @@
+"""The rows of a design or a formula, read from the user's arrays."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._input.arguments import has_nan
+from .._input.columns import as_column, label, stack_columns
+from .._input.data import Observations, as_floats, is_masked, observe
+from .._input.formula import Formula
+from .._input.parameters import check_count
+from .._native import Floats, Program, whiten
+from .sources import DesignModel, ProgramModel
+
+
+def read_design(
+    design: Any, y: Any, sigma: Any, nan_policy: str
+) -> tuple[DesignModel, Observations]:
+    shape: tuple[int, ...] = getattr(design, "shape", ())
+    if len(shape) == 2:
+        check_count(shape[1])  # before anything is converted
+    matrix = as_floats(design, "design")
+    if matrix.ndim == 1:
+        matrix = matrix[:, None]
+    if matrix.ndim != 2:
+        raise ValueError(
+            f"design has shape {matrix.shape}; give a matrix with a row for each datum"
+        )
+    masks = [design] if is_masked(design) and len(design) == len(matrix) else []
+    data = observe(y, sigma, nan_policy, [matrix, *masks])
+    n_rows = len(data.y if data.kept is None else data.kept)
+    if len(matrix) != n_rows:
+        raise ValueError(
+            f"design has {len(matrix)} rows, but y has {n_rows} values; give a row for each datum"
+        )
+    if data.covariance_root is not None:
+        matrix = matrix if data.kept is None else matrix[data.kept]
+        data.check_finite("design", matrix)
+        matrix = whiten(data.covariance_root, matrix)
+    return DesignModel(matrix), data
+
+
+def build_program(formula: Formula, columns: Sequence[str], parameters: Sequence[str]) -> Program:
+    program = Program()
+    places = {name: j for j, name in enumerate(parameters)}
+
+    def node_for(name: str) -> int | None:
+        if name in columns:
+            return program.column(columns.index(name))
+        return program.parameter(places[name]) if name in places else None
+
+    return program.finish(formula.emit(program, node_for))
+
+
+class FormulaModel(ProgramModel):
+    def __init__(
+        self, program: Program, columns: dict[str, Floats], n_rows: int, n_parameters: int
+    ) -> None:
+        for name, column in columns.items():
+            if len(column) != n_rows:
+                raise ValueError(f"{label(name)} has {len(column)} values, but y has {n_rows}")
+        super().__init__(program, stack_columns(list(columns.values()), n_rows), n_parameters)
+        self.column_names = tuple(columns)
+
+    def check_columns(self, data: Observations) -> None:
+        for name, column in zip(self.column_names, self.columns.T, strict=True):
+            data.check_finite(label(name), column)
+
+    def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
+        data.check()
+        self.check_columns(data)
+        super().check(data, point, names)
+
+
+def read_formula_rows(
+    program: Program,
+    columns: dict[str, Any],
+    y: Any,
+    sigma: Any,
+    nan_policy: str,
+    count: int,
+    first_row: int = 0,
+) -> tuple[FormulaModel, Observations]:
+    vectors = {
+        name: as_column(np.full(np.size(y), values) if np.isscalar(values) else values, name)
+        for name, values in columns.items()
+    }
+    data = observe(y, sigma, nan_policy, vectors.values())
+    if first_row:
+        data = data._replace(first_row=first_row)
+    n_rows = len(data.y if data.kept is None else data.kept)
+    model = FormulaModel(program, {k: np.asarray(v) for k, v in vectors.items()}, n_rows, count)
+    if data.kept is not None:
+        model.columns = np.asfortranarray(model.columns[data.kept])
+    if has_nan([model.columns]):
+        model.check_columns(data)
+    return model, data

@@ -1,0 +1,32 @@
+"""The compiled core, and its numbers for things. Fortran defines them; they are found by name."""
+
+import importlib
+import os
+from typing import Any
+
+core: Any = importlib.import_module("srrfit._core")
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=core.release_threads)
+
+
+def _names(kind: str) -> tuple[str, ...]:
+    return tuple(core.code_names(kind).decode().split())
+
+
+KERNELS, METHODS, ROUNDINGS = _names("kernel"), _names("method"), _names("rounding")
+ROLES, STATUSES, SUPPLIES = _names("role"), _names("status"), _names("supply")
+ROBUST = tuple(None if name == "none" else name for name in _names("robust"))
+OP = {name: code for code, name in enumerate(_names("operation"))}
+OPERAND_COUNTS: tuple[int, ...] = tuple(map(core.operands_of, OP.values()))
+MAX_PARAMETERS: int = core.get_limits(1)[0]
+
+FREE, FIXED, TIED, AT_BOUND = map(ROLES.index, ("free", "fixed", "tied", "at_bound"))
+UNDETERMINED, REDUNDANT = map(ROLES.index, ("undetermined", "redundant"))
+CONVERGED, BAD_START = map(STATUSES.index, ("converged", "bad_start"))
+REFUSED, OUT_OF_MEMORY = map(STATUSES.index, ("refused", "out_of_memory"))
+FROM_SOURCE, FROM_FACTOR, FROM_CHUNKS = map(SUPPLIES.index, ("source", "factor", "chunks"))
+FROM_FORMULA, FROM_VALUES = map(SUPPLIES.index, ("formula", "values"))
+FROM_DERIVATIVES, FROM_ROWS = map(SUPPLIES.index, ("derivatives", "rows"))
+NEEDS_DERIVATIVES, NEEDS_TIME = map(_names("request").index, ("derivatives", "time"))
+ENDS = _names("end")
+SHORTEST = ROUNDINGS.index("shortest")

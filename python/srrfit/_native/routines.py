@@ -1,0 +1,81 @@
+"""The Fortran routines that need no workspace."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .codes import ENDS, KERNELS, core
+from .types import Floats, Mask
+
+
+def require_room(n_parameters: int, n_rows: int = 0, columns: int = 0) -> None:
+    """For a factor, and this many columns. A task checks for itself."""
+    if not core.has_room_for(n_parameters, n_rows, columns):
+        raise MemoryError("there is not enough memory for this fit")
+
+
+def settle(limits: Floats, start: Floats, guessed: Mask, tied: Sequence[int]) -> tuple[str, int]:
+    """Complete the limits and the start in place; any fault, with the parameter that it names."""
+    fault, j = core.settle(limits.T, start, guessed, np.array(tied, np.int32))
+    return fault.decode().rstrip(), j
+
+
+def decimal_of(value: float) -> tuple[str, int]:
+    """The shortest decimal that reads back as value, and its significant digits."""
+    text, digits = core.decimal_of(value)
+    return text.decode().rstrip(), digits
+
+
+def propagate(root: Floats, null: Floats, scale: float, gradients: Floats) -> tuple[Floats, Floats]:
+    """A root of the covariance of the quantities with these gradients, and their errors."""
+    require_room(0, len(gradients), 2 * len(root) + 2 * null.shape[1])
+    components, stderr = core.propagate(root, null, scale, gradients)
+    return components, stderr
+
+
+def cholesky(covariance: Floats) -> tuple[Floats, int | None]:
+    """The upper Cholesky factor, and the first row where there is none, if any."""
+    triangle = np.array(covariance, order="F")
+    bad_row = core.factor_covariance(triangle)
+    return triangle, bad_row - 1 if bad_row else None
+
+
+def whiten(triangle: Floats, values: Floats) -> Floats:
+    columns = np.array(values.reshape(len(values), -1), order="F")
+    core.whiten_columns(triangle, columns)
+    return columns.reshape(values.shape, order="F")
+
+
+def robust_weights(scheme: int, scale: float, standardised: Floats) -> Floats:
+    weights: Floats = core.robust_weights(scheme, scale, standardised)
+    return weights
+
+
+def coverage_factor(confidence: float, dof: int, absolute_sigma: bool) -> float:
+    """Student's t, or the normal factor for an absolute sigma."""
+    return float(core.coverage_factor(confidence, dof, absolute_sigma))
+
+
+def runs_test(residuals: Floats) -> tuple[int, float, float] | None:
+    """The runs of one sign, the number expected, and the chance of so few."""
+    runs, expected, p_value = core.count_runs(residuals)
+    return None if np.isnan(p_value) else (runs, expected, p_value)
+
+
+def profile_end(
+    level: Callable[[float], float], value: float, width: float, bound: float
+) -> tuple[float, str]:
+    """Where the level reaches 1, between the value and the bound, and what kind of end that is."""
+    levels: list[float] = []
+    while (found := core.next_in_profile(value, width, bound, levels))[1] < 0:
+        levels.append(level(found[0]))
+    return found[0], ENDS[found[1]]
+
+
+def block_rows(n_parameters: int) -> int:
+    """How many rows the core folds at a time."""
+    return int(core.get_limits(n_parameters)[1])
+
+
+def kernel_name() -> str:
+    return KERNELS[int(core.kernel_level())]

@@ -1,0 +1,113 @@
+"""The plain values that pass to Fortran and back."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .codes import AT_BOUND, FREE, OP, UNDETERMINED, core
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+NOTHING: Floats = np.zeros(0)
+_CONSTANT, _PARAMETER, _COLUMN = OP["constant"], OP["parameter"], OP["column"]
+
+
+class Options(NamedTuple):
+    absolute_sigma: bool = False
+    confidence: float = 0.95
+    robust: int = 0
+    method: int = 0
+    max_cycles: int = 0  # 0 leaves it to the solver
+    progress: bool = False
+
+
+class Rounding(NamedTuple):
+    method: int
+    last_first: bool
+    digit: int
+    drop_insignificant: bool
+    tolerance: float  # negative for none
+
+
+class Factor(NamedTuple):
+    """The triangle of some rows; with stiff weights, a second layer has the unweighted one."""
+
+    triangles: Floats
+    n_rows: int
+    lightest: float
+    heaviest: float
+
+
+class Share(NamedTuple):
+    """The result of a sweep over some of the rows."""
+
+    factor: Factor | None
+    norms: Floats  # three norms, and then sums
+    n_rows: int
+
+
+class Solution(NamedTuple):
+    values: Floats
+    stderr: Floats
+    uncertainty: Floats
+    sensitivity: Floats
+    roles: NDArray[np.int32]
+    correlation: Floats
+    triangle: Floats  # the factor of the solved parameters, with its steps measured from values
+    root: Floats  # the covariance is scale**2 * root @ root.T
+    null: Floats  # directions that the data leave open
+    n_data: int
+    dof: int
+    chi2: float
+    dse: float
+    p_value: float
+    scale: float
+    coverage: float  # uncertainty / stderr
+    robust_scale: float = 1.0
+    prior_unit: float = 1.0  # what stood in for sigma beside the priors
+    on_kink: bool = False
+
+    @property
+    def covariance(self) -> Floats:
+        return core.get_covariance(self.correlation, self.stderr, self.roles == AT_BOUND).T  # type: ignore[no-any-return]
+
+    @property
+    def solved(self) -> Mask:
+        """The parameters that have a column in the triangle."""
+        return np.isin(self.roles, (FREE, UNDETERMINED))
+
+
+class Program:
+    """The instructions that formulas and traced functions both become.
+
+    Each method adds instructions and returns the number of the one that has the result.
+    """
+
+    __slots__ = ("code", "constants")
+
+    def __init__(self) -> None:
+        self.code: list[int] = []
+        self.constants: list[float] = []
+
+    def emit(self, operation: int, a: int, b: int = 0, c: int = 0) -> int:
+        self.code += (operation, a, b, c)
+        return (len(self.code) >> 2) - 1
+
+    def constant(self, value: float) -> int:
+        self.constants.append(value)
+        return self.emit(_CONSTANT, len(self.constants) - 1)
+
+    def parameter(self, index: int) -> int:
+        return self.emit(_PARAMETER, index)
+
+    def column(self, index: int) -> int:
+        return self.emit(_COLUMN, index)
+
+    def finish(self, result: int) -> Program:
+        """Fortran takes the last instruction as the result."""
+        if result != (len(self.code) >> 2) - 1:
+            self.emit(OP["multiply"], result, self.constant(1.0))
+        return self

@@ -1,0 +1,165 @@
+"""The Fortran side of one operation, and the arrays that it points to."""
+
+from collections.abc import Iterable
+from itertools import compress
+from typing import Any, Self
+
+from numpy.lib.stride_tricks import as_strided
+
+from .._errors import listing
+from .codes import core
+from .routines import require_room
+from .types import NOTHING, Factor, Floats, Mask, Options, Program, Rounding, Share, Solution
+
+Ending = tuple[int, int, tuple[str, ...]]  # a task's status, its cycles and its remarks
+
+
+class Workspace:
+    """Arrays must be float64, aligned and contiguous."""
+
+    __slots__ = ("_columns", "_data", "_elements", "_shape", "handle")
+
+    def __init__(self) -> None:
+        self.handle: int = core.open_workspace()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.__del__()
+
+    def __del__(self) -> None:
+        handle, self.handle = getattr(self, "handle", 0), 0
+        if handle:
+            core.close_workspace(handle)
+
+    def set_data(self, y: Floats, sigma: Floats, residuals: Floats = NOTHING) -> None:
+        self._data = y, sigma, residuals
+        core.set_data(self.handle, y, sigma, residuals)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self._data[0])
+
+    def set_matrix(self, matrix: Floats) -> None:
+        """Use a matrix with any strides, in place."""
+        origin = 0
+        if matrix.flags.forc:
+            elements = matrix.ravel("K")
+        else:
+            spans = [(n - 1) * s // 8 for n, s in zip(matrix.shape, matrix.strides, strict=True)]
+            origin = -sum(span for span in spans if span < 0)
+            lowest = matrix[tuple(slice(None, None, -1 if span < 0 else 1) for span in spans)]
+            elements = as_strided(lowest, (sum(map(abs, spans)) + 1,), (8,), writeable=False)
+        self._elements = elements
+        down, across = matrix.strides
+        core.set_matrix(self.handle, elements, origin, down // 8, across // 8)
+
+    def set_formula(self, program: Program, n_parameters: int, columns: Floats) -> bool:
+        """Compile a program, and tell whether it is linear. columns is in Fortran order."""
+        self._columns = columns
+        code, constants = program.code, program.constants
+        return bool(core.set_formula(self.handle, code, constants, n_parameters, columns))
+
+    def forbid_threads(self) -> None:
+        core.forbid_threads(self.handle)
+
+    def tabulate(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats]:
+        n_derivatives = len(point) if derivatives else 0
+        values, jacobian = core.tabulate(self.handle, point, len(self._columns), n_derivatives)
+        return values, jacobian
+
+    def compare(self, point: Floats, expected: Floats) -> tuple[float, float]:
+        """The weighted norms of the model's difference from expected, and of the model."""
+        difference, magnitude = core.compare(self.handle, point, expected)
+        return difference, magnitude
+
+    def absorb(self, factor: Factor) -> None:
+        require_room(len(factor.triangles))
+        core.absorb_factor(self.handle, *factor)
+
+    def factor(self) -> Factor | None:
+        size, layers, *rest = core.factor_shape(self.handle)
+        return Factor(core.get_factor(self.handle, size, layers), *rest) if size else None
+
+    def new_task(
+        self, rounding: int, limits: Floats, supply: int, weighted: bool, options: Options
+    ) -> None:
+        """rounding is its method, or -1 for a fit."""
+        core.new_task(self.handle, rounding, limits.T, supply, weighted, *options[:5])
+
+    def add_tie(self, index: int, program: Program) -> None:
+        core.add_tie(self.handle, index, program.code, program.constants)
+
+    def start_fit(
+        self, start: Floats, guessed: Mask, linear: bool, only_folds: bool, prior_unit: float
+    ) -> None:
+        core.start_fit(self.handle, start, guessed, linear, only_folds, prior_unit)
+
+    def start_rounding(self, fit: Solution, rounding: Rounding) -> None:
+        require_room(len(fit.triangle))
+        arrays = fit.values, fit.uncertainty, fit.sensitivity, fit.roles, fit.triangle
+        quality = fit.n_data, fit.dof, fit.chi2, fit.dse, fit.p_value
+        weights = fit.robust_scale, fit.prior_unit
+        core.start_rounding(self.handle, *arrays, *quality, *weights, *rounding[1:])
+
+    def next_request(self, point: Floats) -> int:
+        """What the task needs, or 0 when it is done; point is set to where it needs that."""
+        return int(core.next_request(self.handle, point))
+
+    def give_values(self, values: Floats, point: Floats) -> int:
+        """Answer a request when derivatives are by differences, and get the next."""
+        request: int = core.give_values(self.handle, values, point)
+        return request
+
+    def give_block(self, first: int, values: Floats, derivatives: Floats | None) -> None:
+        if derivatives is not None:
+            self.set_matrix(derivatives)
+        core.give_block(self.handle, first, values)
+
+    def wanted_sweep(self, n_parameters: int) -> tuple[Any, ...]:
+        return tuple(core.wanted_sweep(self.handle, n_parameters))
+
+    def sweep_share(self, point: Floats, wanted: tuple[Any, ...]) -> Share:
+        norms, n_rows = core.sweep_share(self.handle, point, *wanted)
+        return Share(self.factor(), norms, n_rows)
+
+    def give_sweep(self, share: Share) -> None:
+        if share.factor is not None:
+            self.absorb(share.factor)
+        core.give_sweep(self.handle, share.norms, share.n_rows)
+
+    def progress(self) -> int:
+        return int(core.task_progress(self.handle))
+
+    def ending(self, names: tuple[str, ...]) -> Ending:
+        status, cycles, n_remarks, solved, n_null = core.task_ending(self.handle)
+        self._shape = len(names), solved, n_null
+        remarks = []
+        for k in range(n_remarks):
+            text, concerned = core.get_remark(self.handle, k, len(names))
+            remarks.append(with_names(text.decode().rstrip(), compress(names, concerned)))
+        return status, cycles, tuple(remarks)
+
+    def solution(self) -> Solution:
+        """After the ending of a fit."""
+        return Solution._make(core.get_solution(self.handle, *self._shape))
+
+    def rounded(self, fit: Solution) -> Solution:
+        values, chi2, dse, p_value = core.get_rounded(self.handle, len(fit.values))
+        return fit._replace(values=values, chi2=chi2, dse=dse, p_value=p_value)
+
+    def may_fail(self) -> bool:
+        """Whether the point asked for is a mere try, at which the model may raise."""
+        return bool(core.may_fail(self.handle))
+
+
+def merge_factors(*factors: Factor) -> Factor:
+    with Workspace() as work:
+        for factor in factors:
+            work.absorb(factor)
+        return work.factor() or factors[0]
+
+
+def with_names(remark: str, names: Iterable[str]) -> str:
+    return remark.replace("@", listing(names), 1)

@@ -1,0 +1,1 @@
+"""A record as a report, a figure or a file."""

@@ -1,0 +1,145 @@
+"""Reading a saved fit, with a check of everything in it."""
+
+import json
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+from .._engine.problem import Curve, Outcome, Problem
+from .._engine.record import Labels, Record, record_of
+from .._input.data import UNIT_SIGMA, Observations
+from .._input.formula import Formula
+from .._input.options import fit_options, rounding_options
+from .._input.parameters import Parameters, checked_names
+from .._models.sources import LostModel
+from .._native import NOTHING, Factor, Floats, Solution, codes
+from .storage import ERRORS, FORMAT_VERSION, digest
+
+
+def read_saved(path: str | os.PathLike[str]) -> tuple[Record, str]:
+    """The fit in a file, and the kind of its model."""
+    with open(path, "rb") as file:
+        raw = file.read()
+    name = os.fspath(path)
+    try:
+        document = json.loads(raw)
+        version = document["format_version"]
+        if type(version) is not int or version < 1:
+            raise ValueError(f"its format_version is {version!r}")
+        if version <= FORMAT_VERSION:
+            if document["checksum"] != digest(document):
+                raise ValueError("its checksum does not match its contents")
+            return _restore(document), document["model"]["kind"]
+    except (ValueError, TypeError, LookupError, ArithmeticError, RecursionError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error).splitlines()[0]
+        raise ValueError(f"{name} is damaged, or not a saved fit: {cause}") from None
+    raise ValueError(
+        f"{name} has format version {version}, but this srrfit reads up to {FORMAT_VERSION}; "
+        "upgrade srrfit"
+    )
+
+
+def _array(values: Any, *shape: int) -> Floats:
+    """-1 in the shape is any length."""
+    array = np.array(values, dtype=float, order="F")
+    if array.ndim != len(shape) or any(
+        n not in (-1, k) for n, k in zip(shape, array.shape, strict=True)
+    ):
+        raise ValueError(f"an array has the shape {array.shape}")
+    return array
+
+
+def _typed(value: Any, kind: type) -> Any:
+    if type(value) is not kind or (isinstance(value, int) and not 0 <= value < 2**62):
+        raise ValueError(f"{value!r:.40} is not a valid {kind.__name__}")
+    return value
+
+
+def _quality(entry: dict[str, Any]) -> dict[str, Any]:
+    names = "chi2", "dse", "p_value"
+    return {name: math.nan if entry[name] is None else float(entry[name]) for name in names}
+
+
+def _restore_solution(document: dict[str, Any]) -> Solution:
+    entries = document["parameters"]
+    roles = np.array([codes.ROLES.index(entry["role"]) for entry in entries], np.int32)
+    m, solved = len(roles), int(np.isin(roles, (codes.FREE, codes.UNDETERMINED)).sum())
+    errors: dict[str, Any] = {key: _array([e[key] for e in entries], m) for key in ERRORS}
+    solution = Solution(
+        values=_array([entry["value"] for entry in entries], m),
+        **errors,
+        roles=roles,
+        correlation=_array(document["correlation"], m, m),
+        triangle=_array(document["triangle"], solved + 1, solved + 1),
+        root=_array(document["root"], m, solved),
+        null=_array(document["null"], m, int((roles == codes.REDUNDANT).sum())),
+        n_data=_typed(document["n_data"], int),
+        dof=_typed(document["dof"], int),
+        scale=float(document["scale"]),
+        coverage=float(document["coverage"]),
+        **_quality(document),
+        prior_unit=float(document.get("prior_unit", 1)),
+        on_kink=_typed(document.get("on_kink", False), bool),
+    )
+    if not (np.isfinite(solution.values).all() and np.isfinite(solution.triangle).all()):
+        raise ValueError("a value is not finite")
+    return solution
+
+
+def _restore_curve(document: dict[str, Any], names: tuple[str, ...]) -> Curve:
+    model = document["model"]
+    columns = tuple(_typed(name, str) for name in model["columns"])
+    formula = _typed(model["formula"], str) if model["kind"] == "formula" else None
+    if formula is not None and not set(Formula(formula).names) <= {*names, *columns, "pi"}:
+        raise ValueError("its formula has a name that is neither a parameter nor a column")
+    return Curve(formula, columns=columns, predicts=model["kind"] != "other")
+
+
+def _restore_factor(entry: dict[str, Any], size: int) -> Factor:
+    triangles = _array(entry["triangles"], size, size, -1)
+    if triangles.shape[2] not in (1, 2) or not np.isfinite(triangles).all():
+        raise ValueError("its linear factor is not a triangle")
+    n_rows = _typed(entry["n_rows"], int)
+    return Factor(triangles, n_rows, float(entry["lightest"]), float(entry["heaviest"]))
+
+
+def _restore(document: dict[str, Any]) -> Record:
+    solution, entries = _restore_solution(document), document["parameters"]
+    names = checked_names([entry["name"] for entry in entries])
+    parameters = Parameters(
+        names,
+        solution.values,
+        fixed=[entry["name"] for entry in entries if entry["role"] == "fixed"],
+        tied={e["name"]: e["tied_to"] for e in entries if e["role"] == "tied"},
+        bounds={entry["name"]: _array(entry["bounds"], 2) for entry in entries},
+        priors={entry["name"]: entry["prior"] for entry in entries if entry["prior"]},
+    )
+    weighted = _typed(document.get("weighted", document["p_value"] is not None), bool)
+    factor = None
+    if document["linear_factor"] is not None:
+        factor = _restore_factor(document["linear_factor"], len(names) + 1)
+    problem = Problem(
+        LostModel(_typed(document["model"]["derivatives"], str), factor is not None),
+        Observations(NOTHING, UNIT_SIGMA, weighted),
+        parameters,
+        fit_options(**document["options"]),
+        _restore_curve(document, names),
+    )
+    labels = Labels(
+        _typed(document["model"]["y"], str),
+        source=_typed(document["source"], str),
+        notes=tuple(_typed(note, str) for note in document["notes"]),
+        left_out=_typed(document["left_out"], int),
+    )
+    status = codes.STATUSES.index(document["status"])
+    outcome = Outcome(solution, None, factor, status, _typed(document["cycles"], int))
+    fit = record_of(problem, outcome)._replace(labels=labels)
+    if document["rounding"] is None:
+        return fit
+    rounding = dict(document["rounding"])
+    entry = rounding.pop("unrounded")
+    before = fit.with_solution(values=_array(entry["values"], len(names)), **_quality(entry))
+    before = before._replace(labels=labels._replace(notes=()))
+    return fit._replace(before=before, rounding=rounding_options(**rounding))

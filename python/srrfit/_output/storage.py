@@ -1,0 +1,150 @@
+"""Saving fits as JSON. docs/files.md describes the format."""
+
+import hashlib
+import json
+import math
+import os
+import secrets
+import shutil
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._engine.problem import Outcome, Problem
+from .._engine.record import Record
+from .._native import METHODS, ROBUST, ROLES, ROUNDINGS, STATUSES, Factor, Rounding
+from .report import left_out, residual_notes
+
+FORMAT = "srrfit"
+FORMAT_VERSION = 1
+ERRORS = ("stderr", "uncertainty", "sensitivity")
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no NaN or infinity, so those become the strings that float reads."""
+    if isinstance(value, np.ndarray):
+        return value.tolist() if np.isfinite(value).all() else _plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return repr(float(value)) if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def digest(document: dict[str, Any]) -> str:
+    """Of the content, so that a tool may lay the file out anew, or write 1.0 as 1."""
+    content = json.loads(json.dumps({**document, "checksum": None}), parse_int=float)
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def to_json(fit: Record, design_kind: str = "design") -> str:
+    problem, outcome, solution = fit.problem, fit.unrounded.outcome, fit.solution
+    curve, options, parameters = problem.curve, problem.options, problem.parameters
+    factor = _factor_to_save(problem, outcome)
+    kind = "formula" if isinstance(curve.model, str) else "other"
+    if curve.model is None and curve.predicts:
+        kind = design_kind
+    document: dict[str, Any] = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "n_data": fit.solution.n_data,
+        "dof": fit.solution.dof,
+        **_quality_entry(fit),
+        "parameters": [
+            {
+                "name": name,
+                "value": float(solution.values[j]),
+                **{error: float(getattr(solution, error)[j]) for error in ERRORS},
+                "role": ROLES[solution.roles[j]],
+                "bounds": parameters.limits[1:3, j],
+                "prior": parameters.limits[3:, j] if parameters.limits[4, j] < math.inf else None,
+                "tied_to": parameters.ties.get(name),
+            }
+            for j, name in enumerate(fit.names)
+        ],
+        "model": {
+            "kind": kind,
+            "formula": curve.model if kind == "formula" else None,
+            "columns": curve.columns,
+            "y": fit.labels.y_name,
+            "derivatives": fit.problem.model.derivatives,
+        },
+        "options": {
+            "absolute_sigma": options.absolute_sigma,
+            "confidence": options.confidence,
+            "robust": ROBUST[options.robust],
+            "method": METHODS[options.method],
+        },
+        "status": STATUSES[outcome.status],
+        "cycles": outcome.cycles,
+        "weighted": problem.data.weighted,
+        "prior_unit": solution.prior_unit,
+        "on_kink": bool(solution.on_kink),
+        "source": fit.labels.source,
+        "left_out": left_out(fit),
+        "notes": [*fit.labels.notes, *residual_notes(fit)],
+        "rounding": fit.rounding and _rounding_entry(fit.unrounded, fit.rounding),
+        "scale": solution.scale,
+        "coverage": solution.coverage,
+        **{name: getattr(solution, name) for name in ("correlation", "triangle", "root", "null")},
+        "linear_factor": factor and factor._asdict(),
+    }
+    document = _plain(document)
+    document["checksum"] = digest(document)
+    entries = {key: json.dumps(value, allow_nan=False) for key, value in document.items()}
+    listed = ",\n".join(f"    {json.dumps(entry)}" for entry in document["parameters"])
+    entries["parameters"] = f"[\n{listed}\n  ]"
+    return "{\n" + ",\n".join(f'  "{key}": {text}' for key, text in entries.items()) + "\n}"
+
+
+def _factor_to_save(problem: Problem, outcome: Outcome) -> Factor | None:
+    """Without the data, robust weights must stay as the fit left them."""
+    if outcome.factor is None or not problem.options.robust:
+        return outcome.factor
+    if problem.parameters.n_priors:  # which that triangle already has, and would get again
+        return None
+    solution, size = outcome.solution, len(outcome.solution.values) + 1
+    places = [*np.flatnonzero(solution.solved), size - 1]
+    triangle = np.zeros((size, size))
+    triangle[np.ix_(places, places)] = solution.triangle
+    triangle[:, -1] += triangle[:, :-1] @ solution.values
+    return outcome.factor._replace(triangles=triangle[:, :, None])
+
+
+def _quality_entry(fit: Record) -> dict[str, Any]:
+    return {"chi2": fit.solution.chi2, "dse": fit.solution.dse, "p_value": fit.p_value}
+
+
+def _rounding_entry(before: Record, rounding: Rounding) -> dict[str, Any]:
+    return {
+        "method": ROUNDINGS[rounding.method],
+        "order": "last" if rounding.last_first else "uncertain",
+        "digit": rounding.digit,
+        "drop_insignificant": rounding.drop_insignificant,
+        "tolerance": rounding.tolerance if rounding.tolerance > 0 else None,
+        "unrounded": {"values": before.solution.values, **_quality_entry(before)},
+    }
+
+
+def save(text: str, path: str | os.PathLike[str]) -> None:
+    """Write beside the file and then replace it, so that a failure leaves the old one whole."""
+    text, target = text + "\n", os.path.realpath(path)
+    temporary = os.path.join(os.path.dirname(target), f".srrfit-{secrets.token_hex(8)}.tmp")
+    try:
+        if os.path.exists(target) and not (os.path.isfile(target) or os.path.isdir(target)):
+            with open(path, "w", encoding="ascii") as device:  # which must not be replaced
+                device.write(text)
+            return
+        with open(temporary, "x", encoding="ascii") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        with suppress(FileNotFoundError):
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror or str(error), os.fspath(path)) from None
+    finally:
+        with suppress(OSError):
+            os.remove(temporary)

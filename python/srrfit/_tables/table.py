@@ -1,0 +1,90 @@
+"""A table as it was read, and as users see it."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+from .._errors import listing
+from .._input.columns import match_column
+from .._input.data import read_only
+
+
+@dataclass
+class Reading:
+    """All that is known of a table in a file."""
+
+    columns: dict[str, NDArray[Any]]
+    lines: NDArray[Any]
+    source: str
+    n_lines: int
+    units: dict[str, str] = field(default_factory=dict)
+    faults: dict[str, dict[int, str]] = field(default_factory=dict)  # by column and row
+    ambiguities: dict[str, str] = field(default_factory=dict)
+    how: str = ""
+
+    @property
+    def numbered(self) -> dict[str, str]:
+        return {f"col{k}": name for k, name in enumerate(self.columns, 1)}
+
+    def key(self, name: object) -> str | None:
+        if not isinstance(name, str):
+            return None
+        found: str | None = match_column(name, self.columns)
+        return self.numbered.get(name) if found is None else found
+
+    def column(self, key: str, rows: Iterable[int] = (), option: str = "") -> NDArray[Any]:
+        """Raises if the column is ambiguous, or has no number in one of these rows."""
+        if key in self.ambiguities:
+            raise ValueError(self.ambiguities[key])
+        faults = self.faults.get(key, {})
+        if bad := [row for row in rows if row in faults]:
+            others = listing(self.lines[bad[1:]], 5)
+            raise ValueError(
+                f"{self.source}, line {self.lines[bad[0]]}: column {key!r} {faults[bad[0]]}"
+                f"{f' (also on line {others})' if others else ''}; "
+                f"correct it, or leave such rows out with {option}"
+            )
+        return self.columns[key]
+
+
+class Table(Mapping[str, NDArray[Any]]):
+    """Columns by name, or as col1, col2, ... Numbers are float64, and the rest is text.
+
+    Attributes
+    ----------
+    lines
+        The line of each row in the file, from 1.
+    units
+        From a row of units, by column.
+    source
+        The file, and the sheet or table in it.
+    """
+
+    def __init__(self, reading: Reading, strict: bool) -> None:
+        reading.columns = {name: read_only(column) for name, column in reading.columns.items()}
+        self._reading = reading
+        self._strict = strict
+        self.lines = read_only(reading.lines)
+        self.units = reading.units
+        self.source = reading.source
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        key = self._reading.key(name)
+        if key is None:
+            raise KeyError(f"there is no column {name!r}; the columns are {listing(self, 40)}")
+        rows = self._reading.faults.get(key, ()) if self._strict else ()
+        return self._reading.column(key, rows, 'missing="nan"')
+
+    def __contains__(self, name: object) -> bool:
+        return self._reading.key(name) is not None
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._reading.columns)
+
+    def __len__(self) -> int:
+        return len(self._reading.columns)
+
+    def __repr__(self) -> str:
+        return f"<Table of {len(self.lines)} rows: {listing(self)}>"
