@@ -12,7 +12,7 @@ import scipy
 import scipy.linalg
 from threadpoolctl import threadpool_info
 
-from srrfit._native.routines import kernel_name
+from srrfit._native import KERNEL
 
 ROOT = Path(__file__).resolve().parent.parent
 sys.path.insert(0, str(ROOT / "tests"))  # for the readers of the reference problems
@@ -52,5 +52,5 @@ def print_machine() -> None:
     print(
         f"{platform.machine()}, Python {platform.python_version()}, numpy {np.__version__}, "
         f"SciPy {scipy.__version__}; BLAS kernel {', '.join(kernels)}; "
-        f"srrfit kernel {kernel_name()}"
+        f"srrfit kernel {KERNEL}"
     )

@@ -15,8 +15,8 @@ import pytest
 import srrfit
 from reference import ROOT
 from simulated import DECAY, START, assert_same_fit, decay, decay_data, decay_jacobian, linear_data
+from srrfit._native import KERNEL
 from srrfit._native.codes import KERNELS, core
-from srrfit._native.routines import kernel_name
 
 
 def in_process(*arguments, **variables):
@@ -33,9 +33,9 @@ def in_process(*arguments, **variables):
 
 @pytest.mark.parametrize("kernel", KERNELS[:-1])
 def test_every_other_kernel_of_this_cpu(kernel):
-    if KERNELS.index(kernel) >= KERNELS.index(kernel_name()):
+    if KERNELS.index(kernel) >= KERNELS.index(KERNEL):
         pytest.skip("the rest of the tests use this kernel, or the CPU lacks it")
-    name = "from srrfit._native.routines import kernel_name; print(kernel_name())"
+    name = "from srrfit._native import KERNEL; print(KERNEL)"
     assert in_process("-c", name, SRRFIT_KERNEL=kernel).strip() == kernel
     files = [f"tests/test_{topic}.py" for topic in ("linear", "formula", "nist")]
     tests = [*files, "tests/test_inputs.py::test_any_layout"]

@@ -71,6 +71,18 @@ subroutine set_formula(handle, code, constants, m, columns, linear, n_code, n_co
    linear = work%formula%formula%is_linear_in(spread(.true., 1, m))
 end subroutine set_formula
 
+subroutine formula_iterates(handle, iterates)
+   use srrfit_base, only: i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   logical, intent(out) :: iterates
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   iterates = work%formula%formula%iterates()
+end subroutine formula_iterates
+
 subroutine forbid_threads(handle)
    use srrfit_base, only: i8
    use srrfit_workspace, only: workspace, workspace_at

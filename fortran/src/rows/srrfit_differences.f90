@@ -2,7 +2,7 @@
 !> until finished. Steps come from the change in the model (Practical Guide, section G), not from
 !> the size of the parameter, and central differences check them against the curvature.
 module srrfit_differences
-   use srrfit_base, only: dp, eps, is_finite, nan, norm
+   use srrfit_base, only: dp, eps, least_safe_norm, greatest_safe_norm, is_finite, nan, norm
    implicit none
    private
    public :: differencer
@@ -431,6 +431,9 @@ contains
    real(dp) function size_of(self, change)
       class(differencer), intent(in) :: self
       real(dp), intent(in) :: change(:)
+
+      size_of = sqrt(sum((change*self%weights)**2))  ! the usual case, with no temporary
+      if (size_of > least_safe_norm .and. size_of < greatest_safe_norm) return
       size_of = norm(merge(change*self%weights, 0.0_dp, self%weights /= 0))
    end function size_of
 

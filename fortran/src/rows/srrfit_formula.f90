@@ -16,7 +16,7 @@ module srrfit_formula
       integer, allocatable :: derivatives(:)  !< the node for each parameter
       integer, allocatable, private :: table(:)  ! open hash table of the nodes
    contains
-      procedure :: compile, is_linear_in, linear_subset, uses_any
+      procedure :: compile, is_linear_in, linear_subset, uses_any, iterates
    end type formula
 
    integer, parameter :: zero = 1, one = 2  ! the first two nodes
@@ -96,6 +96,24 @@ contains
          uses_any = any(chosen(pack(nodes(2, :), nodes(1, :) == op_parameter)))
       end associate
    end function uses_any
+
+   !> Whether a comparison depends on an earlier one, as in a bisection. The derivative of such a
+   !> search is that of the point it converges to, which its single steps do not show.
+   pure logical function iterates(self)
+      class(formula), intent(in) :: self
+      logical :: after_choice(0:self%root), compares
+      integer :: k
+
+      after_choice = .false.
+      iterates = .false.
+      do k = 1, self%root
+         if (operand_count(self%nodes(1, k)) == 0) cycle
+         compares = self%nodes(1, k) == op_less .or. self%nodes(1, k) == op_less_equal
+         after_choice(k) = any(after_choice(self%nodes(2:, k)))
+         iterates = iterates .or. compares .and. after_choice(k)
+         after_choice(k) = after_choice(k) .or. compares
+      end do
+   end function iterates
 
    !> Reverse-mode differentiation: all the derivatives cost a few times the value, however many.
    subroutine differentiate(self, n_parameters)

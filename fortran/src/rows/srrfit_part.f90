@@ -35,7 +35,11 @@ contains
    pure integer(i8) function row_count(parts)
       type(part), intent(in) :: parts(:)
       integer :: k
-      row_count = sum([(size(parts(k)%y, kind=i8), k=1, size(parts))])
+
+      row_count = 0
+      do k = 1, size(parts)
+         row_count = row_count + size(parts(k)%y, kind=i8)
+      end do
    end function row_count
 
    !> Whether sweeps leave the residuals of every row.
@@ -96,20 +100,31 @@ contains
       type(part), intent(in) :: parts(:)
       real(dp), allocatable, intent(out) :: sample(:)
       integer(i8), parameter :: most = 256  ! a part: few beside a sweep, and all of a small fit
-      integer(i8) :: n, i, row, taken
+      integer(i8) :: n, i, taken
       integer :: k
 
-      allocate (sample(sum([(min(most, size(parts(k)%y, kind=i8)), k=1, size(parts))])))
+      taken = 0
+      do k = 1, size(parts)
+         taken = taken + min(most, size(parts(k)%y, kind=i8))
+      end do
+      allocate (sample(taken))
       taken = 0
       do k = 1, size(parts)
          n = size(parts(k)%y, kind=i8)
-         do i = 1, min(n, most)
-            row = i
-            if (n > most) row = 1 + (i - 1)*(n - 1)/(most - 1)
-            associate (sigma => parts(k)%noise%sigma_of(row))
-               sample(taken + i) = merge(parts(k)%residuals(row)/sigma, 0.0_dp, is_finite(sigma))
-            end associate
-         end do
+         associate (r => parts(k)%residuals, sigma => parts(k)%noise%sigma, &
+                    z => sample(taken + 1:taken + min(n, most)))
+            if (n <= most .and. size(sigma) == 1) then
+               z = r/sigma(1)
+            else
+               do i = 1, min(n, most)
+                  associate (row => merge(i, 1 + (i - 1)*(n - 1)/(most - 1), n <= most))
+                     associate (error => sigma(min(row, size(sigma, kind=i8))))
+                        z(i) = merge(r(row)/error, 0.0_dp, error <= huge(error))
+                     end associate
+                  end associate
+               end do
+            end if
+         end associate
          taken = taken + min(n, most)
       end do
    end subroutine take_sample

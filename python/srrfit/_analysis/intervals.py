@@ -6,9 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._engine.problem import Problem
 from .._engine.record import Record, problem_for, weights_of
-from .._engine.tasks import progress_bar, refit
+from .._engine.tasks import Problem, progress_bar, refit
 from .._errors import warn
 from .._input.data import read_only
 from .._input.options import probability, whole_number

@@ -9,9 +9,8 @@ from typing import Any, Self
 import numpy as np
 
 from .._engine.fitting import solve_design
-from .._engine.problem import Problem
 from .._engine.record import record_of
-from .._engine.tasks import fold, solve
+from .._engine.tasks import Problem, fold, solve
 from .._input.data import UNIT_SIGMA, Observations, is_masked
 from .._input.options import fit_options
 from .._input.parameters import Parameters, checked_names

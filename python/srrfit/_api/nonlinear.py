@@ -8,16 +8,14 @@ from typing import Any
 import numpy as np
 
 from .._engine.fitting import solve_formula, solve_function
-from .._engine.problem import Curve, Problem
 from .._engine.record import record_of
-from .._engine.tasks import solve
+from .._engine.tasks import Curve, Problem, solve
 from .._input.arguments import arrays_in_use, check_x, has_nan, numeric, protected
 from .._input.data import is_dask, observe
 from .._input.options import fit_options, whole_number
 from .._input.parameters import Parameters, checked_names, labelled
-from .._models.callbacks import RowsModel, SomeRows, for_data
+from .._models.callbacks import RowsModel, for_data
 from .._models.function import FunctionModel, parameter_names
-from .._models.sources import Model
 from .._native import Floats
 from .result import Fit, conclude
 
@@ -161,8 +159,6 @@ def fit_rows(
     parameters = Parameters(names, p0, fixed, tied, bounds, priors)
     data = observe(y, sigma, nan_policy)
     length = None if block is None else whole_number("block", block)
-    model: Model = RowsModel(rows, len(data.y if data.kept is None else data.kept), length)
-    if data.kept is not None:
-        model = SomeRows(model, data.kept)
-    problem = Problem(for_data(model, data), data, parameters, options, Curve(predicts=False))
+    model = for_data(RowsModel(rows, data.n_given, length), data, data.kept)
+    problem = Problem(model, data, parameters, options, Curve(predicts=False))
     return conclude(record_of(problem, solve(problem)), Fit)

@@ -1,5 +1,142 @@
-"""The srrfit command."""
+"""The srrfit command: its arguments, its help and its exit status."""
 
-from .main import main
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
 
-__all__ = ["main"]
+from .._errors import ConvergenceError, FitWarning
+from .._native import METHODS, ROBUST, ROUNDINGS
+from .._output.formats import FORMATS
+from . import commands
+
+_EXAMPLES = """\
+examples:
+  srrfit show decay.csv
+  srrfit fit decay.csv "signal = a + b*exp(-c*t)" --sigma error --round srr
+  srrfit fit decay.csv "signal = b*exp(-c*t)" --start c=0.5 --rows 1-20 --plot fit.png
+  cat line.txt | srrfit fit - "col2 = a + b*col1" --format latex --save line.json
+  srrfit predict line.json col1=7,8
+
+exit status: 0 fitted, 1 not converged, 2 bad input"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"srrfit: {message} (see {self.prog} --help)\n")
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a text or xlsx file; - for standard input")
+    add = parser.add_argument_group("reading the file, where it is ambiguous").add_argument
+    add("--table", type=int, metavar="N", help="which table, from 1")
+    add("--sheet", metavar="NAME", help="which sheet, by name or number")
+    add("--delimiter", metavar="CHARACTER", help="or comma, semicolon, tab, space")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
+    add("--encoding", metavar="NAME", help="such as cp1251")
+    add("--header", type=int, metavar="LINE", help="the line with the names; 0 for none")
+
+
+def _add_fitting(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "formula",
+        metavar="FORMULA",
+        help='such as "y = a + b*exp(-c*t)"; columns go by name or as col1, col2, ..., and the '
+        "other names are parameters",
+    )
+    add = parser.add_argument_group("the data").add_argument
+    add("--sigma", metavar="COLUMN|NUMBER", help="the uncertainty of the left side; or a formula")
+    add("--absolute-sigma", action="store_true", help="do not scale the errors by the DSE")
+    add("--rows", metavar="1-20,25", help="use these rows of the table, counted from 1")
+    add("--where", metavar="CONDITION", help='use the rows where this holds, such as "t < 5"')
+    add("--omit-missing", action="store_true", help="leave out rows with an unreadable cell")
+    add = parser.add_argument_group("the parameters; each of these can be repeated").add_argument
+    for flag, form, meaning in [
+        ("--start", "c=1", "a starting value, which also marks a name as a parameter"),
+        ("--fix", "a=0", "hold a parameter"),
+        ("--tie", "w2=w1", "make a parameter follow a formula in the others"),
+        ("--bound", "c=LOW:HIGH", "keep a parameter in a range; either end may be empty"),
+        ("--prior", "a=VALUE:ERROR", "add an earlier measurement of a parameter"),
+    ]:
+        add(flag, action="append", default=[], metavar=form, help=meaning)
+    add = parser.add_argument_group("the fit").add_argument
+    add("--robust", choices=ROBUST[1:], help="give outliers less weight")
+    add("--method", choices=METHODS, default=METHODS[0])
+    add("--max-cycles", type=int, metavar="N")
+    add("--confidence", type=float, default=0.95, metavar="0.95")
+    add = parser.add_argument_group("the result").add_argument
+    add("--round", choices=ROUNDINGS, help="round the parameters")
+    add("--order", choices=("uncertain", "last"), help="in which to round them")
+    add("--digit", type=int, metavar="N", help="of the uncertainty, at which to round")
+    add("--drop-insignificant", action="store_true", help="round as NLLSSRR does")
+    add("--tolerance", type=float, metavar="FRACTION", help="by which rounding may raise the DSE")
+    add("--format", choices=(*FORMATS, "json"), default="text")
+    add("--plot", metavar="FILE", help="draw the fit; the ending sets the format")
+    add("--save", metavar="FILE", help="keep the fit, for srrfit predict or srrfit.load")
+
+
+def _parser() -> argparse.ArgumentParser:
+    style = argparse.RawDescriptionHelpFormatter
+    parser = _Parser(
+        prog="srrfit",
+        description="Weighted least squares that ends in constants fit to publish.",
+        epilog=_EXAMPLES,
+        formatter_class=style,
+        allow_abbrev=False,
+    )
+    subcommands = parser.add_subparsers(required=True, metavar="COMMAND")
+    made = {}
+    for run in (commands.fit, commands.show, commands.predict):
+        made[run.__name__] = command = subcommands.add_parser(
+            run.__name__,
+            help=run.__doc__,
+            description=run.__doc__,
+            epilog=_EXAMPLES,
+            formatter_class=style,
+            allow_abbrev=False,
+        )
+        command.set_defaults(run=run)
+    _add_reading(made["fit"])
+    _add_fitting(made["fit"])
+    _add_reading(made["show"])
+    add = made["predict"].add_argument
+    add("saved", metavar="SAVED", help="a file from srrfit fit --save")
+    add("columns", nargs="*", metavar="t=7,8", help="the values of each column in the formula")
+    add("--sigma", type=float, help="give the errors of a new observation with this uncertainty")
+    return parser
+
+
+def _complain(message: object) -> None:
+    first, *rest = str(message).splitlines() or [""]
+    if len(rest) == 2:  # a formula above a pointer
+        first += f", near {rest[0][len(rest[1]) - 1 :][:20].strip() or 'the end'!r}"
+    print(f"srrfit: {first}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parsed = _parser().parse_args(arguments)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        with warnings.catch_warnings(action="always", category=FitWarning):
+            warnings.showwarning = lambda message, *_, **__: _complain(f"warning: {message}")
+            parsed.run(parsed)
+            sys.stdout.flush()
+    except ConvergenceError as error:
+        _complain(error)
+        return 1
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        _complain(f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 2
+    except (ValueError, TypeError, ImportError) as error:
+        _complain(error)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0

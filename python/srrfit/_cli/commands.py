@@ -18,8 +18,8 @@ from .._errors import ConvergenceError, listing, require
 from .._input.columns import match_column
 from .._input.formula import Formula
 from .._input.options import fit_options, rounding_options
-from .._output.decimals import place_of, text_to_place
 from .._output.loading import read_saved
+from .._output.report import place_of, text_to_place
 from .._output.storage import to_json
 from .._tables.cells import read_number
 from .._tables.reader import Reader, spans

@@ -91,9 +91,8 @@ class ChunkedModel(Model):
         return work.next_request(point)
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
-        found = self._reduce(partial(_first_fault, point, names), _first)
-        if found:
-            raise ValueError(found)
+        if found := self._reduce(partial(_faults, point, names), lambda *parts: sum(parts, ())[:1]):
+            raise ValueError(*found)
 
     def lazy_residuals(self, point: Floats) -> Any:
         parts = self._map(partial(_residuals, np.array(point)))
@@ -166,16 +165,12 @@ def _merge_shares(*shares: Share) -> Share:
     return Share(merge_factors(*factors) if factors else None, norms, sum(s.n_rows for s in shares))
 
 
-def _first_fault(point: Floats, names: tuple[str, ...], model: Model, data: Observations) -> str:
+def _faults(point: Floats, names: tuple[str, ...], model: Model, data: Observations) -> Any:
     try:
         model.check(data, point, names)
     except ValueError as error:
-        return str(error)
-    return ""
-
-
-def _first(*faults: str) -> str:
-    return next(filter(None, faults), "")
+        return error.args
+    return ()
 
 
 def _residuals(point: Floats, model: Model, data: Observations) -> Floats:

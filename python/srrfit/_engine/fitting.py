@@ -20,9 +20,8 @@ from .._models.sources import Model, ProgramModel
 from .._models.trace import trace
 from .._native import FREE, TIED, Floats, Options, Workspace
 from .chunks import chunked_design, chunked_formula
-from .problem import Curve, Outcome, Problem
 from .record import Record, record_of
-from .tasks import solve, solve_in
+from .tasks import Curve, Outcome, Problem, solve, solve_in
 
 # A trace agrees with its function within the first of the model, and at the solution within the
 # second of the scatter too: vector maths differs from numpy's in the last bits.

@@ -11,8 +11,7 @@ import numpy as np
 from .._input.data import read_only
 from .._models.sources import FactorModel, LostModel
 from .._native import Floats, Rounding, Solution, codes, routines
-from .problem import Outcome, Problem
-from .tasks import evaluate, round_outcome
+from .tasks import Outcome, Problem, evaluate, round_outcome
 
 # The data are unchanged if no residual has moved by more than the first of the scatter, or by
 # more than rounding explains: the second of the model's terms, and the third of y.

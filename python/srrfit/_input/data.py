@@ -16,6 +16,7 @@ from .options import choose
 FLOAT = np.dtype(np.float64)
 UNIT_SIGMA: Floats = np.ones(1)
 LARGE_FILE = 2**24  # elements
+_ROWS_AT_A_TIME = 65536  # so that a search of the data needs little memory
 _OMIT = 'remove that datum, or pass nan_policy="omit"'
 
 
@@ -49,7 +50,7 @@ def as_floats(values: Any, name: str) -> Floats:
         if array.dtype.kind == "O" and hasattr(values, "to_numpy"):  # pandas' missing values
             array = values.to_numpy(dtype=object, na_value=np.nan)
         if array.dtype.kind in "fiubO" and values is not None:
-            array = np.require(array, FLOAT, "A")
+            array = array.astype(FLOAT, copy=not array.flags.aligned)
     except (TypeError, ValueError, OverflowError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     if array.dtype.kind == "c":
@@ -91,6 +92,10 @@ class Observations(NamedTuple):
         """The caller's number for a row."""
         return self.first_row + int(index if self.kept is None else self.kept.nonzero()[0][index])
 
+    @property
+    def n_given(self) -> int:
+        return len(self.y if self.kept is None else self.kept)
+
     def used(self) -> Mask:
         return np.broadcast_to(self.sigma != np.inf, self.y.shape)
 
@@ -125,23 +130,17 @@ class Observations(NamedTuple):
             )
         self.check_finite("y", self.y)
 
-    def first_not_finite(self, values: Floats) -> tuple[int, ...] | None:
-        """The index of the first value in a used row that is NaN or infinite."""
-        used = self.used()
-        for start in range(0, len(values), 65536):
-            rows = slice(start, start + 65536)
-            found = np.argwhere((~np.isfinite(values[rows]).T & used[rows]).T)
-            if len(found):
-                return (start + int(found[0, 0]), *map(int, found[0, 1:]))
-        return None
-
     def check_finite(self, name: str, values: Floats) -> None:
-        index = self.first_not_finite(values)
-        if index is not None:
-            place = ", ".join(map(str, (self.row(index[0]), *index[1:])))
-            if np.isnan(values[index]):
-                raise ValueError(f"{name}[{place}] is NaN; {_OMIT}")
-            raise ValueError(f"{name}[{place}] is {values[index]}; correct or remove that datum")
+        """Raise for the first value in a used row that is NaN or infinite."""
+        used = self.used()
+        for start in range(0, len(values), _ROWS_AT_A_TIME):
+            rows = slice(start, start + _ROWS_AT_A_TIME)
+            for row, *rest in np.argwhere((~np.isfinite(values[rows]).T & used[rows]).T)[:1]:
+                value = values[start + row, *rest]
+                place = f"{name}[{', '.join(map(str, (self.row(start + row), *rest)))}]"
+                if np.isnan(value):
+                    raise ValueError(f"{place} is NaN; {_OMIT}")
+                raise ValueError(f"{place} is {value}; correct or remove that datum")
 
 
 def rows_of(array: NDArray[Any], n: int) -> NDArray[Any] | None:

@@ -58,10 +58,5 @@ def rounding_options(
             raise ValueError(f'tolerance applies to "srr" and "shortest", not to "{method}"')
         if not isinstance(tolerance, Real) or not 0 < float(tolerance) < math.inf:
             raise ValueError(f"tolerance is {tolerance!r}; give a positive fraction, as 0.001")
-    return Rounding(
-        index,
-        last_first,
-        whole_number("digit", digit, 17),
-        bool(drop_insignificant),
-        -1.0 if tolerance is None else float(tolerance),
-    )
+    digit, limit = whole_number("digit", digit, 17), -1.0 if tolerance is None else float(tolerance)
+    return Rounding(index, last_first, digit, bool(drop_insignificant), limit)

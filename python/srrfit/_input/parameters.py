@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import suggestion
-from .._native import MAX_PARAMETERS, Floats, Mask, Program, settle, with_names
+from .._native import MAX_PARAMETERS, Floats, Program, settle, with_names
 from .data import as_floats
 from .formula import Formula
 
@@ -102,7 +102,7 @@ class Parameters:
         self.limits: Floats = _NO_LIMITS.repeat(len(names), axis=1)
         self.ties: dict[str, str] = {}
         self.tie_programs: list[tuple[int, Program]] = []
-        self.guessed: Mask = np.zeros(len(names), bool)  # those for which p0 has no value
+        self.guessed: Any = np.zeros(len(names), np.int32)  # those for which p0 has no value
         self.start = self._read_start(p0)
         if fixed is not None:
             self._fix(fixed)

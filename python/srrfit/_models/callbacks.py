@@ -1,12 +1,14 @@
 """The models that Python evaluates, on request."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._input.data import FLOAT, Observations, as_floats, read_only
-from .._native import Floats, Program, Workspace, codes, routines
+from .._native import Floats, Mask, Program, Workspace, codes, routines
 from .sources import Model, ProgramModel
 
 
@@ -31,14 +33,18 @@ class CallbackModel(Model):
         return work.next_request(point)
 
 
-def for_data(model: Model, data: Observations) -> Model:
-    return model if data.covariance_root is None else WhitenedModel(model, data.covariance_root)
+def for_data(model: Model, data: Observations, kept: Mask | None = None) -> Model:
+    """kept picks the data's rows out of the model's, if it has all the caller's."""
+    return (
+        model if data.covariance_root is None else WhitenedModel(model, data.covariance_root, kept)
+    )
 
 
 class WhitenedModel(CallbackModel):
     """Another model, for correlated data."""
 
-    def __init__(self, model: Model, covariance_root: Floats) -> None:
+    def __init__(self, model: Model, covariance_root: Floats, kept: Mask | None) -> None:
+        self.kept = slice(None) if kept is None else kept
         self.model = model
         self.root = covariance_root
         self.linear = _whitened_if_linear(model, covariance_root)
@@ -50,11 +56,15 @@ class WhitenedModel(CallbackModel):
 
     def table(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats | None]:
         values, jacobian = self.model.table(point, derivatives)
-        if derivatives and jacobian is not None:
-            return routines.whiten(self.root, values), routines.whiten(self.root, jacobian)
-        return routines.whiten(self.root, values), None
+        wanted = jacobian[self.kept] if derivatives and jacobian is not None else None
+        return routines.whiten(
+            self.root, values[self.kept]
+        ), wanted if wanted is None else routines.whiten(self.root, wanted)
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
+        if isinstance(self.kept, np.ndarray):  # whose other rows are not to be blamed
+            sigma = np.where(self.kept, 1.0, np.inf)
+            data = Observations(np.zeros(len(sigma)), sigma, True)
         self.model.check(data, point, names)
 
 
@@ -138,16 +148,3 @@ class RowsModel(Model):
             values[first : first + len(some_values)] = some_values
             jacobian[first : first + len(some_values)] = some_rows
         return values, jacobian
-
-
-class SomeRows(CallbackModel):
-    """Another model, at the rows that are kept."""
-
-    def __init__(self, model: Model, kept: Any) -> None:
-        self.model = model
-        self.kept = kept
-        self.supply = codes.FROM_DERIVATIVES
-
-    def table(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats | None]:
-        values, jacobian = self.model.table(point, derivatives)
-        return values[self.kept], None if jacobian is None else jacobian[self.kept]

@@ -29,10 +29,9 @@ def read_design(
         )
     masks = [design] if is_masked(design) and len(design) == len(matrix) else []
     data = observe(y, sigma, nan_policy, [matrix, *masks])
-    n_rows = len(data.y if data.kept is None else data.kept)
-    if len(matrix) != n_rows:
+    if len(matrix) != data.n_given:
         raise ValueError(
-            f"design has {len(matrix)} rows, but y has {n_rows} values; give a row for each datum"
+            f"design has {len(matrix)} rows, but y has {data.n_given} values; give one for each"
         )
     if data.covariance_root is not None:
         matrix = matrix if data.kept is None else matrix[data.kept]
@@ -89,8 +88,9 @@ def read_formula_rows(
     data = observe(y, sigma, nan_policy, vectors.values())
     if first_row:
         data = data._replace(first_row=first_row)
-    n_rows = len(data.y if data.kept is None else data.kept)
-    model = FormulaModel(program, {k: np.asarray(v) for k, v in vectors.items()}, n_rows, count)
+    model = FormulaModel(
+        program, {k: np.asarray(v) for k, v in vectors.items()}, data.n_given, count
+    )
     if data.kept is not None:
         model.columns = np.asfortranarray(model.columns[data.kept])
     if has_nan([model.columns]):

@@ -10,7 +10,7 @@ import numpy as np
 from .._input.columns import stack_columns
 from .._input.data import FLOAT
 from .._input.operations import BUILDERS
-from .._native import OP, OPERAND_COUNTS, Floats, Program
+from .._native import OP, Floats, Program, iterates
 
 MAX_INSTRUCTIONS = 50_000  # a function that loops over the data in Python is better called back
 MAX_COLUMN_BYTES = 2**31  # of the arrays that a trace keeps, beyond its first few
@@ -138,22 +138,6 @@ class Symbol:
         return Symbol(self.recorder, self.recorder.emit(OP["negative"], self.node))
 
 
-def _iterates(code: list[int]) -> bool:
-    """Whether a comparison depends on an earlier one, as in a bisection. The derivative of such a
-    search is that of the point it converges to, which its single steps do not show."""
-    operations = code[::4]
-    if _COMPARISONS.isdisjoint(operations):
-        return False
-    after_choice = [False] * len(operations)
-    for k, operation in enumerate(operations):
-        if count := OPERAND_COUNTS[operation]:
-            follows = any(after_choice[node] for node in code[4 * k + 1 : 4 * k + 1 + count])
-            if follows and operation in _COMPARISONS:
-                return True
-            after_choice[k] = follows or operation in _COMPARISONS
-    return False
-
-
 def trace(
     call: Callable[[Sequence[Any]], Any], n_parameters: int, n_rows: int
 ) -> tuple[Program, Floats] | None:
@@ -168,7 +152,7 @@ def trace(
         if type(result) is not Symbol:
             return None
         recorder.finish(recorder.node(result))
-        if _iterates(recorder.code):
+        if _COMPARISONS.intersection(recorder.code[::4]) and iterates(recorder, n_parameters):
             return None
     except Exception:  # a fault of the function's own shows again when it is called with numbers
         return None

@@ -18,6 +18,7 @@ ROLES, STATUSES, SUPPLIES = _names("role"), _names("status"), _names("supply")
 ROBUST = tuple(None if name == "none" else name for name in _names("robust"))
 OP = {name: code for code, name in enumerate(_names("operation"))}
 OPERAND_COUNTS: tuple[int, ...] = tuple(map(core.operands_of, OP.values()))
+KERNEL = KERNELS[core.kernel_level()]
 MAX_PARAMETERS: int = core.get_limits(1)[0]
 
 FREE, FIXED, TIED, AT_BOUND = map(ROLES.index, ("free", "fixed", "tied", "at_bound"))

@@ -4,8 +4,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .codes import ENDS, KERNELS, core
+from .codes import ENDS, core
 from .types import Floats, Mask
+
+# Of the scheme, its scale and the standardised residuals.
+robust_weights: Callable[[int, float, Floats], Floats] = core.robust_weights
+# Student's t for a confidence and dof, or the normal factor if sigma is absolute.
+coverage_factor: Callable[[float, int, bool], float] = core.coverage_factor
 
 
 def require_room(n_parameters: int, n_rows: int = 0, columns: int = 0) -> None:
@@ -46,16 +51,6 @@ def whiten(triangle: Floats, values: Floats) -> Floats:
     return columns.reshape(values.shape, order="F")
 
 
-def robust_weights(scheme: int, scale: float, standardised: Floats) -> Floats:
-    weights: Floats = core.robust_weights(scheme, scale, standardised)
-    return weights
-
-
-def coverage_factor(confidence: float, dof: int, absolute_sigma: bool) -> float:
-    """Student's t, or the normal factor for an absolute sigma."""
-    return float(core.coverage_factor(confidence, dof, absolute_sigma))
-
-
 def runs_test(residuals: Floats) -> tuple[int, float, float] | None:
     """The runs of one sign, the number expected, and the chance of so few."""
     runs, expected, p_value = core.count_runs(residuals)
@@ -75,7 +70,3 @@ def profile_end(
 def block_rows(n_parameters: int) -> int:
     """How many rows the core folds at a time."""
     return int(core.get_limits(n_parameters)[1])
-
-
-def kernel_name() -> str:
-    return KERNELS[int(core.kernel_level())]

@@ -1,9 +1,12 @@
 """The Fortran side of one operation, and the arrays that it points to."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from itertools import compress
 from typing import Any, Self
 
+import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from .._errors import listing
@@ -159,6 +162,12 @@ def merge_factors(*factors: Factor) -> Factor:
         for factor in factors:
             work.absorb(factor)
         return work.factor() or factors[0]
+
+
+def iterates(program: Program, n_parameters: int) -> bool:
+    with Workspace() as work:
+        work.set_formula(program, n_parameters, np.zeros((1, 0)))
+        return bool(core.formula_iterates(work.handle))
 
 
 def with_names(remark: str, names: Iterable[str]) -> str:

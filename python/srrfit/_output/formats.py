@@ -12,8 +12,7 @@ from decimal import Decimal
 
 from .._engine.record import Record
 from .._input.options import choose
-from .decimals import place_of
-from .report import Report, Row, describe
+from .report import Report, Row, describe, place_of
 
 
 def render(fit: Record, format: str) -> str:

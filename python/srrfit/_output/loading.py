@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.problem import Curve, Outcome, Problem
 from .._engine.record import Labels, Record, record_of
+from .._engine.tasks import Curve, Outcome, Problem
 from .._input.data import UNIT_SIGMA, Observations
 from .._input.formula import Formula
 from .._input.options import fit_options, rounding_options

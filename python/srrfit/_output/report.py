@@ -1,7 +1,10 @@
 """What a report says, in any format: a table of the parameters, and notes."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
+from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +18,7 @@ from .._analysis.diagnostics import (
 )
 from .._engine.record import Record, weights_of
 from .._errors import listing
-from .._native import AT_BOUND, CONVERGED, FIXED, ROBUST, ROUNDINGS, TIED, runs_test
-from .decimals import place_of, text_to_place
+from .._native import AT_BOUND, CONVERGED, FIXED, ROBUST, ROUNDINGS, TIED, decimal_of, runs_test
 
 _UNLIKELY, _STRUCTURED = 0.001, 0.01  # p-values at which a report gives a verdict
 
@@ -58,8 +60,7 @@ def describe(fit: Record) -> Report:
 
 
 def left_out(fit: Record) -> int:
-    data = fit.problem.data
-    n_rows = len(data.y if data.kept is None else data.kept)
+    n_rows = fit.problem.data.n_given
     return n_rows - fit.solution.n_data if n_rows else fit.labels.left_out
 
 
@@ -171,3 +172,20 @@ def residual_notes(fit: Record) -> list[str]:
         named = listing((f"{place(k)} ({weights[k]:.2g})" for k in low), 30)
         notes.append(f"Down-weighted, to below {limit:g} of the weight: {named or 'none'}.")
     return notes
+
+
+def place_of(width: float) -> int:
+    """The power of ten of the first significant digit."""
+    return Decimal(repr(width)).adjusted()
+
+
+def text_to_place(value: float, place: int) -> str:
+    """The value down to the digit for 10**place, or to as many digits as a double has."""
+    if value == 0 or not math.isfinite(value):
+        return decimal_of(value)[0]
+    leading = place_of(value)
+    if leading - place >= 15:
+        return decimal_of(value)[0]
+    if -4 <= leading <= 15 and place <= 0:
+        return f"{value:.{max(-place, -leading)}f}"
+    return f"{value:.{max(0, leading - place)}e}"

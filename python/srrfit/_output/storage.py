@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.problem import Outcome, Problem
 from .._engine.record import Record
+from .._engine.tasks import Outcome, Problem
 from .._native import METHODS, ROBUST, ROLES, ROUNDINGS, STATUSES, Factor, Rounding
 from .report import left_out, residual_notes
 
