@@ -14,7 +14,7 @@ endif
 
 base = static_library(
   'srrfit_base', 'src/kernels/srrfit_base.f90', 'src/kernels/srrfit_cpu.f90',
-  'src/kernels/srrfit_operations.f90',
+  'src/kernels/srrfit_operations.f90', 'src/kernels/srrfit_special.f90',
   fortran_args: fortran_flags, pic: true,
 )
 
@@ -24,7 +24,7 @@ avx512 = avx2 + ['-mavx512f', '-mavx512dq', '-mavx512vl', '-mavx512bw', '-mprefe
 instruction_sets = {'baseline': [], 'avx2': x86 ? avx2 : [], 'avx512': x86 ? avx512 : []}
 # Sums may be split across vector lanes, but not regrouped: that breaks chains of multiply-adds.
 reassociating = ['-fassociative-math', '-fno-signed-zeros', '-fno-tree-reassoc']
-bodies = {'fast': ['fold.inc', 'matrix.inc'], 'strict': ['compensated.inc', 'operations.inc']}
+bodies = {'fast': ['fold.inc', 'matrix.inc'], 'strict': ['compensated.inc', 'operations.inc', 'voigt.inc']}
 
 kernels = []
 foreach family, includes : bodies
@@ -44,14 +44,15 @@ endforeach
 
 # The layers, from the bottom. A module uses only its own layer and those before it.
 layers = {
-  'kernels': ['decimal', 'kernels', 'memory'],
+  'kernels': ['chance', 'decimal', 'kernels', 'memory'],
   'factor': ['distributions', 'factor', 'rank', 'runs', 'solution', 'whitening'],
   'rows': ['differences', 'formula', 'formula_source', 'matrix', 'noise', 'part', 'robust',
     'source', 'sweep', 'weak_columns'],
   'solver': ['attempts', 'axis_search', 'constraints', 'convergence', 'kinks', 'minimiser', 'poles',
     'settings', 'solver', 'status', 'stepper', 'steps'],
   'rounding': ['beam', 'budget', 'rounding', 'shortest', 'shortlist', 'srr'],
-  'tasks': ['drivers', 'fit', 'linear', 'profile', 'robust_route', 'summary'],
+  'search': ['anchors', 'draws', 'finds', 'linearity', 'structure', 'subset'],
+  'tasks': ['drivers', 'fit', 'linear', 'profile', 'robust_route', 'search', 'summary'],
   'api': ['accumulator', 'fitting', 'models', 'options', 'results'],
 }
 sources = ['src/kernels/cpu.c', 'src/api/srrfit.f90']

@@ -193,7 +193,7 @@ def differs_far_from_the_start(x, a, b, c):
         (lambda x, a, b, c: a + b * (1 / scipy.special.expit(c * x) - 1), "exact"),
         (lambda x, a, b, c: decay(x, a, b, c if c > 0 else 0), "differences"),
         (lambda x, a, b, c: decay(x, a, math.exp(math.log(b)), c), "differences"),
-        (lambda x, a, b, c: decay(x, a, b, c) * scipy.special.j0(0 * a), "differences"),
+        (lambda x, a, b, c: decay(x, a, b, c) * scipy.special.jv(0, 0 * a), "differences"),
         (lambda x, a, b, c: decay(x, np.sum(a + 0 * x) / len(x), b, c), "differences"),
         (lambda x, a, b, c: [decay(t, a, b, c) for t in x], "differences"),
         (lambda x, a, b, c: decay(x, a, b, c if isinstance(c, float) else 2 * c), "differences"),

@@ -13,7 +13,7 @@ subroutine code_names(kind, names)
    use srrfit_status, only: status_names
    implicit none
    character(len=*), intent(in) :: kind
-   character(len=1000), intent(out) :: names
+   character(len=2000), intent(out) :: names
 
    select case (kind)
    case ("kernel"); write (names, "(*(a, 1x))") kernel_names

@@ -5,12 +5,12 @@ module srrfit_workspace
    use srrfit_constraints, only: constraints
    use srrfit_drivers, only: evaluator
    use srrfit_factor, only: triangular_factor
-   use srrfit_fit, only: fit_task
    use srrfit_formula_source, only: formula_source
    use srrfit_matrix, only: matrix_source
    use srrfit_minimiser, only: minimiser
    use srrfit_part, only: part
    use srrfit_rounding, only: rounding_task
+   use srrfit_search, only: search_task
    implicit none
    private
    public :: workspace, workspace_at, handle_of, point_at, set_limits
@@ -22,7 +22,7 @@ module srrfit_workspace
       logical :: has_formula = .false.
       type(triangular_factor) :: factor
       class(minimiser), pointer :: task => null()  !< one of the next two
-      type(fit_task), allocatable :: fitting
+      type(search_task), allocatable :: fitting
       class(rounding_task), allocatable :: rounding
       type(evaluator) :: evaluator
    end type workspace

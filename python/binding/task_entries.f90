@@ -47,6 +47,24 @@ subroutine add_tie(handle, j, code, constants, n_code, n_constants)
    call work%task%constraints%tie(j + 1, reshape(code, [4, n_code/4]), constants)
 end subroutine add_tie
 
+!> How hard to search, in which ranges, and for a model without a formula, the data's x or nothing.
+subroutine plan_search(handle, effort, ranges, x, m, n)
+   use srrfit_base, only: dp, i8
+   use srrfit_workspace, only: workspace, workspace_at, point_at
+   implicit none
+   integer(i8), intent(in) :: handle, n
+   integer, intent(in) :: effort, m
+   real(dp), intent(in) :: ranges(m, 2)
+   real(dp), intent(in), target :: x(n)
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   work%fitting%effort = effort
+   work%fitting%low = ranges(:, 1)
+   work%fitting%high = ranges(:, 2)
+   if (n > 0) call point_at(n, x, work%fitting%x)
+end subroutine plan_search
+
 !> A prior unit of 0 is still to be found.
 subroutine start_fit(handle, values, guessed, linear, only_folds, prior_unit, m)
    use srrfit_base, only: dp, i8
@@ -60,6 +78,7 @@ subroutine start_fit(handle, values, guessed, linear, only_folds, prior_unit, m)
 
    work => workspace_at(handle)
    call work%factor%move_to(work%fitting%linear_factor)
+   if (work%has_formula) work%fitting%source => work%formula
    if (work%has_formula) work%fitting%formula => work%formula%formula
    work%fitting%guessed = guessed /= 0
    work%fitting%linear = linear
@@ -278,7 +297,7 @@ end subroutine get_rounded
 
 subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, sensitivity, &
                         roles, correlation, triangle, root, null_vectors, n_data, dof, chi2, dse, &
-                        p_value, scale, coverage, robust_scale, prior_unit, on_kink)
+                        p_value, scale, coverage, robust_scale, prior_unit, on_kink, searched)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
@@ -290,7 +309,7 @@ subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, 
    integer, intent(out) :: roles(m)
    integer(i8), intent(out) :: n_data, dof
    real(dp), intent(out) :: chi2, dse, p_value, scale, coverage, robust_scale, prior_unit
-   logical, intent(out) :: on_kink
+   logical, intent(out) :: on_kink, searched
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
@@ -313,4 +332,5 @@ subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, 
    robust_scale = work%task%result%robust_scale
    prior_unit = work%task%result%prior_unit
    on_kink = work%task%result%on_kink
+   searched = work%task%result%searched
 end subroutine get_solution

@@ -1,6 +1,6 @@
 """Weighted least squares that ends in constants fit to publish."""
 
-from . import diatomic
+from . import diatomic, shapes
 from ._analysis.estimate import Estimate
 from ._api.averaging import average_models
 from ._api.linear import Accumulator, fit_linear
@@ -25,6 +25,7 @@ __all__ = [
     "fit_rows",
     "load",
     "read_table",
+    "shapes",
 ]
 
 

@@ -14,6 +14,7 @@ module srrfit_fitting
                              status_of
    use srrfit_robust, only: robust_none
    use srrfit_rounding, only: rounding_task, rounding_names, round_shortest, round_srr
+   use srrfit_search, only: search_task, no_search
    use srrfit_settings, only: from_factor, from_values, from_derivatives
    use srrfit_shortest, only: shortest_task
    use srrfit_status, only: remark, bad_start, no_memory_text
@@ -128,7 +129,7 @@ contains
       real(dp), intent(in), contiguous, target, optional :: sigma(:)
       type(fit_options), intent(in), optional :: options
       type(holdings), target :: held
-      type(fit_task) :: task
+      type(search_task) :: task
       integer(i8) :: row
 
       call configure(task, size(start), options, fit%status)
@@ -136,6 +137,13 @@ contains
       if (fit%status%ok()) call check_data(y, task%parts(1)%noise%sigma, fit%status)
       if (.not. fit%status%ok()) return
       task%settings%supply = supply_of(model, task, start)
+      if (present(options)) then
+         task%effort = max(no_search, options%search)
+         if (allocated(options%range_low)) then
+            task%low = options%range_low
+            task%high = options%range_high
+         end if
+      end if
       call task%start(start)
       call drive(task, model)
       call publish(task, fit)

@@ -31,6 +31,8 @@ module srrfit_options
       character(len=16) :: robust = "none"  !< or watson, huber, bisquare
       character(len=16) :: method = "marquardt"  !< or gauss-newton, gradient, grid
       integer :: max_cycles = 0  !< 0 chooses a limit for the method
+      real(dp), allocatable :: range_low(:), range_high(:)  !< where to search, if low < high
+      integer :: search = 0  !< n > 0 searches for every parameter with n times the effort; -1 never
    end type fit_options
 
 contains
@@ -121,6 +123,10 @@ contains
       if (allocated(options%upper)) call check_size("upper", size(options%upper))
       if (allocated(options%prior_mean)) call check_size("prior_mean", size(options%prior_mean))
       if (allocated(options%prior_width)) call check_size("prior_width", size(options%prior_width))
+      if (allocated(options%range_low)) call check_size("range_low", size(options%range_low))
+      if (allocated(options%range_high)) call check_size("range_high", size(options%range_high))
+      call refuse_if(allocated(options%range_low) .neqv. allocated(options%range_high), &
+                     "give both range_low and range_high", status)
       call refuse_if(allocated(options%prior_mean) .neqv. allocated(options%prior_width), &
                      "give both prior_mean and prior_width", status)
       call refuse_if(.not. (options%confidence > 0 .and. options%confidence < 1), &

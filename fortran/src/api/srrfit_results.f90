@@ -50,7 +50,7 @@ contains
 
    !> Fill a result from a task that is done, and take what the record needs out of it.
    subroutine publish(task, fit)
-      type(fit_task), intent(inout) :: task
+      class(fit_task), intent(inout) :: task
       type(fit_result), intent(inout) :: fit
 
       fit%status = status_of(task)
@@ -68,8 +68,10 @@ contains
          fit%chi2 = found%chi2
          fit%dse = found%dse
          fit%p_value = found%p_value
-         if (fit%ok() .and. allocated(task%remarks)) fit%status%code = fit_undetermined
-         if (fit%ok() .and. found%on_kink) fit%status%message = kink_text
+         if (fit%ok() .and. (any(fit%undetermined) .or. .not. is_finite(found%scale))) then
+            fit%status%code = fit_undetermined
+         end if
+         if (fit%status%message == "" .and. found%on_kink) fit%status%message = kink_text
          if (fit%status%code == fit_undetermined .and. any(fit%undetermined)) then
             fit%status%message = "the problem is singular: "//trim(fit%status%message)
          end if
@@ -237,6 +239,9 @@ contains
          write (out, "(a)", iostat=io) "Errors take sigma as absolute."
       else
          write (out, "(a)", iostat=io) "Errors are scaled by the DSE."
+      end if
+      if (self%record%solution%searched) then
+         write (out, "(a)", iostat=io) "Starting values were found by a search."
       end if
       if (self%rounded) then
          write (out, "('Rounded to ', i0, ' digits; DSE', es10.3, ' before,', es10.3, ' after.')", &

@@ -50,7 +50,7 @@ module srrfit_solution
       real(dp), allocatable :: root(:, :)  !< the covariance is scale^2 root root'
       real(dp), allocatable :: null_space(:, :)  !< directions that the data leave open
       real(dp) :: robust_scale = 1, prior_unit = 1  !< of the weights, which a refit must keep
-      logical :: on_kink = .false.
+      logical :: on_kink = .false., searched = .false.
    end type solution
 
 contains

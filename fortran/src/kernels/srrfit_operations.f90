@@ -12,23 +12,30 @@ module srrfit_operations
       enumerator :: op_negative, op_exp, op_expm1, op_log, op_log1p, op_log10, op_sqrt, op_abs
       enumerator :: op_sin, op_cos, op_tan, op_asin, op_acos, op_atan
       enumerator :: op_sinh, op_cosh, op_tanh, op_asinh, op_acosh, op_atanh, op_erf, op_erfc
+      enumerator :: op_erfcx, op_gamma, op_lgamma, op_expit, op_lambertw, op_j0, op_j1, op_i0, op_i1
+      enumerator :: op_sinc, op_sign
+      ! Derivatives of some of those, which are not differentiated in their turn
+      enumerator :: op_erfcx_slope, op_lgamma_slope, op_j1_slope, op_i1_slope, op_sinc_slope
       ! Two operands
       enumerator :: op_add, op_subtract, op_multiply, op_divide, op_power, op_atan2, op_hypot
-      enumerator :: op_minimum, op_maximum, op_less, op_less_equal, op_equal
+      enumerator :: op_minimum, op_maximum, op_less, op_less_equal, op_equal, op_heaviside
       ! The chain rule's product, in which zero wins over infinity and NaN
       enumerator :: op_chain
       ! Three operands
-      enumerator :: op_where
+      enumerator :: op_where, op_voigt, op_voigt_by_x, op_voigt_by_sigma, op_voigt_by_gamma
    end enum
 
    !> In the same order, and as numpy has them. Python finds each operation by its name.
-   character(len=*), parameter :: operation_names(0:op_where) = [character(len=10) :: &
+   character(len=*), parameter :: operation_names(0:*) = [character(len=14) :: &
       "constant", "parameter", "column", &
       "negative", "exp", "expm1", "log", "log1p", "log10", "sqrt", "abs", &
       "sin", "cos", "tan", "arcsin", "arccos", "arctan", &
       "sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh", "erf", "erfc", &
+      "erfcx", "gamma", "lgamma", "expit", "lambertw", "j0", "j1", "i0", "i1", "sinc", "sign", &
+      "erfcx_slope", "lgamma_slope", "j1_slope", "i1_slope", "sinc_slope", &
       "add", "subtract", "multiply", "divide", "power", "arctan2", "hypot", &
-      "minimum", "maximum", "less", "less_equal", "equal", "chain", "where"]
+      "minimum", "maximum", "less", "less_equal", "equal", "heaviside", "chain", &
+      "where", "voigt_profile", "voigt_by_x", "voigt_by_sigma", "voigt_by_gamma"]
 
    interface
       pure real(c_double) function expm1(x) bind(c)
@@ -45,6 +52,7 @@ module srrfit_operations
 
 contains
 
+   !> 0 for a leaf.
    pure integer function operand_count(operation)
       integer, intent(in) :: operation
       operand_count = count(operation >= [op_negative, op_add, op_where])

@@ -3,6 +3,7 @@
 module srrfit_shortlist
    use srrfit_base, only: dp, i8, indices_of, select_smallest
    use srrfit_beam, only: candidate, search_order, enter
+   use srrfit_chance, only: chance
    use srrfit_decimal, only: significant_digits
    use srrfit_factor, only: triangular_factor
    use srrfit_rank, only: row_norms
@@ -10,13 +11,6 @@ module srrfit_shortlist
    implicit none
    private
    public :: fill_shortlist
-
-   !> The minimal standard generator, so that the search is the same every time.
-   type :: shuffler
-      integer(i8) :: state = 1
-   contains
-      procedure :: pick
-   end type shuffler
 
    ! The plan was tuned on the HF, MgH and MgD fits; others near it find a digit more or less.
    ! Parameters.
@@ -30,15 +24,6 @@ module srrfit_shortlist
 
 contains
 
-   !> From 1 to n.
-   integer function pick(self, n)
-      class(shuffler), intent(inout) :: self
-      integer, intent(in) :: n
-
-      self%state = mod(48271*self%state, 2147483647_i8)
-      pick = 1 + int(mod(self%state/16, int(n, i8)))
-   end function pick
-
    !> effort is how many partial solutions may be extended in all. A candidate's values and digits
    !> are those of the problem's free parameters.
    subroutine fill_shortlist(problem, allowed, effort, shortlist)
@@ -46,7 +31,7 @@ contains
       real(dp), intent(in) :: allowed, effort
       type(candidate), intent(out) :: shortlist(:)
       integer, parameter :: exhaustive_width = 20000, group_width = 150
-      type(shuffler) :: chance
+      type(chance) :: dice
       real(dp) :: left
       integer :: m, k, n_orders, width
 
@@ -55,30 +40,30 @@ contains
       left = effort*min(1.0_dp, (m/real(full_effort_from, dp))**2)
       if (m <= exhaustive_up_to) then
          do k = 1, m**2
-            call search_in_order(problem, allowed, k, exhaustive_width, chance, shortlist)
+            call search_in_order(problem, allowed, k, exhaustive_width, dice, shortlist)
          end do
          return
       end if
       n_orders = merge(many_orders, few_orders, m < few_orders_from)
       width = max(least_width, nint(left/2/n_orders/m/(1 + m/parameters_that_double_the_cost)))
       do k = 1, n_orders
-         call search_in_order(problem, allowed, k, width, chance, shortlist)
+         call search_in_order(problem, allowed, k, width, dice, shortlist)
       end do
       left = left/2
       do while (left > 0 .and. shortlist(1)%digits < huge(1))
-         k = max(2, nint(min(m, largest_group)*(least_group + group_step*chance%pick(100))))
-         call search_group(problem, allowed, k, group_width, chance, shortlist)
+         k = max(2, nint(min(m, largest_group)*(least_group + group_step*dice%pick(100))))
+         call search_group(problem, allowed, k, group_width, dice, shortlist)
          left = left - k*group_width - 10*m - m**2/100
       end do
    end subroutine fill_shortlist
 
    !> The first order is SRR's own, in which insignificant parameters can vanish, and the second is
    !> last to first. The others depart from the first at random.
-   subroutine search_in_order(problem, allowed, variant, width, chance, shortlist)
+   subroutine search_in_order(problem, allowed, variant, width, dice, shortlist)
       type(rounder), intent(in) :: problem
       real(dp), intent(in) :: allowed
       integer, intent(in) :: variant, width
-      type(shuffler), intent(inout) :: chance
+      type(chance), intent(inout) :: dice
       type(candidate), intent(inout) :: shortlist(:)
       integer :: order(size(problem%free)), left, column
       integer, allocatable :: columns(:)
@@ -92,8 +77,8 @@ contains
       do left = size(order), 1, -1
          column = trial%next_to_round()
          if (variant > 2) then
-            if (chance%pick(100) <= percent_out_of_order .or. &
-                size(order) <= exhaustive_up_to) column = chance%pick(left)
+            if (dice%pick(100) <= percent_out_of_order .or. &
+                size(order) <= exhaustive_up_to) column = dice%pick(left)
          end if
          order(left) = columns(column)
          columns = [columns(:column - 1), columns(column + 1:)]
@@ -106,11 +91,11 @@ contains
    end subroutine search_in_order
 
    !> Search again among about n parameters that are correlated with one drawn at random.
-   subroutine search_group(problem, allowed, n, width, chance, shortlist)
+   subroutine search_group(problem, allowed, n, width, dice, shortlist)
       type(rounder), intent(in) :: problem
       real(dp), intent(in) :: allowed
       integer, intent(in) :: n, width
-      type(shuffler), intent(inout) :: chance
+      type(chance), intent(inout) :: dice
       type(candidate), intent(inout) :: shortlist(:)
       real(dp), dimension(size(problem%free)) :: distance, sorted, spreads
       type(candidate) :: base, found(3), whole
@@ -121,10 +106,10 @@ contains
 
       base = shortlist(1)
       spreads = row_norms(problem%inverse)
-      j = chance%pick(size(spreads))
+      j = dice%pick(size(spreads))
       distance = 1 - abs(matmul(problem%inverse, problem%inverse(j, :)/spreads(j)))/spreads
       do k = 1, size(distance)
-         distance(k) = distance(k) + blur_step*chance%pick(1000)
+         distance(k) = distance(k) + blur_step*dice%pick(1000)
       end do
       sorted = distance
       call select_smallest(sorted, int(n, i8))
@@ -136,7 +121,7 @@ contains
       part%lower = problem%lower(problem%free(group))
       part%upper = problem%upper(problem%free(group))
       call part%adopt(reduced, [(k, k=1, size(group))], base%values(group))
-      call search_in_order(part, allowed, chance%pick(group_orders), width, chance, found)
+      call search_in_order(part, allowed, dice%pick(group_orders), width, dice, found)
       base%digits = base%digits - sum(significant_digits(base%values(group)))
       do k = 1, count(found%digits < huge(1))
          whole = candidate(base%digits + found(k)%digits, found(k)%misfit, base%values, base%first)

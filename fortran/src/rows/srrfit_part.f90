@@ -1,6 +1,6 @@
 !> A part of a fit: some data, their noise, and the source of the model's rows for them.
 module srrfit_part
-   use srrfit_base, only: dp, i8, is_finite
+   use srrfit_base, only: dp, i8
    use srrfit_noise, only: noise
    use srrfit_source, only: row_source
    implicit none
@@ -87,11 +87,13 @@ contains
       allocate (z(row_count(parts)))
       n = 0
       do k = 1, size(parts)
-         do i = 1, size(parts(k)%y, kind=i8)
-            if (.not. is_finite(parts(k)%noise%sigma_of(i))) cycle
-            n = n + 1
-            z(n) = parts(k)%residuals(i)/parts(k)%noise%sigma_of(i)
-         end do
+         associate (sigma => parts(k)%noise%sigma)
+            do i = 1, size(parts(k)%y, kind=i8)
+               if (sigma(min(i, size(sigma, kind=i8))) > huge(sigma)) cycle
+               n = n + 1
+               z(n) = parts(k)%residuals(i)/sigma(min(i, size(sigma, kind=i8)))
+            end do
+         end associate
       end do
    end subroutine standardise
 

@@ -1,7 +1,7 @@
 !> What every task is built on: minimising under constraints, by reverse communication. While it is
 !> not done, sweep the parts at point with the derivatives in columns, into pass, and call answer.
 module srrfit_minimiser
-   use srrfit_base, only: dp, norm
+   use srrfit_base, only: dp, i8, norm
    use srrfit_constraints, only: constraints
    use srrfit_factor, only: triangular_factor
    use srrfit_memory, only: has_room
@@ -49,7 +49,8 @@ module srrfit_minimiser
       procedure(take_sweep), deferred :: answer
       procedure :: sweep_alone, works_alone, is_tentative, has_rows
       procedure :: answer_alone => sweep_alone
-      procedure :: minimise, chain_ties, advance_solver, add_remark, give_up, finds_room
+      procedure :: minimise, look, chain_ties, complete_sweep, advance_solver, add_remark, &
+         give_up, finds_room
    end type minimiser
 
    abstract interface
@@ -148,11 +149,7 @@ contains
       integer, intent(in), optional :: max_cycles
       type(solver_settings) :: settings
 
-      self%point = values
-      self%free = free
-      self%columns = free
-      ! Differences move the tied parameters along, and so need no chain rule.
-      if (.not. self%settings%by_differences()) self%columns = [free, self%constraints%tied]
+      call choose_columns(self, values, free)
       settings = self%settings
       if (present(max_cycles)) settings%max_cycles = max_cycles
       call self%solver%begin(settings, self%point(free), self%constraints%lower(free), &
@@ -161,14 +158,45 @@ contains
       call request(self)
    end subroutine minimise
 
-   subroutine request(self)
-      class(minimiser), intent(inout), target :: self
+   !> Ask for one sweep, without the solver: for the factor of these parameters, if there are any.
+   subroutine look(self, values, free)
+      class(minimiser), intent(inout) :: self
+      real(dp), intent(in) :: values(:)
+      integer, intent(in) :: free(:)
+
+      call choose_columns(self, values, free)
+      call renew_noise(self)
+      call self%constraints%apply_ties(self%point, free)
+      self%solver%precise = .false.
+      call self%pass%begin(merge(gather_factor, gather_misfit, size(free) > 0), size(self%columns))
+   end subroutine look
+
+   subroutine choose_columns(self, values, free)
+      class(minimiser), intent(inout) :: self
+      real(dp), intent(in) :: values(:)
+      integer, intent(in) :: free(:)
+
+      self%point = values
+      self%free = free
+      self%columns = free
+      ! Differences move the tied parameters along, and so need no chain rule.
+      if (.not. self%settings%by_differences()) self%columns = [free, self%constraints%tied]
+   end subroutine choose_columns
+
+   subroutine renew_noise(self)
+      class(minimiser), intent(inout) :: self
       integer :: k
 
       do k = 1, size(self%parts)
          self%parts(k)%noise%robust = self%robust
          nullify (self%parts(k)%noise%anchor)
       end do
+   end subroutine renew_noise
+
+   subroutine request(self)
+      class(minimiser), intent(inout), target :: self
+
+      call renew_noise(self)
       if (self%solver%keeps_weights) call anchor_at(self%parts, self%anchor)
       self%point(self%free) = self%solver%trial
       call self%constraints%apply_ties(self%point, self%free)
@@ -194,20 +222,30 @@ contains
       call self%pass%factor%transform(chain)
    end subroutine chain_ties
 
+   !> Add the ties and the priors to the sweep.
+   subroutine complete_sweep(self)
+      class(minimiser), intent(inout) :: self
+
+      self%sweeps = self%sweeps + 1
+      call self%chain_ties()
+      call self%constraints%apply_priors(self%point, self%free, self%pass)
+   end subroutine complete_sweep
+
    !> Complete the sweep, and give it to the solver.
    subroutine advance_solver(self)
       class(minimiser), intent(inout) :: self
       logical :: has_residuals, reweights
 
-      self%sweeps = self%sweeps + 1
-      call self%chain_ties()
-      call self%constraints%apply_priors(self%point, self%free, self%pass)
+      call self%complete_sweep()
       has_residuals = self%has_rows() .and. keeps_residuals(self%parts)
       if (has_residuals .and. self%solver%needs_sample()) then
          call take_sample(self%parts, self%pass%sample)
       end if
       reweights = has_residuals .and. self%robust%scheme /= robust_none
       self%solver%can_keep_weights = reweights
+      if (allocated(self%anchor)) then
+         if (size(self%anchor, kind=i8) /= row_count(self%parts)) deallocate (self%anchor)
+      end if
       if (reweights .and. .not. allocated(self%anchor)) then  ! the weights so far were plain
          allocate (self%anchor(row_count(self%parts)), source=0.0_dp)
       end if

@@ -21,7 +21,11 @@ module srrfit_status
       no_memory_text = "there is not enough memory for this fit", &
       no_freedom_text = "there are as many parameters as data, so the errors are NaN; "// &
                         "give more data, or sigma with absolute_sigma", &
-      kink_text = "the minimum is on a kink of the model, so the errors are rough"
+      kink_text = "the minimum is on a kink of the model, so the errors are rough", &
+      structure_text = "the best fit that the search found leaves plain structure in the "// &
+                       "residuals; check the model, or give starts or ranges", &
+      ambiguity_text = "the search found a different minimum that fits as well; "// &
+                       "give starts or bounds to choose between them"
 
    type :: remark
       character(len=:), allocatable :: text

@@ -28,6 +28,7 @@ module srrfit_fit
       logical :: linear = .false.  !< the parts' rows, or the factor, are those of a linear model
       logical :: only_folds = .false.  !< add the rows to linear_factor, for an accumulator
       type(formula), pointer :: formula => null()  !< the model's, where it has one
+      logical :: forgiving = .false.  !< the model may fail at any point, which is then a bad one
       logical, allocatable :: guessed(:)  !< parameters whose start was left out
 
       integer(i8) :: rows_folded = 0
@@ -52,6 +53,7 @@ contains
       integer :: j
 
       self%done = .false.
+      self%counted = .false.
       if (allocated(self%remarks)) deallocate (self%remarks)
       if (.not. allocated(self%parts)) allocate (self%parts(0))
       if (.not. allocated(self%guessed)) self%guessed = spread(.false., 1, size(values))
@@ -208,7 +210,7 @@ contains
 
       values = self%first_values
       if (allocated(self%route%values)) values = self%route%values
-      self%tentative = self%route%is_detour()
+      self%tentative = self%route%is_detour() .or. self%forgiving
       call self%minimise(values, indices_of(self%movable .and. .not. self%route%only_looks), &
                          merge(few_cycles, self%settings%max_cycles, self%route%hurries))
    end subroutine follow_route

@@ -39,6 +39,7 @@ def fit(
     method: str = "marquardt",
     max_cycles: int | None = None,
     trace: bool = True,
+    search: bool | int | None = None,
     progress: bool = False,
 ) -> Fit:
     """Fit a formula or a function to y by weighted least squares.
@@ -52,7 +53,8 @@ def fit(
     y
         N observations.
     p0
-        Starting values, in order or by name. Those left out start at 1, or from a linear solve.
+        Starting values, in order or by name. Those left out are searched for. By name, a pair
+        ``(low, high)`` is a range to search, which is not a bound.
     sigma
         The uncertainties: one number, N numbers, or an N x N covariance. inf leaves a datum out.
     jac
@@ -77,6 +79,9 @@ def fit(
         "marquardt", "gauss-newton", "gradient" or "grid".
     max_cycles
         A limit on the solver's steps.
+    search
+        True searches even with a full p0, a number multiplies the effort, and False is the plain
+        local fit. By default a function that cannot be traced is searched only if it has a range.
     trace
         Whether to try running a numpy function in Fortran, with exact derivatives.
     progress
@@ -87,7 +92,7 @@ def fit(
     ConvergenceError
         If the fit does not converge. Its ``fit`` is the best point reached.
     """
-    options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress)
+    options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress, search)
     p0, constraints = labelled(p0), (fixed, tied, bounds, priors)
     if isinstance(model, str):
         if jac is not None:
@@ -130,6 +135,7 @@ def fit_rows(
     nan_policy: str = "raise",
     method: str = "marquardt",
     max_cycles: int | None = None,
+    search: bool | int | None = None,
     progress: bool = False,
 ) -> Fit:
     """Fit a model that is computed a datum at a time, as NLLSSRR does with DYIDPJ.
@@ -146,7 +152,7 @@ def fit_rows(
 
     The other arguments are those of `srrfit.fit`.
     """
-    options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress)
+    options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress, search)
     if not callable(rows):
         raise TypeError("rows must be a function rows(i, p) that returns (y_calc, derivatives)")
     p0 = labelled(p0)

@@ -55,7 +55,11 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--omit-missing", action="store_true", help="leave out rows with an unreadable cell")
     add = parser.add_argument_group("the parameters; each of these can be repeated").add_argument
     for flag, form, meaning in [
-        ("--start", "c=1", "a starting value, which also marks a name as a parameter"),
+        (
+            "--start",
+            "c=1|c=LOW:HIGH",
+            "a start, or a range to search; it marks a name as a parameter",
+        ),
         ("--fix", "a=0", "hold a parameter"),
         ("--tie", "w2=w1", "make a parameter follow a formula in the others"),
         ("--bound", "c=LOW:HIGH", "keep a parameter in a range; either end may be empty"),
@@ -65,6 +69,10 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the fit").add_argument
     add("--robust", choices=ROBUST[1:], help="give outliers less weight")
     add("--method", choices=METHODS, default=METHODS[0])
+    effort = (
+        "search even for parameters with a start; a number multiplies the effort, and 0 is none"
+    )
+    add("--search", nargs="?", type=int, const=1, metavar="EFFORT", help=effort)
     add("--max-cycles", type=int, metavar="N")
     add("--confidence", type=float, default=0.95, metavar="0.95")
     add = parser.add_argument_group("the result").add_argument

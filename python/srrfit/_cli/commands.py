@@ -66,6 +66,11 @@ def _number(text: str, place: str) -> float:
     return number
 
 
+def _start(text: str) -> float | list[float]:
+    ends = [_number(end, "--start") for end in text.split(":", 1)]
+    return ends if len(ends) == 2 else ends[0]
+
+
 def _settings(flag: str, given: Iterable[str]) -> dict[str, str]:
     """Each is name=value, or several with commas between."""
     settings = {}
@@ -121,10 +126,10 @@ def fit(arguments: Namespace) -> None:
     _check_outputs(arguments)
     left, right = _sides(arguments.formula)
     formula = Formula(right)
-    start, fixed = (
-        {name: _number(text, flag) for name, text in _settings(flag, given).items()}
-        for flag, given in (("--start", arguments.start), ("--fix", arguments.fix))
-    )
+    start = {name: _start(text) for name, text in _settings("--start", arguments.start).items()}
+    fixed = {
+        name: _number(text, "--fix") for name, text in _settings("--fix", arguments.fix).items()
+    }
     tied = _settings("--tie", arguments.tie)
     bounds, priors = _pairs("--bound", arguments.bound), _pairs("--prior", arguments.prior)
     table = _read(arguments)
@@ -149,7 +154,7 @@ def fit(arguments: Namespace) -> None:
         f"{table.source}, lines {spans(lines)}{chosen}",
         lines,
     )
-    keywords = "absolute_sigma", "confidence", "robust", "method", "max_cycles"
+    keywords = "absolute_sigma", "confidence", "robust", "method", "max_cycles", "search"
     options = fit_options(
         **{k: getattr(arguments, k) for k in keywords}, progress=sys.stderr.isatty()
     )

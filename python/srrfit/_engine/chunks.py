@@ -36,6 +36,7 @@ Reader = Callable[..., Rows]  # of the first row's number, y, sigma and the othe
 
 _BRANCHES = 8  # of the tree in which factors merge
 _MAPPED_ROWS = 2**17
+_SAMPLE_ROWS = 2**16  # for a search, which takes its own subsets of these
 
 
 class ChunkedModel(Model):
@@ -89,6 +90,12 @@ class ChunkedModel(Model):
         job = partial(_sweep, point.copy(), work.wanted_sweep(len(point)))
         work.give_sweep(self._reduce(job, _merge_shares))
         return work.next_request(point)
+
+    def sample(self) -> Rows:
+        """Rows from all over the data, the same ones each time."""
+        n = sum(self.lengths)
+        rows = np.sort(np.random.default_rng(0).choice(n, min(n, _SAMPLE_ROWS), replace=False))
+        return self.read(0, *(np.asanyarray(a[rows]) if np.ndim(a) else a for a in self.arrays))
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
         if found := self._reduce(partial(_faults, point, names), lambda *parts: sum(parts, ())[:1]):
@@ -228,7 +235,7 @@ def chunked_formula(
     nan_policy: str,
     count: int,
     options: Options,
-) -> Rows:
+) -> tuple[ChunkedModel, Observations]:
     read = partial(_read_formula, program, list(columns), count, nan_policy)
     arrays = {"y": y, "sigma": sigma, **{label(name): x for name, x in columns.items()}}
     return ChunkedModel(read, arrays, count, program), _whole(sigma, options)

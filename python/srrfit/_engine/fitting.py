@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,8 @@ from .._models.function import FunctionModel
 from .._models.rows import build_program, read_design, read_formula_rows
 from .._models.sources import Model, ProgramModel
 from .._models.trace import trace
-from .._native import FREE, TIED, Floats, Options, Workspace
-from .chunks import chunked_design, chunked_formula
+from .._native import CONVERGED, FREE, TIED, Floats, Options, Workspace
+from .chunks import ChunkedModel, chunked_design, chunked_formula
 from .record import Record, record_of
 from .tasks import Curve, Outcome, Problem, solve, solve_in
 
@@ -75,11 +76,28 @@ def solve_formula(
     model: Model
     if needs_chunks((y, sigma)) or needs_chunks(columns.values(), copies_all=len(columns) > 1):
         model, data = chunked_formula(program, columns, y, sigma, nan_policy, len(names), options)
-    else:
-        model, data = read_formula_rows(program, columns, y, sigma, nan_policy, len(names))
+        curve = Curve(text, columns, tuple(columns))
+        return _solve_chunks(Problem(model, data, parameters, options, curve), model)
+    model, data = read_formula_rows(program, columns, y, sigma, nan_policy, len(names))
     curve = Curve(text, columns, tuple(columns))
     problem = Problem(for_data(model, data), data, parameters, options, curve)
     return record_of(problem, solve(problem))
+
+
+def _solve_chunks(problem: Problem, model: ChunkedModel) -> Record:
+    """A search, if one is due, is made on a sample that fits in memory."""
+    parameters, found = problem.parameters, None
+    asked = problem.options.search > 0 or parameters.guessed.any() or parameters.ranges is not None
+    with Workspace() as work:
+        if asked and problem.options.search >= 0 and not model.attach(work):
+            with suppress(ValueError):  # the fit of the whole will name any fault
+                found = solve(Problem(*model.sample(), parameters, problem.options))
+    if found is None or not found.solution.searched:
+        return record_of(problem, solve(problem))
+    outcome = solve(problem._replace(parameters=parameters.starting_at(found.solution.values)))
+    if outcome.status == found.status == CONVERGED:
+        outcome = outcome._replace(remarks=tuple(dict.fromkeys(outcome.remarks + found.remarks)))
+    return record_of(problem, outcome).with_solution(searched=True)
 
 
 def solve_function(problem: Problem, function: FunctionModel) -> tuple[Problem, Outcome]:

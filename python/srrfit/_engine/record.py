@@ -91,6 +91,7 @@ def rounded(fit: Record, rounding: Rounding, progress: bool | None) -> Record:
 def problem_for(fit: Record, purpose: str, with_rows: bool = False) -> Problem:
     """The problem, as its factor if that will do, and else after a check of its data."""
     problem, factor = fit.problem._replace(prior_unit=fit.solution.prior_unit), fit.outcome.factor
+    problem = problem._replace(options=problem.options._replace(search=0))
     if factor and not (problem.has_rows and (with_rows or problem.options.robust)):
         plain = problem.options._replace(robust=0)
         return problem._replace(model=FactorModel(factor), options=plain)

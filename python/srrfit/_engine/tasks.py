@@ -131,9 +131,21 @@ def _describe(work: Workspace, problem: Problem, rounding: int = -1) -> None:
         work.add_tie(index, program)
 
 
+def _places(problem: Problem) -> Floats:
+    """The x of a function, if that is one number for each datum."""
+    x = problem.curve.x
+    is_plain = isinstance(x, np.ndarray) and x.shape == problem.data.y.shape and x.dtype == float
+    return np.ascontiguousarray(x) if is_plain else NOTHING
+
+
 def _fit(work: Workspace, problem: Problem, linear: bool, only_folds: bool = False) -> Ending:
     _describe(work, problem)
-    parameters = problem.parameters
+    parameters, effort = problem.parameters, problem.options.search
+    if effort or parameters.ranges is not None:
+        ranges = (
+            np.zeros((2, len(parameters.names))) if parameters.ranges is None else parameters.ranges
+        )
+        work.plan_search(effort, ranges, _places(problem))
     work.start_fit(parameters.start, parameters.guessed, linear, only_folds, problem.prior_unit)
     if linear:
         return _drive(work, problem, "fitting", " rows", len(problem.data.y) or None)

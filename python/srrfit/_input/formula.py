@@ -9,7 +9,7 @@ from typing import NoReturn
 
 from .._errors import suggestion
 from .._native import Program
-from .operations import BUILDERS, Builder
+from .operations import BUILDERS, SHAPES, Builder
 
 MAX_LENGTH = 100_000
 MAX_BRACKETS = 100
@@ -17,11 +17,14 @@ MAX_DEPTH = 1200  # operations that each take the result of the one before, as i
 
 _CIRCULAR = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
 _PLAIN = ("exp", "expm1", "log", "log1p", "log10", "log2", "sqrt", "abs", "erf", "erfc", "hypot")
-FUNCTIONS = {
+_RESERVED = {
     **{name: name for name in (*_PLAIN, *_CIRCULAR, "minimum", "maximum", "where")},
     **{prefix + name: "arc" + name for name in (*_CIRCULAR, "tan2") for prefix in ("arc", "a")},
     "ln": "log",
 }
+# These are functions only where they are called, since people name parameters after them.
+_SPECIAL = ("erfcx", "gamma", "lgamma", "expit", "lambertw", "j0", "j1", "i0", "i1", "sinc", "sign")
+FUNCTIONS = _RESERVED | {name: name for name in (*_SPECIAL, "heaviside", *SHAPES)}
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
     ast.Sub: "subtract",
@@ -149,7 +152,7 @@ class Formula:
     def _leaf(self, index: int) -> str | float:
         token = self._tokens[index]
         if token.lastgroup == "name":
-            if token.group() in FUNCTIONS:
+            if token.group() in _RESERVED:
                 self._refuse(index, f"{token.group()} is a function; write {token.group()}(...)")
             return token.group()
         if not math.isfinite(float(token.group())):
@@ -175,6 +178,8 @@ class Formula:
             if not hint.endswith("?"):
                 hint = f"to multiply write {name}*(...), or {hint}"
             self._refuse(index, f"{name!r} is not a function; {hint}")
+        if name == "heaviside" and len(node.args) == 1:
+            return "step", node.args
         n_operands = BUILDERS[FUNCTIONS[name]][0]
         if len(node.args) != n_operands:
             self._refuse(index, f"{name} takes {n_operands} argument(s), not {len(node.args)}")

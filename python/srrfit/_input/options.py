@@ -3,6 +3,8 @@
 import math
 from numbers import Integral, Real
 
+import numpy as np
+
 from .._errors import suggestion
 from .._native import METHODS, ROBUST, ROUNDINGS, Options, Rounding
 
@@ -28,6 +30,12 @@ def probability(confidence: object) -> float:
     return float(confidence)
 
 
+def _effort(search: object) -> int:
+    if isinstance(search, bool | np.bool_) or (isinstance(search, Integral) and search == 0):
+        return 1 if search else -1
+    return whole_number("search", search, 10_000)
+
+
 def fit_options(
     absolute_sigma: bool,
     confidence: float,
@@ -35,6 +43,7 @@ def fit_options(
     method: str = "marquardt",
     max_cycles: int | None = None,
     progress: bool = False,
+    search: bool | int | None = None,
 ) -> Options:
     return Options(
         bool(absolute_sigma),
@@ -43,6 +52,7 @@ def fit_options(
         choose("method", method, METHODS),
         0 if max_cycles is None else whole_number("max_cycles", max_cycles),
         bool(progress),
+        0 if search is None else _effort(search),
     )
 
 

@@ -103,6 +103,7 @@ class Parameters:
         self.ties: dict[str, str] = {}
         self.tie_programs: list[tuple[int, Program]] = []
         self.guessed: Any = np.zeros(len(names), np.int32)  # those for which p0 has no value
+        self.ranges: Floats | None = None  # the two ends for each, which are equal for no range
         self.start = self._read_start(p0)
         if fixed is not None:
             self._fix(fixed)
@@ -112,6 +113,9 @@ class Parameters:
             self._bound(bounds)
         if priors is not None:
             self._add_priors(priors)
+        if self.ranges is not None:  # whose middles need not be within the bounds
+            ranged = (self.ranges[0] < self.ranges[1]) & (self.fixed == 0)
+            self.start[ranged] = np.clip(self.start, *self.limits[1:3])[ranged]
         if not (tied is bounds is priors is None):
             tied_places = [j for j, _ in self.tie_programs]
             fault, j = settle(self.limits, self.start, self.guessed, tied_places)
@@ -131,7 +135,7 @@ class Parameters:
         other, held = copy.copy(self), list(holding)
         other.limits = self.limits.copy()
         other.start = np.clip(values, self.limits[1], self.limits[2])
-        other.guessed = np.zeros_like(self.guessed)
+        other.guessed, other.ranges = np.zeros_like(self.guessed), None
         other.fixed[held] = 1
         return other
 
@@ -148,7 +152,9 @@ class Parameters:
         if p0 is None or isinstance(p0, dict | Mapping):
             start, self.guessed[:] = np.ones(count), True
             for j, place, value in self._by_index(p0 or {}, "p0"):
-                start[j], self.guessed[j] = _number(value, place), False
+                is_range = isinstance(value, tuple | list | np.ndarray) and np.size(value) == 2
+                start[j] = self._range(j, place, value) if is_range else _number(value, place)
+                self.guessed[j] = False
             return start
         start = as_floats(p0, "p0").flatten()
         if len(start) != count:
@@ -161,11 +167,21 @@ class Parameters:
                 _number(value, f"p0[{j}], the start of {self.names[j]},")
         return start
 
+    def _range(self, j: int, place: str, ends: Any) -> float:
+        """Take a range to search, and give its middle."""
+        low, high = (_number(end, place) for end in ends)
+        if low > high:
+            raise ValueError(f"{place} is the range ({low:g}, {high:g}); give the lower end first")
+        if self.ranges is None:
+            self.ranges = np.zeros((2, len(self.names)))
+        self.ranges[:, j] = low, high
+        return low / 2 + high / 2
+
     def _fix(self, fixed: Any) -> None:
         if isinstance(fixed, list | tuple | set):  # held at their starting values
             fixed = {key: index_of(self.names, key, "fixed") for key in fixed}
             for key, j in fixed.items():
-                if self.guessed[j]:
+                if self.guessed[j] or (self.ranges is not None and np.ptp(self.ranges[:, j])):
                     raise ValueError(f"fixed names {key!r} without a value; write {{{key!r}: 0.5}}")
                 fixed[key] = self.start[j]
         for j, place, value in self._by_index(fixed, "fixed"):

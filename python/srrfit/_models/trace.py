@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
 from .._input.columns import stack_columns
-from .._input.data import FLOAT
+from .._input.data import FLOAT, as_floats
 from .._input.operations import BUILDERS
-from .._native import OP, Floats, Program, iterates
+from .._native import NOTHING, OP, Floats, Program, iterates
+from .sources import ProgramModel
 
 MAX_INSTRUCTIONS = 50_000  # a function that loops over the data in Python is better called back
 MAX_COLUMN_BYTES = 2**31  # of the arrays that a trace keeps, beyond its first few
 _COMPARISONS = frozenset((OP["less"], OP["less_equal"]))
+_FUNCTIONS = {np.where: "where", np.sinc: "sinc", np.i0: "i0", np.real: "positive"}
 
 
 class Untraceable(TypeError):
@@ -99,6 +102,8 @@ class Symbol:
         # "total += term" comes with out=(total,), and Python then binds total to the result.
         if method != "__call__" or (more and more.keys() != {"out"}):
             raise Untraceable
+        if ufunc.__name__ == "_lambertw" and not np.any(operands[1]):  # SciPy's principal branch
+            return self.apply("lambertw", operands[:1])
         return self.apply(ufunc.__name__, operands)
 
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
@@ -113,7 +118,7 @@ class Symbol:
             for coefficient in args[0]:
                 total = total * args[1] + coefficient
             return total
-        return self.apply("where" if function is np.where else "", args)
+        return self.apply(_FUNCTIONS.get(function, ""), args)
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
         raise Untraceable
@@ -133,6 +138,10 @@ class Symbol:
     __invert__ = _method("logical_not")
     __pos__ = _method("positive")
     __abs__ = _method("abs")
+
+    @property
+    def real(self) -> Symbol:
+        return self
 
     def __neg__(self) -> Symbol:
         return Symbol(self.recorder, self.recorder.emit(OP["negative"], self.node))
@@ -158,3 +167,20 @@ def trace(
         return None
     columns, recorder.columns = recorder.columns, []
     return recorder, stack_columns(columns, n_rows)
+
+
+def evaluate(name: str, *operands: Any) -> Any:
+    """One of the core's operations as a numpy function, which a trace can follow."""
+    for operand in operands:
+        if isinstance(operand, Symbol):
+            return operand.apply(name, operands)
+    arrays = [as_floats(operand, f"an argument of {name}") for operand in operands]
+    shape, program = np.broadcast_shapes(*(array.shape for array in arrays)), Program()
+    columns: list[Floats] = []
+    nodes = []
+    for array in arrays:
+        nodes.append(program.column(len(columns)) if array.ndim else program.constant(float(array)))
+        columns += [np.broadcast_to(array, shape).ravel()] if array.ndim else []
+    program.finish(BUILDERS[name][1](program, *nodes))
+    model = ProgramModel(program, stack_columns(columns, math.prod(shape)), 0)
+    return model.table(NOTHING, False)[0].reshape(shape)[()]

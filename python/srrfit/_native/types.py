@@ -22,6 +22,7 @@ class Options(NamedTuple):
     method: int = 0
     max_cycles: int = 0  # 0 leaves it to the solver
     progress: bool = False
+    search: int = 0  # the effort; 0 searches where a start is missing, and -1 never
 
 
 class Rounding(NamedTuple):
@@ -69,6 +70,7 @@ class Solution(NamedTuple):
     robust_scale: float = 1.0
     prior_unit: float = 1.0  # what stood in for sigma beside the priors
     on_kink: bool = False
+    searched: bool = False
 
     @property
     def covariance(self) -> Floats:

@@ -20,7 +20,7 @@ Ending = tuple[int, int, tuple[str, ...]]  # a task's status, its cycles and its
 class Workspace:
     """Arrays must be float64, aligned and contiguous."""
 
-    __slots__ = ("_columns", "_data", "_elements", "_shape", "handle")
+    __slots__ = ("_columns", "_data", "_elements", "_shape", "_x", "handle")
 
     def __init__(self) -> None:
         self.handle: int = core.open_workspace()
@@ -93,6 +93,10 @@ class Workspace:
 
     def add_tie(self, index: int, program: Program) -> None:
         core.add_tie(self.handle, index, program.code, program.constants)
+
+    def plan_search(self, effort: int, ranges: Floats, x: Floats) -> None:
+        self._x = x
+        core.plan_search(self.handle, effort, ranges.T, x)
 
     def start_fit(
         self, start: Floats, guessed: Mask, linear: bool, only_folds: bool, prior_unit: float

@@ -81,6 +81,7 @@ def _restore_solution(document: dict[str, Any]) -> Solution:
         coverage=float(document["coverage"]),
         **_quality(document),
         prior_unit=float(document.get("prior_unit", 1)),
+        searched=_typed(document.get("searched", False), bool),
         on_kink=_typed(document.get("on_kink", False), bool),
     )
     if not (np.isfinite(solution.values).all() and np.isfinite(solution.triangle).all()):

@@ -107,6 +107,8 @@ def _quality(fit: Record) -> Iterator[str]:
         yield "No degree of freedom is left from which to scale the errors."
     if robust:
         yield f"Robust {robust} weights are included in the DSE and the errors."
+    if fit.solution.searched:
+        yield "Starting values were found by a search."
     if fit.solution.on_kink:
         yield "The minimum is on a kink of the model, so the errors are rough; check with profile."
     if fit.at_bound:

@@ -81,6 +81,7 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
         "weighted": problem.data.weighted,
         "prior_unit": solution.prior_unit,
         "on_kink": bool(solution.on_kink),
+        "searched": bool(solution.searched),
         "source": fit.labels.source,
         "left_out": left_out(fit),
         "notes": [*fit.labels.notes, *residual_notes(fit)],

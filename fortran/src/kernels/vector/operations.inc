@@ -16,6 +16,7 @@ subroutine operate(operation, groups, a, b, c, v)
    integer, intent(in) :: operation, groups
    real(dp), intent(in) :: a(8*groups), b(8*groups), c(8*groups)
    real(dp), intent(out) :: v(8*groups)
+   real(dp), parameter :: beyond_exp = 746  ! exp is then 0, or infinite
    real(dp) :: chosen, other
    integer :: i
 
@@ -26,7 +27,9 @@ subroutine operate(operation, groups, a, b, c, v)
    case (op_divide); v = a/b
    case (op_power); v = a**b
    case (op_negative); v = -a
-   case (op_exp); v = exp(a)
+   case (op_exp)  ! the vector routine takes a slow path for results out of range
+      v = exp(merge(0.0_dp, a, abs(a) > beyond_exp))
+      v = merge(merge(0.0_dp, infinity, a < 0), v, abs(a) > beyond_exp)
    case (op_log); v = log(a)
    case (op_log10); v = log10(a)
    case (op_sqrt); v = sqrt(a)
@@ -47,6 +50,31 @@ subroutine operate(operation, groups, a, b, c, v)
    case (op_atanh); v = atanh(a)
    case (op_erf); v = erf(a)
    case (op_erfc); v = erfc(a)
+   case (op_erfcx); v = erfc_scaled(a)
+   case (op_gamma); v = gamma(a)
+   case (op_lgamma); v = log_gamma(a)
+   case (op_expit); v = 1/(1 + exp(-a))
+   case (op_lambertw); v = lambert_w(a)
+   case (op_j0); v = bessel_j0(a)
+   case (op_j1); v = bessel_j1(a)
+   case (op_i0); v = bessel_i(0, a)
+   case (op_i1); v = bessel_i(1, a)
+   case (op_sinc); v = sinc(a)
+   case (op_sign); v = merge(sign(1.0_dp, a), a, abs(a) > 0)
+   case (op_heaviside); v = merge(b, merge(merge(1.0_dp, 0.0_dp, a > 0), a, a == a), a == 0)
+   case (op_erfcx_slope); v = erfcx_slope(a)
+   case (op_lgamma_slope); v = digamma(a)
+   case (op_j1_slope); v = (bessel_j0(a) - bessel_jn(2, a))/2
+   case (op_i1_slope); v = (bessel_i(0, a) + bessel_i(2, a))/2
+   case (op_sinc_slope); v = sinc_slope(a)
+   case (op_voigt); call voigt(size(v), 0, .false., a, b, c, v)
+   case (op_voigt_by_x); call voigt(size(v), 1, .false., a, b, c, v)
+   case (op_voigt_by_sigma)  ! the profile obeys the heat equation
+      call voigt(size(v), 2, .false., a, b, c, v)
+      v = b*v
+   case (op_voigt_by_gamma)
+      call voigt(size(v), 1, .true., a, b, c, v)
+      v = -sign(1.0_dp, c)*v
    case (op_less); v = merge(1.0_dp, 0.0_dp, a < b)
    case (op_less_equal); v = merge(1.0_dp, 0.0_dp, a <= b)
    case (op_equal); v = merge(1.0_dp, 0.0_dp, a == b)

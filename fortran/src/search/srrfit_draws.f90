@@ -1,0 +1,331 @@
+!> Drawing trial values for a nonlinear parameter: from its range, its prior or its bounds, from its
+!> anchors in the formula, or else from the sizes that x and its start suggest.
+!> The odds and spans here were tuned on simulated fits of some fifty shapes, and are not critical.
+module srrfit_draws
+   use srrfit_anchors, only: anchor, find_anchors, in_a_sum, in_a_wave, as_a_width, in_the_result
+   use srrfit_base, only: dp, pi, nan, is_finite
+   use srrfit_chance, only: chance
+   use srrfit_constraints, only: constraints
+   use srrfit_formula, only: formula
+   use srrfit_kernels, only: kernel_set, best_kernels
+   use srrfit_operations, only: op_constant, op_parameter, op_column
+   implicit none
+   private
+   public :: drawer
+
+   integer, parameter, public :: sketch_rows = 32  !< on which anchors are evaluated
+
+   !> The odds of: a draw from the prior, from the bounds, and without regard to the formula;
+   real(dp), parameter :: by_prior = 0.7_dp, by_bounds = 0.25_dp, blind = 0.05_dp
+   !> a positive value; a place among the data, and one outside them;
+   real(dp), parameter :: positive = 0.7_dp, among = 0.55_dp, outside = 0.15_dp
+   !> a frequency spread evenly; a length that is a datum's own, and one far beyond the usual.
+   real(dp), parameter :: evenly = 0.7_dp, own_length = 0.25_dp, unusual = 0.12_dp
+   !> Factors: for a number near 1, for a length beyond the span, and for the unusual.
+   real(dp), parameter :: near = 5, beyond_span = 3, far = 100
+   real(dp), parameter :: wide_range = 100  !< from one end to the other: drawn by its logarithm
+   integer, parameter :: most_tries = 4  !< to draw within the bounds
+
+   type :: drawer
+      type(chance) :: dice
+      real(dp), allocatable :: start(:), low(:), high(:)  !< a range has low < high
+      real(dp) :: n_rows = 1
+      !> Some rows of the formula's columns, or of x alone, and of y. The first two are the ends.
+      real(dp), allocatable :: sketch(:, :), y(:)
+      type(formula), pointer :: model => null()
+      type(anchor), allocatable :: anchors(:)
+      real(dp), allocatable, private :: registers(:, :)
+   contains
+      procedure :: study, draw, in_order, goes_with, has_waves, is_aliased, wrap_phases
+   end type drawer
+
+contains
+
+   !> Find the anchors of the parameters that will be drawn, if there is a formula.
+   subroutine study(self, drawn)
+      class(drawer), intent(inout) :: self
+      logical, intent(in) :: drawn(:)
+
+      allocate (self%anchors(0))
+      if (.not. associated(self%model)) return
+      self%anchors = find_anchors(self%model, drawn)
+      allocate (self%registers(sketch_rows, self%model%root), source=0.0_dp)
+   end subroutine study
+
+   !> The chosen parameters, each after those that its anchors depend on.
+   function in_order(self, chosen) result(order)
+      class(drawer), intent(in) :: self
+      logical, intent(in) :: chosen(:)
+      integer :: order(count(chosen)), load(size(chosen)), k
+
+      load = 0
+      do k = 1, size(self%anchors)
+         associate (j => self%anchors(k)%parameter)
+            load(j) = max(load(j), count(self%anchors(k)%depends_on .and. chosen))
+         end associate
+      end do
+      do k = 1, size(order)
+         order(k) = minloc(load, dim=1, mask=chosen)
+         load(order(k)) = huge(k)
+      end do
+   end function in_order
+
+   !> The parameters that share an anchor with j, as a peak's place and width do.
+   function goes_with(self, j) result(partners)
+      class(drawer), intent(in) :: self
+      integer, intent(in) :: j
+      logical :: partners(size(self%start))
+      integer :: k
+
+      partners = .false.
+      do k = 1, size(self%anchors)
+         if (self%anchors(k)%depends_on(j)) partners = partners .or. self%anchors(k)%depends_on
+      end do
+   end function goes_with
+
+   !> Whether a frequency is to be found, which takes more draws.
+   pure logical function has_waves(self)
+      class(drawer), intent(in) :: self
+      has_waves = any(self%anchors%kind == in_a_wave)
+   end function has_waves
+
+   !> Give parameter j a new value, to suit the others.
+   subroutine draw(self, j, limits, values)
+      class(drawer), intent(inout) :: self
+      integer, intent(in) :: j
+      type(constraints), intent(in) :: limits
+      real(dp), intent(inout) :: values(:)
+      real(dp) :: value, odds
+      integer :: try
+
+      associate (lower => limits%lower(j), upper => limits%upper(j), width => limits%prior_width(j))
+         do try = 1, most_tries
+            odds = self%dice%uniform()
+            if (self%low(j) < self%high(j)) then
+               value = within(self, self%low(j), self%high(j))
+            else if (is_finite(width) .and. odds < by_prior) then
+               value = limits%prior_mean(j) + width*near*(self%dice%uniform() - 0.5_dp)
+            else if (is_finite(upper - lower) .and. (odds > 1 - by_bounds .or. &
+                                                     try == most_tries)) then
+               value = within(self, lower, upper)
+            else
+               value = from_an_anchor(self, j, values)
+               if (.not. is_finite(value)) value = without_an_anchor(self, j)
+            end if
+            if (value >= lower .and. value <= upper) exit
+         end do
+         if (is_finite(value)) values(j) = max(lower, min(upper, value))
+      end associate
+   end subroutine draw
+
+   real(dp) function within(self, low, high)
+      type(drawer), intent(inout) :: self
+      real(dp), intent(in) :: low, high
+      real(dp) :: least, most
+      logical :: logarithmic
+
+      least = min(abs(low), abs(high))
+      most = max(abs(low), abs(high))
+      if (least == 0) least = most/wide_range**2
+      logarithmic = self%dice%uniform() < 0.5_dp
+      if (logarithmic .and. (low >= 0 .or. high <= 0) .and. most > wide_range*least) then
+         within = sign(self%dice%between(least, most), low + high)
+      else
+         within = low + (high - low)*self%dice%uniform()
+      end if
+   end function within
+
+   !> The anchor's two nodes in the sketch's rows, with its parameter at this value.
+   subroutine evaluate(self, at, values, value, node, other)
+      type(drawer), intent(inout) :: self
+      type(anchor), intent(in) :: at
+      real(dp), intent(in) :: values(:), value
+      real(dp), intent(out) :: node(sketch_rows), other(sketch_rows)
+      type(kernel_set) :: kernels
+      integer :: k, code(5, 1)
+
+      kernels = best_kernels()
+      do k = 1, size(at%needs)
+         associate (i => at%needs(k), nodes => self%model%nodes)
+            select case (nodes(1, i))
+            case (op_constant); self%registers(:, i) = self%model%constants(i)
+            case (op_column); self%registers(:, i) = self%sketch(:, nodes(2, i))
+            case (op_parameter)
+               self%registers(:, i) = merge(value, values(nodes(2, i)), nodes(2, i) == at%parameter)
+            case default
+               code(:4, 1) = max(1, nodes(:, i))
+               code(5, 1) = i
+               call kernels%execute(1, code, sketch_rows/8, self%model%root, self%registers)
+            end select
+         end associate
+      end do
+      node = self%registers(:, at%node)
+      other = 1
+      if (at%other > 0) other = self%registers(:, at%other)
+      if (at%kind == in_the_result) other = self%y
+   end subroutine evaluate
+
+   !> NaN if the parameter has no anchor, or this draw is to do without.
+   real(dp) function from_an_anchor(self, j, values) result(value)
+      type(drawer), intent(inout) :: self
+      integer, intent(in) :: j
+      real(dp), intent(in) :: values(:)
+      real(dp), dimension(sketch_rows) :: once, twice, other
+      real(dp) :: power, odds, magnitude
+      integer :: k, row
+
+      value = nan
+      odds = self%dice%uniform()
+      k = count(self%anchors%parameter == j)
+      if (k == 0 .or. odds < blind) return
+      k = findloc(self%anchors%parameter, j, dim=1) - 1 + self%dice%pick(k)
+      row = self%dice%pick(sketch_rows)
+      associate (at => self%anchors(k))
+         call evaluate(self, at, values, 2.0_dp, twice, other)
+         call evaluate(self, at, values, 1.0_dp, once, other)
+         power = log(abs(twice(row)/once(row)))/log(2.0_dp)
+         if (at%kind == in_a_sum .and. at%other_varies .and. .not. at%node_varies .and. &
+             abs(power) < 1.5_dp) then
+            value = cancelling(self, at, other*merge(1, -1, at%subtracts), row)
+            if (power < 0) value = once(row)/value
+            if (power > 0) value = value/(twice(row) - once(row)) + &
+                                   (1 - once(row)/(twice(row) - once(row)))
+            if (is_finite(value)) return
+         end if
+         if (at%node_varies) then
+            magnitude = length_in(self, root_of(once/other, power), row, at%kind == in_a_wave)
+            if (power > 0) magnitude = 1/magnitude
+         else if (at%other_varies) then
+            magnitude = length_in(self, root_of(other/once, power), row, .false.)
+            if (power < 0) magnitude = 1/magnitude
+         else
+            magnitude = abs(other(row)/once(row)*near_one(self))**(1/power)
+         end if
+         value = magnitude
+         if (at%kind == in_a_wave .or. at%kind == as_a_width .or. abs(power) > 1.5_dp) return
+         if (self%dice%uniform() > positive) value = -magnitude
+      end associate
+   end function from_an_anchor
+
+   !> A place at which the sum vanishes: in a row, or outside them all. NaN to draw a length
+   !> instead.
+   real(dp) function cancelling(self, at, places, row) result(place)
+      type(drawer), intent(inout) :: self
+      type(anchor), intent(in) :: at
+      real(dp), intent(in) :: places(:)
+      integer, intent(in) :: row
+      real(dp) :: odds, span
+
+      odds = self%dice%uniform()
+      span = maxval(places) - minval(places)
+      if (at%is_phase) then
+         place = pi*(2*odds - 1)
+      else if (odds < among + outside) then
+         place = places(row)
+         if (odds < outside) place = minval(places) - span*self%dice%between(1/far, beyond_span)
+         if (odds < outside/2) place = maxval(places) + minval(places) - place
+      else
+         place = nan
+      end if
+   end function cancelling
+
+   !> Signed, so that the span of x - c is that of x.
+   pure function root_of(numbers, power) result(roots)
+      real(dp), intent(in) :: numbers(:), power
+      real(dp) :: roots(size(numbers))
+
+      if (abs(abs(power) - 1) < 1e-9_dp) then  ! the usual powers, without the cost of pow
+         roots = numbers
+      else if (abs(abs(power) - 2) < 1e-9_dp) then
+         roots = sqrt(abs(numbers))
+      else
+         roots = abs(numbers)**(1/abs(power))
+      end if
+   end function root_of
+
+   !> A length on which these places differ: from their spacing to beyond their span. For a wave, it
+   !> is the inverse of a frequency up to Nyquist's.
+   real(dp) function length_in(self, places, row, wave) result(length)
+      type(drawer), intent(inout) :: self
+      real(dp), intent(in) :: places(:)
+      integer, intent(in) :: row
+      logical, intent(in) :: wave
+      real(dp) :: span, odds
+
+      span = maxval(places, is_finite(places)) - minval(places, is_finite(places))
+      odds = self%dice%uniform()
+      if (wave) then
+         length = span/(pi*(self%n_rows - 1)*self%dice%uniform())
+         if (odds > evenly) length = span*self%dice%between(1/(pi*self%n_rows), 1.0_dp)
+      else if (odds < unusual) then
+         length = max(span, abs(places(row)))*self%dice%between(1/far**2, far)
+      else if (odds < unusual + own_length) then
+         length = abs(places(row))*self%dice%between(0.5_dp, 2.0_dp)
+      else
+         length = span*self%dice%between(min(1/self%n_rows, 0.03_dp), beyond_span)
+      end if
+   end function length_in
+
+   real(dp) function near_one(self)
+      type(drawer), intent(inout) :: self
+      real(dp) :: factor
+
+      factor = merge(far, near, self%dice%uniform() < unusual)
+      near_one = self%dice%between(1/factor, factor)
+   end function near_one
+
+   !> Any of the ways in which a parameter can relate to x, or to its own start.
+   real(dp) function without_an_anchor(self, j) result(value)
+      type(drawer), intent(inout) :: self
+      integer, intent(in) :: j
+      integer :: way, row
+
+      way = self%dice%pick(merge(7, 2, size(self%sketch, 2) > 0))
+      row = self%dice%pick(sketch_rows)
+      select case (way)
+      case (1); value = merge(self%start(j), 1.0_dp, self%start(j) /= 0)*near_one(self)
+      case (2); value = merge(self%start(j), 1.0_dp, self%start(j) /= 0)*self%dice%between(1/far, &
+                                                                                           far)
+      case (3, 4); value = self%sketch(row, 1)
+      case (5); value = length_in(self, self%sketch(:, 1), row, .false.)
+      case default; value = 1/length_in(self, self%sketch(:, 1), row, way == 7)
+      end select
+      if (way == 3 .or. way == 4) return
+      if (self%dice%uniform() > (1 + positive)/2) value = -value
+   end function without_an_anchor
+
+   !> Whether a wave turns by more than half a cycle from one row to the next.
+   logical function is_aliased(self, values)
+      class(drawer), intent(inout) :: self
+      real(dp), intent(in) :: values(:)
+      real(dp), dimension(sketch_rows) :: phases, unused
+      integer :: k
+
+      is_aliased = .false.
+      do k = 1, size(self%anchors)
+         if (self%anchors(k)%kind /= in_a_wave) cycle
+         call evaluate(self, self%anchors(k), values, values(self%anchors(k)%parameter), phases, &
+                       unused)
+         is_aliased = is_aliased .or. maxval(phases) - minval(phases) > pi*(self%n_rows - 1)
+      end do
+   end function is_aliased
+
+   !> Turn the phase that is parameter j by these half cycles, and bring it within half a cycle of
+   !> 0.
+   subroutine wrap_phases(self, j, half_cycles, values)
+      class(drawer), intent(inout) :: self
+      integer, intent(in) :: j, half_cycles
+      real(dp), intent(inout) :: values(:)
+      real(dp), dimension(sketch_rows) :: once, unused
+      integer :: k
+
+      k = findloc(self%anchors%parameter == j .and. self%anchors%is_phase, .true., dim=1)
+      if (k == 0) return
+      call evaluate(self, self%anchors(k), values, 1.0_dp, once, unused)
+      associate (turned => values(j)*once(1)/(2*pi) + half_cycles/2.0_dp)
+         if (half_cycles /= 0 .or. abs(turned) > 0.5_dp) values(j) = &
+            (turned - anint(turned))*2*pi/once(1)
+      end associate
+   end subroutine wrap_phases
+
+end module srrfit_draws

@@ -1,0 +1,97 @@
+!> Whether residuals plainly follow x, as they do where a model has missed something.
+module srrfit_structure
+   use srrfit_base, only: dp, i8, is_finite, norm, select_smallest
+   use srrfit_robust, only: median_scale
+   implicit none
+   private
+   public :: structure_in, spikes_in, order_of
+
+   !> In the residuals' rms: so that a lone outlier is no structure.
+   real(dp), parameter :: clip = 2.5_dp
+   !> Scores that noise reaches about once in 10,000 fits: of the correlation between neighbours,
+   !> and of the sum over any window.
+   real(dp), parameter :: neighbours_limit = 3.5_dp, window_limit = 5.5_dp
+   !> Many data show any slight misfit. Plain is a correlation, or a window's mean, above these.
+   real(dp), parameter :: plain_correlation = 0.2_dp, plain_mean = 0.5_dp
+
+contains
+
+   !> For residuals in the order of x: above 1 if the structure is plain.
+   pure real(dp) function structure_in(residuals) result(score)
+      real(dp), intent(in) :: residuals(:)
+      real(dp), allocatable :: z(:)
+      real(dp) :: rms, width
+      integer(i8) :: n
+
+      score = 0
+      n = size(residuals, kind=i8)
+      rms = norm(residuals)/sqrt(real(max(1_i8, n), dp))
+      if (.not. (rms > 0 .and. is_finite(rms))) return
+      z = max(-clip, min(clip, residuals/rms))
+      score = dot_product(z(2:), z(:n - 1))/dot_product(z, z) &
+              /max(plain_correlation, neighbours_limit/sqrt(real(n + 3, dp)))
+      width = 1
+      do while (n >= 4)  ! windows of twice the width, which overlap by half
+         n = n/2
+         z(:n) = z(1:2*n:2) + z(2:2*n:2)
+         width = 2*width
+         score = max(score, maxval(abs(z(2:n) + z(:n - 1))) &
+                     /max(window_limit*sqrt(2*width), plain_mean*2*width))
+      end do
+   end function structure_in
+
+   !> For data in the order of x: those far from the median of their neighbours.
+   function spikes_in(y, sigma) result(spikes)
+      real(dp), intent(in) :: y(:), sigma(:)
+      logical :: spikes(size(y))
+      real(dp), parameter :: far = 6  ! times the scatter between neighbours: never noise
+      integer, parameter :: window = 5  ! whose median two outliers cannot move
+      real(dp), allocatable :: steps(:)
+      real(dp) :: near(window), limit
+      integer :: i, first
+
+      spikes = .false.
+      if (size(y) < 2*window) return
+      steps = (y(2:) - y(:size(y) - 1))/hypot(sigma(2:), sigma(:size(y) - 1))
+      limit = far*median_scale(steps)
+      do i = 1, size(y)
+         first = max(1, min(i - 2, size(y) - window + 1))
+         near = y(first:first + window - 1)
+         call select_smallest(near, 3_i8)
+         spikes(i) = abs(y(i) - near(3)) > limit*sigma(i) .and. limit > 0
+      end do
+   end function spikes_in
+
+   !> The order that sorts x, by merging. NaN goes anywhere.
+   pure function order_of(x) result(order)
+      real(dp), intent(in) :: x(:)
+      integer, allocatable :: order(:), merged(:)
+      integer :: n, width, low, middle, high, i, j, k
+
+      n = size(x)
+      order = [(i, i=1, n)]
+      if (.not. any(x(2:) < x(:n - 1))) return
+      merged = order
+      width = 1
+      do while (width < n)
+         do low = 1, n, 2*width
+            middle = min(low + width, n + 1)
+            high = min(middle + width, n + 1)
+            i = low
+            j = middle
+            do k = low, high - 1
+               if (j < high .and. (i == middle .or. x(order(min(j, n))) < x(order(min(i, n))))) then
+                  merged(k) = order(j)
+                  j = j + 1
+               else
+                  merged(k) = order(i)
+                  i = i + 1
+               end if
+            end do
+         end do
+         order = merged
+         width = 2*width
+      end do
+   end function order_of
+
+end module srrfit_structure
