@@ -21,7 +21,7 @@ test: $(VENV)/extra-test
 # The same tests on a build with -fcheck=all, in which warnings are errors.
 test-checked: $(VENV)/extra-test
 	rm -rf build/checked
-	$(PIP) --no-deps --target build/checked -Csetup-args=-Dchecked=true .
+	$(PIP) --no-deps --target build/checked --config-settings=setup-args=-Dchecked=true .
 	PATH="$(BIN):$$PATH" PYTHONPATH="$(abspath build/checked)" SRRFIT_TEST_CHECKED=true \
 		$(BIN)/python -m pytest -q
 

@@ -176,7 +176,7 @@ def bisects(x, a, b, c):
 
 
 def differs_far_from_the_start(x, a, b, c):
-    return decay(x, a, b, c) + (0 if isinstance(c, float) else 0.1 * (c - 1) * x)
+    return decay(x, a, b, c) + (0 if type(c) is np.float64 else 0.1 * (c - 1) * x)
 
 
 @pytest.mark.parametrize(
@@ -196,7 +196,7 @@ def differs_far_from_the_start(x, a, b, c):
         (lambda x, a, b, c: decay(x, a, b, c) * scipy.special.jv(0, 0 * a), "differences"),
         (lambda x, a, b, c: decay(x, np.sum(a + 0 * x) / len(x), b, c), "differences"),
         (lambda x, a, b, c: [decay(t, a, b, c) for t in x], "differences"),
-        (lambda x, a, b, c: decay(x, a, b, c if isinstance(c, float) else 2 * c), "differences"),
+        (lambda x, a, b, c: decay(x, a, b, c if type(c) is np.float64 else 2 * c), "differences"),
         (differs_far_from_the_start, "differences"),
         (bisects, "differences"),
     ],

@@ -115,7 +115,7 @@ def spoilt(values, value):
         (lambda x, y: {"y": y[1:]}, "40.*39"),
         (lambda x, y: {"y": y + 0j}, "y is complex"),
         (lambda x, y: {"y": ["a"] * 40}, "y must hold real numbers"),
-        (lambda x, y: {"y": np.ones((40, 2))}, "y has shape"),
+        (lambda x, y: {"y": np.ones((40, 2))}, r"\(40, 2\)|y has 80"),
         (lambda x, y: {"x": x[:1], "y": y[:1]}, "1 usable data, fewer than"),
         (lambda x, y: {"x": x[:0], "y": y[:0]}, "0 usable data"),
         (lambda x, y: {"confidence": 95}, "confidence is 95"),

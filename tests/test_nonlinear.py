@@ -274,11 +274,3 @@ def test_curve_fit_is_scipys(rng, options):
     theirs = scipy.optimize.curve_fit(decay, x, y, START, **options)
     assert_allclose(ours[0], theirs[0], rtol=1e-6)
     assert_allclose(ours[1], theirs[1], rtol=1e-4)
-
-
-@pytest.mark.parametrize(
-    "option", [{"loss": "huber"}, {"xtol": 1}, {"full_output": 1}, {"jac": "cs"}]
-)
-def test_curve_fit_refuses_by_name(rng, option):
-    with pytest.raises((TypeError, ValueError), match=next(iter(option))):
-        srrfit.curve_fit(decay, *decay_data(rng), **option)

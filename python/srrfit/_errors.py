@@ -1,6 +1,7 @@
 """Exceptions, warnings, and the phrases that messages share."""
 
 import difflib
+import functools
 import importlib
 import inspect
 import os
@@ -28,14 +29,25 @@ class ConvergenceError(RuntimeError):
         return type(self), (str(self), self.fit)
 
 
-def warn(message: str) -> None:
+@functools.cache
+def scipy_warning() -> type[FitWarning]:
+    """A FitWarning that is SciPy's OptimizeWarning too, if SciPy is installed."""
+    try:
+        theirs = importlib.import_module("scipy.optimize").OptimizeWarning
+    except ImportError:
+        return FitWarning
+    members = {"__module__": "srrfit", "__reduce__": lambda self: (FitWarning, self.args)}
+    return type("FitWarning", (FitWarning, theirs), members)
+
+
+def warn(message: str, category: type[FitWarning] = FitWarning) -> None:
     """Warn at the first line outside this package."""
     package = os.path.dirname(__file__) + os.sep
     frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, FitWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:

@@ -8,17 +8,18 @@ import numpy as np
 
 from .._engine.record import Record
 from .._errors import listing, require, warn
-from .._input.arguments import numeric, protected
+from .._input.arguments import arrays_in, numeric, protected
 from .._input.columns import column_keys, find_columns, stack_columns
+from .._input.containers import conversion, in_unit_of
 from .._input.data import as_floats
 from .._input.formula import Formula
-from .._input.parameters import index_of
+from .._input.parameters import Parameters, index_of
 from .._models.callbacks import shaped
 from .._models.function import FunctionModel
 from .._models.rows import build_program
 from .._models.sources import ProgramModel
-from .._models.trace import trace
-from .._native import AT_BOUND, TIED, Floats, Solution, routines
+from .._models.trace import traces
+from .._native import AT_BOUND, FIXED, TIED, Floats, Solution, routines
 from .estimate import Estimate
 
 Quantity = str | Callable[..., Any]
@@ -60,11 +61,11 @@ def _from_function(solution: Solution, call: Call, may_trace: bool = True) -> Pr
     if may_trace and isinstance(result, list | tuple) and values.ndim == 1:
         parts = [lambda p, k=k: call(p)[k] for k in range(len(values))]
         return _joined([_from_function(solution, part) for part in parts])
-    if may_trace and values.size and (traced := trace(call, len(point), values.size)):
-        traced_values, gradients = ProgramModel(*traced, len(point)).table(point, True)
-        terms = abs(gradients * point).sum(axis=1) + abs(values.ravel())
-        if not (abs(traced_values - values.ravel()) > _TRACE_AGREES * np.nan_to_num(terms)).any():
-            return _from_gradients(solution, values, gradients)
+    for traced in traces(call, point, values.shape or (1,)) if may_trace and values.size else ():
+        moved = Parameters(("",) * len(point), point).moved()
+        moved = np.where(solution.roles == FIXED, point, moved)
+        if _agree(traced, flat, moved) and _agree(traced, flat, point):
+            return _from_gradients(solution, values, traced.table(point, True)[1])
     components = _changes_along(flat, point, solution.root * solution.scale)
     stderr = np.hypot.reduce(components, axis=1, initial=0.0)
     for direction in solution.null.T:
@@ -74,6 +75,19 @@ def _from_function(solution: Solution, call: Call, may_trace: bool = True) -> Pr
         along, alone = (abs(flat(point + s) - flat(point - s)) for s in (step, lone))
         stderr[along > _CANCELLED * alone + _ROUNDING * abs(values.ravel())] = np.inf
     return values, components, stderr
+
+
+def _agree(traced: ProgramModel, function: Callable[[Floats], Floats], point: Floats) -> bool:
+    try:
+        expected = function(point)
+    except Exception:  # it need not be defined away from the solution
+        return False
+    values, gradients = traced.table(point, True)
+    terms = np.nan_to_num(abs(gradients * point).sum(axis=1) + abs(expected))
+    differ = (abs(values - expected) > _TRACE_AGREES * terms) | (
+        np.isnan(values) != np.isnan(expected)
+    )
+    return not differ.any()
 
 
 def _changes_along(function: Callable[[Floats], Floats], point: Floats, axes: Floats) -> Floats:
@@ -201,7 +215,11 @@ def _predict_formula(fit: Record, text: str, x: Any) -> Propagated:
     columns = find_columns(needed, x)
     if missing := [name for name in needed if name not in columns]:
         raise ValueError(f"x needs the column {listing(missing)}; give a mapping of the columns")
-    arrays = {name: as_floats(column, name) for name, column in columns.items()}
+    fitted = fit.problem.curve.x or {}
+    arrays = {
+        name: as_floats(in_unit_of(column, fitted.get(name), name), name)
+        for name, column in columns.items()
+    }
     try:
         np.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError:
@@ -209,17 +227,37 @@ def _predict_formula(fit: Record, text: str, x: Any) -> Propagated:
     return _from_formula(fit, Formula(text), arrays)
 
 
+def _in_units_of(x: Any, fitted: Any) -> Any:
+    if isinstance(x, tuple) and isinstance(fitted, tuple) and len(x) == len(fitted):
+        return tuple(map(_in_units_of, x, fitted))
+    keys, known = column_keys(x), column_keys(fitted) or ()
+    if keys is None or not (type(x) is dict or hasattr(type(x), "itercols")):
+        return in_unit_of(x, fitted, "x")
+    return {key: _in_units_of(x[key], fitted[key]) if key in known else x[key] for key in keys}
+
+
 def _predict_function(fit: Record, function: Callable[..., Any], x: Any) -> Propagated:
     curve, solution = fit.problem.curve, fit.solution
     single = np.isscalar(x)
-    model = FunctionModel(function, protected(numeric([x] if single else x), None), 0, None)
-    if curve.jac is None:
-        values, *errors = _from_function(solution, model.call, curve.trace)
+    if curve.as_given:
+        model = FunctionModel(function, None, curve.like, None).with_x(x, as_given=True)
     else:
-        values = np.array(as_floats(model.call(solution.values), "the model's result"))
+        x = numeric([x] if single else _in_units_of(x, curve.given_x))
+        model = FunctionModel(function, protected(x), curve.like, None)
+    if curve.jac is None:
+        values, *errors = _from_function(solution, model.result, curve.trace)
+    else:
+        values = np.array(as_floats(model.result(solution.values), "the model's result"))
         shape = values.size, len(fit.names)
-        gradients = shaped(model.call(solution.values, curve.jac), shape, "jac's result")
+        gradients = as_floats(model.call(solution.values, curve.jac), "jac's result")
+        if gradients.shape[:-1] == values.shape:  # of an image
+            gradients = gradients.reshape(-1, gradients.shape[-1])
+        gradients = shaped(gradients, shape, "jac's result")
         values, *errors = _from_gradients(solution, values, gradients)
+    image = fit.problem.data.shape
+    if image and values.shape == (np.prod(image),):  # from a function that flattens its result
+        on_grid = any(a.shape[-len(image) :] == image for a in arrays_in(x).values())
+        values = values.reshape(image) if on_grid else values
     return values.squeeze() if single else values, errors[0], errors[1]
 
 
@@ -244,6 +282,7 @@ def predict(fit: Record, x: Any, sigma: Any) -> Estimate:
         components = components.repeat(len(x), axis=0)
     if sigma is not None:
         noise = as_floats(sigma, "sigma")
+        noise = noise * conversion(sigma, curve.like, "sigma") if curve.like is not None else noise
         if noise.shape not in ((), values.shape) or not (noise >= 0).all():
             raise ValueError("sigma must be a positive number, or one for each prediction")
         stderr = np.hypot(stderr, solution.scale * noise.ravel())

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._engine.record import Record, check_sigma, with_residuals
+from .._input.containers import magnitude
 from .._native import Floats
 
 STRONG_CORRELATION = 0.95  # the Practical Guide's threshold
@@ -21,7 +22,7 @@ def abscissa(fit: Record) -> tuple[str, Floats] | None:
         return None
     if x is None or isinstance(x, dict) or not fit.problem.in_memory:
         return None
-    values: Any = np.asarray(x).squeeze()
+    values: Any = np.asarray(magnitude(x)).squeeze()
     if data.kept is not None and values.shape == data.kept.shape:
         values = values[data.kept]
     if values.shape != data.y.shape or values.dtype.kind not in "fiu":

@@ -11,7 +11,8 @@ import numpy as np
 from .._engine.fitting import solve_design
 from .._engine.record import record_of
 from .._engine.tasks import Problem, fold, solve
-from .._input.data import UNIT_SIGMA, Observations, is_masked
+from .._input.containers import is_masked
+from .._input.data import UNIT_SIGMA, Observations
 from .._input.options import fit_options
 from .._input.parameters import Parameters, checked_names
 from .._models.rows import read_design

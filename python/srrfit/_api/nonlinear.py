@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.fitting import solve_formula, solve_function
+from .._engine.fitting import solve_formula
+from .._engine.functions import function_problem, solve_function
 from .._engine.record import record_of
 from .._engine.tasks import Curve, Problem, solve
-from .._input.arguments import arrays_in_use, check_x, has_nan, numeric, protected
-from .._input.data import is_dask, observe
+from .._input.data import observe
 from .._input.options import fit_options, whole_number
 from .._input.parameters import Parameters, checked_names, labelled
 from .._models.callbacks import RowsModel, for_data
-from .._models.function import FunctionModel, parameter_names
+from .._models.function import parameter_names
 from .._native import Floats
 from .result import Fit, conclude
 
@@ -51,12 +51,12 @@ def fit(
     x
         An array, or named columns. In a formula, the names that are not columns are parameters.
     y
-        N observations.
+        N observations, in any shape.
     p0
         Starting values, in order or by name. Those left out are searched for. By name, a pair
         ``(low, high)`` is a range to search, which is not a bound.
     sigma
-        The uncertainties: one number, N numbers, or an N x N covariance. inf leaves a datum out.
+        The uncertainties, which broadcast to y, or an N x N covariance. inf leaves a datum out.
     jac
         ``jac(x, *p)`` gives a function's N x M derivatives, unweighted.
     fixed
@@ -102,18 +102,9 @@ def fit(
         )
     if not callable(model) or not (jac is None or callable(jac)):
         raise TypeError("model must be a formula or a function, and jac a function")
-    if is_dask(x, y, sigma):
-        raise TypeError("Dask arrays need the model as a formula; for a function, compute them")
     parameters = Parameters(parameter_names(model, p0), p0, *constraints)
-    x = numeric(x)
-    arrays = arrays_in_use(model, x, parameters.start)
-    data = observe(y, sigma, nan_policy, arrays.values(), remove=True)
-    if data.kept is None and has_nan(arrays.values()):
-        check_x(arrays, data)
-    x = protected(x, data.kept)
-    function = FunctionModel(model, x, len(data.y), jac)
     curve = Curve(model, x, (), jac, trace)
-    problem = Problem(for_data(function, data), data, parameters, options, curve)
+    problem, function = function_problem(curve, y, sigma, parameters, nan_policy, options)
     return conclude(record_of(*solve_function(problem, function)), Fit)
 
 

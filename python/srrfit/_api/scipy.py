@@ -1,72 +1,185 @@
 """SciPy's curve_fit, on this package's solver."""
 
+import inspect
+import math
 from collections.abc import Callable
+from contextlib import suppress
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from .._errors import listing, warn
-from .._native import Floats
-from .nonlinear import fit
+from .._engine.fitting import solve_formula
+from .._engine.functions import function_problem, solve_function
+from .._engine.losses import Loss, covariance_at, linearised, solve_with_loss
+from .._engine.record import Record, record_of
+from .._engine.tasks import Curve
+from .._errors import ConvergenceError, listing, scipy_warning, suggestion, warn
+from .._input.options import fit_options
+from .._input.parameters import Parameters, labelled
+from .._models.function import parameter_names
+from .._native import AT_BOUND, CONVERGED, Floats, Options
+from .result import Fit
 
-_SAME_RESULT = (None, "lm", "trf", "dogbox")
-_INSTEAD = {
-    "loss": 'use srrfit.fit with robust="huber"',
-    "f_scale": 'use srrfit.fit with robust="huber"',
-    **dict.fromkeys(("ftol", "xtol", "gtol"), "the fit always converges fully; leave it out"),
-    **dict.fromkeys(("x_scale", "diag"), "the fit does not depend on units; leave it out"),
-    **dict.fromkeys(("epsfcn", "diff_step"), "steps are chosen from the model; leave it out"),
-}
+_NO_BOUNDS = (-np.inf, np.inf)
+# The fit converges fully, chooses its own steps and does not depend on units.
+_NEEDLESS = (
+    *("ftol", "xtol", "gtol", "epsfcn", "diff_step", "factor", "diag", "x_scale"),
+    *("tr_solver", "tr_options", "jac_sparsity", "workers"),
+)
+_OPTIONS = (*_NEEDLESS, "maxfev", "max_nfev", "loss", "f_scale", "col_deriv", "verbose", "callback")
+_NO_COVARIANCE = "Covariance of the parameters could not be estimated"
+
+
+class TooFewData(TypeError, ValueError):
+    """SciPy's callers catch the one, and those of `srrfit.fit` the other."""
 
 
 def curve_fit(
-    f: Callable[..., Any],
+    f: Callable[..., Any] | str,
     xdata: Any,
     ydata: Any,
     p0: Any = None,
     sigma: Any = None,
     absolute_sigma: bool = False,
     check_finite: bool | None = None,
-    bounds: Any = (-np.inf, np.inf),
+    bounds: Any = _NO_BOUNDS,
     method: str | None = None,
     jac: Callable[..., Any] | str | None = None,
     *,
     full_output: bool = False,
     nan_policy: str | None = None,
     **kwargs: Any,
-) -> tuple[Floats, Floats]:
-    """``popt, pcov``, with the arguments of ``scipy.optimize.curve_fit``.
+) -> Any:
+    """``popt, pcov``, with the arguments and results of ``scipy.optimize.curve_fit``.
 
-    "lm", "trf" and "dogbox" all name the one trust-region solver. ``maxfev`` or ``max_nfev`` limits
-    its cycles. The data are always checked. Any other option is refused by name.
+    "lm", "trf" and "dogbox" all name the one trust-region solver, which always converges fully, so
+    tolerances and scales have no effect. ``maxfev`` or ``max_nfev`` limits its cycles.
     """
-    limits = [kwargs.pop(name, None) for name in ("maxfev", "max_nfev")]
-    if kwargs.get("loss") == "linear":
-        del kwargs["loss"]
-    if full_output:
-        raise TypeError("curve_fit does not support full_output; srrfit.fit returns a full result")
-    for name in kwargs:
-        raise TypeError(f"curve_fit does not support {name}; {_INSTEAD.get(name, 'leave it out')}")
-    if method not in _SAME_RESULT:
-        raise ValueError(f"curve_fit does not support method={method!r}; leave it out")
-    if isinstance(jac, str) and jac not in ("2-point", "3-point"):
-        raise ValueError(f"curve_fit does not support jac={jac!r}; leave it out")
-    unbounded = isinstance(bounds, tuple) and all(
-        isinstance(side, float) and side == end
-        for side, end in zip(bounds, (-np.inf, np.inf), strict=False)
-    )
-    result = fit(
-        f,
-        xdata,
-        ydata,
-        p0,
-        sigma,
-        jac=None if isinstance(jac, str) else jac,
-        bounds=None if unbounded else bounds,
-        absolute_sigma=absolute_sigma,
-        nan_policy=nan_policy or "raise",
-        max_cycles=limits[0] or limits[1] or None,
-    )
-    if not unbounded and result.at_bound:
-        warn(f"{listing(result.at_bound)} ended on a bound, where pcov has no variance to give")
-    return result.values.copy(), result.covariance.copy()
+    _check_options(method, jac, kwargs)
+    limit = kwargs.get("max_nfev") or kwargs.get("maxfev")
+    cycles = math.ceil(min(limit, 2**31 - 1)) if limit else None
+    options = fit_options(absolute_sigma, 0.95, max_cycles=cycles)
+    p0, bounds = _start(f, p0), None if bounds is _NO_BOUNDS else bounds
+    loss = Loss.of(kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0))
+    curve = Curve(f, xdata, jac=_jacobian(jac, kwargs.get("col_deriv")))
+    try:
+        record, calls = _solve(
+            curve, ydata, sigma, p0, bounds, nan_policy or "raise", options, loss
+        )
+    except ValueError as error:
+        if "fewer data than needed" in str(error):
+            raise TooFewData(*error.args) from None
+        raise
+    results = _conclude(record, loss)
+    if kwargs.get("verbose"):
+        cost = record.solution.chi2 / 2
+        print(f"Converged after {record.outcome.cycles} cycles, at a cost of {cost:.4e}.")
+    if kwargs.get("callback"):
+        _call_back(kwargs["callback"], record, calls)
+    return (*results, *_details(record, calls)) if full_output else results
+
+
+def _solve(
+    curve: Curve,
+    y: Any,
+    sigma: Any,
+    p0: Any,
+    bounds: Any,
+    nan_policy: str,
+    options: Options,
+    loss: Loss | None,
+) -> tuple[Record, int]:
+    """The fit, and how often its model was evaluated."""
+    f = curve.model
+    if isinstance(f, str) and curve.jac is None and loss is None:
+        constraints = None, None, bounds, None
+        record = solve_formula(f, curve.x, y, p0, sigma, constraints, nan_policy, options)
+        return record, record.outcome.cycles + 1
+    if not callable(f):
+        raise TypeError("f must be a function, or a formula with neither jac nor loss")
+    parameters = Parameters(parameter_names(f, p0), p0, bounds=bounds)
+    problem, function = function_problem(curve, y, sigma, parameters, nan_policy, options, True)
+    if loss is not None:
+        return record_of(problem, solve_with_loss(problem, function, loss)), function.calls
+    record = record_of(*solve_function(problem, function))
+    is_traced = record.problem.model is not problem.model
+    return record, function.calls + is_traced * record.outcome.cycles
+
+
+def _check_options(method: str | None, jac: Any, options: dict[str, Any]) -> None:
+    for name in options:
+        if name == "args":
+            raise ValueError("'args' is not a supported keyword argument; use functools.partial")
+        if name not in _OPTIONS:
+            raise TypeError(f"curve_fit has no option {name!r}; {suggestion(name, _OPTIONS)}")
+    if method not in (None, "lm", "trf", "dogbox"):
+        raise ValueError(f'method cannot be {method!r}; choose from "lm", "trf", "dogbox"')
+    if not (jac is None or callable(jac) or jac in ("2-point", "3-point", "cs")):
+        raise ValueError(f'jac cannot be {jac!r}; give a function, "2-point", "3-point" or "cs"')
+
+
+def _start(f: Any, p0: Any) -> Any:
+    """A Series goes by its labels if they are the function's own names, and else in order."""
+    by_name = labelled(p0)
+    if by_name is p0 or isinstance(f, str) or set(by_name) <= set(parameter_names(f, by_name)):
+        return by_name
+    return list(by_name.values())
+
+
+def _jacobian(jac: Any, by_columns: Any) -> Callable[..., Any] | None:
+    if not callable(jac):
+        return None
+
+    def dense(x: Any, *parameters: float) -> Any:
+        matrix = jac(x, *parameters)
+        if hasattr(matrix, "toarray") or hasattr(matrix, "matmat"):  # sparse, or an operator
+            matrix = matrix @ np.eye(matrix.shape[1])
+        return np.transpose(matrix) if by_columns else matrix
+
+    return dense
+
+
+def _conclude(record: Record, loss: Loss | None) -> tuple[Floats, Floats]:
+    solution, remarks = record.solution, record.outcome.remarks
+    if record.outcome.status != CONVERGED:
+        raise ConvergenceError(f"Optimal parameters not found: {remarks[0]}", Fit(record))
+    has_bounds = AT_BOUND in solution.roles.tolist()
+    covariance = covariance_at(record, loss) if loss or has_bounds else solution.covariance
+    if not math.isfinite(np.maximum.reduce(covariance, None)):
+        covariance = np.full(covariance.shape, np.inf)
+        remarks = (": ".join((_NO_COVARIANCE, *remarks[:1])), *remarks[1:])
+    elif has_bounds:
+        remarks += (f"{listing(record.at_bound)} ended on a bound, which pcov takes no account of",)
+    for remark in remarks:
+        warn(remark, scipy_warning())
+    return solution.values.copy(), covariance.copy()
+
+
+def _details(record: Record, calls: int) -> tuple[dict[str, Any], str, int]:
+    """As MINPACK has them: the upper triangle of fjac.T is R, with the columns in order ipvt."""
+    misfit, jacobian = linearised(record)
+    orthogonal, triangle = np.linalg.qr(np.nan_to_num(jacobian))
+    factored = np.zeros(jacobian.shape)
+    factored[: len(triangle)] = triangle
+    details = {
+        "fvec": misfit,
+        "nfev": calls,
+        "fjac": factored.T,
+        "ipvt": np.arange(len(record.names), dtype=np.int32),
+        "qtf": orthogonal.T @ misfit,
+    }
+    if record.problem.curve.jac is not None:
+        details["njev"] = record.outcome.cycles + 1
+    return details, "The fit converged: no step can lower the sum of squares.", 1
+
+
+def _call_back(callback: Callable[..., Any], record: Record, calls: int) -> None:
+    """The cycles run in Fortran, so it is called once, with the result."""
+    x, cost = record.solution.values.copy(), record.solution.chi2 / 2
+    with suppress(StopIteration):
+        if set(inspect.signature(callback).parameters) == {"intermediate_result"}:
+            state = {"fun": linearised(record)[0], "nit": record.outcome.cycles, "nfev": calls}
+            callback(intermediate_result=SimpleNamespace(x=x, cost=cost, **state))
+        else:
+            callback(x)

@@ -15,7 +15,8 @@ import numpy as np
 
 from .._errors import require
 from .._input.columns import label
-from .._input.data import UNIT_SIGMA, Observations, is_dask
+from .._input.containers import conversion, is_dask, is_masked, magnitude, mask_of
+from .._input.data import UNIT_SIGMA, Observations
 from .._input.parameters import check_count
 from .._models.rows import read_design, read_formula_rows
 from .._models.sources import Model
@@ -118,8 +119,13 @@ def _aligned(arrays: dict[str, Any], uses_dask: bool) -> tuple[list[Any], list[i
     """The arrays cut at the same rows, and the number of rows in each cut."""
     array = require("dask.array", "dask", "a Dask array") if uses_dask else None
     given = {}
+    factor = conversion(arrays["sigma"], arrays["y"], "sigma")
     for name, values in arrays.items():
-        if hasattr(values, "to_dask_array"):
+        values = magnitude(values)
+        values = values.data if hasattr(type(values), "dims") else values  # of a DataArray
+        if is_masked(values):
+            values = np.ma.array(np.asarray(values), mask=mask_of(values))
+        elif hasattr(values, "to_dask_array"):
             values = values.to_dask_array(lengths=True)
         elif not is_dask(values):
             values = values if values is None else np.asanyarray(values)
@@ -127,10 +133,10 @@ def _aligned(arrays: dict[str, Any], uses_dask: bool) -> tuple[list[Any], list[i
             values = values.compute()
         elif math.isnan(values.size):
             values = values.copy().compute_chunk_sizes()
-        given[name] = values
+        given[name] = factor * values if name == "sigma" and factor != 1 else values
     n = len(given["y"]) if np.ndim(given["y"]) else 0
     for name, values in given.items():
-        if name != "sigma" or np.ndim(values):
+        if name in ("y", "design") or np.ndim(values):
             wanted = (n, *values.shape[1:2]) if name == "design" else (n,)
             if values.shape != wanted or not n:
                 raise ValueError(f"{name} has shape {values.shape}; give a row for each of y's {n}")

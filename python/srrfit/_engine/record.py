@@ -98,6 +98,7 @@ def problem_for(fit: Record, purpose: str, with_rows: bool = False) -> Problem:
     if isinstance(problem.model, LostModel):
         raise ValueError(f"a loaded fit has no data; fit again in order to {purpose}")
     check_sigma(fit)
+    problem.model.forget()
     if not _still_gives(problem, fit.outcome):
         raise ValueError(
             "the data or the model were changed after the fit; fit again, or pass copies"

@@ -23,6 +23,9 @@ class Curve(NamedTuple):
     jac: Callable[..., Any] | None = None
     trace: bool = True
     predicts: bool = True
+    given_x: Any = None  # a function's, before it was converted
+    as_given: bool = False  # whether that is the form which the function needs
+    like: Any = None  # y, if it has a unit or named axes
 
 
 class Outcome(NamedTuple):

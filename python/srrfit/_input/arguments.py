@@ -10,17 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from .._native import Floats, Mask
-from .columns import has_columns
-from .data import FLOAT, Observations, as_floats, is_masked, read_only, rows_of
+from .columns import column_keys
+from .containers import is_masked, mask_of
+from .data import FLOAT, Observations, as_floats, read_only, rows_of
+
+_MOST_PARTS = 100  # a longer sequence is taken for numbers, and not searched for masks
 
 
 class NamedColumns(dict[Any, Any]):
     """A mapping's columns as arrays. A table's other names for them still work."""
 
-    def __init__(self, columns: Mapping[Any, Any]) -> None:
+    def __init__(self, columns: Any) -> None:
         self.table = columns
-        for key in columns:
+        for key in column_keys(columns) or ():
             with suppress(ValueError):  # a table's damaged column, which may never be used
                 self[key] = numeric(columns[key], f"x[{key!r}]")
 
@@ -38,73 +40,63 @@ class NamedColumns(dict[Any, Any]):
 def numeric(x: Any, name: str = "x") -> Any:
     """x with its numbers as float64 arrays. Masks stay; what is not numeric stays as it is."""
     if type(x) is not np.ndarray:
+        if isinstance(x, Mapping) or hasattr(type(x), "itercols"):  # astropy's tables
+            return NamedColumns(x)
         if hasattr(x, "iloc") and hasattr(x, "columns"):  # a data frame stays one
             return x.astype({c: float for c, kind in x.dtypes.items() if kind.kind in "fiu"})
-        if isinstance(x, Mapping):
-            return NamedColumns(x)
         if not (isinstance(x, list | tuple) or hasattr(x, "__array__")):
             return x
-        if isinstance(x, tuple) and any(map(is_masked, x)):
+        if isinstance(x, tuple | list) and len(x) < _MOST_PARTS and any(map(is_masked, x)):
+            if isinstance(x, list):
+                return np.ma.array([numeric(part) for part in x])
             return tuple(numeric(part) for part in x)
     try:
         floats = as_floats(x, name)
     except TypeError:
         return tuple(numeric(part) for part in x) if isinstance(x, tuple) else x
-    return np.ma.array(floats, mask=np.ma.getmask(x)) if is_masked(x) else floats
+    return np.ma.array(floats, mask=mask_of(x)) if is_masked(x) else floats
 
 
 def arrays_in(x: Any) -> dict[str, Any]:
     """The arrays that x is made of, by the names that messages give them."""
-    if isinstance(x, np.ndarray):
+    if type(x) is np.ndarray:
         return {"x": x}
     if isinstance(x, tuple):
         parts = dict(enumerate(x))
     elif isinstance(x, dict):
         parts = x
-    elif hasattr(x, "iloc"):
-        parts = {column: values.to_numpy() for column, values in x.items()}
+    elif (keys := column_keys(x)) is not None:
+        parts = NamedColumns(x) if isinstance(x, Mapping) else {key: x[key] for key in keys}
     else:
-        return {}
-    return {f"x[{key!r}]": part for key, part in parts.items() if isinstance(part, np.ndarray)}
+        return {"x": array} if isinstance(array := numeric(x), np.ndarray) else {}
+    arrays = {f"x[{key!r}]": numeric(part) for key, part in parts.items()}
+    return {name: array for name, array in arrays.items() if isinstance(array, np.ndarray)}
 
 
-def protected(x: Any, kept: Mask | None) -> Any:
-    """x without the rows that were removed, and read-only."""
+def map_arrays(change: Callable[[Any], Any], x: Any) -> Any:
+    """Converted x with each of its arrays changed."""
     if isinstance(x, np.ndarray):
-        x = np.asarray(x)
-        if kept is not None and (rows := rows_of(x, len(kept))) is not None:
-            x = x[kept] if rows is x else x[..., kept]
-        return read_only(x)
+        return change(np.asarray(x))
     if isinstance(x, tuple):
-        return tuple(protected(part, kept) for part in x)
+        return tuple(map_arrays(change, part) for part in x)
     if isinstance(x, dict):
         x = x.copy()
-        x.update({key: protected(column, kept) for key, column in x.items()})
-        return x
-    return x[kept] if kept is not None and hasattr(x, "iloc") else x
+        x.update({key: map_arrays(change, column) for key, column in x.items()})
+    elif hasattr(x, "iloc") and hasattr(x, "columns") and change is not read_only:
+        x = x.apply(lambda c: change(c.to_numpy()) if c.dtype == FLOAT else c)
+    return x
+
+
+def protected(x: Any) -> Any:
+    return read_only(x) if type(x) is np.ndarray else map_arrays(read_only, x)
 
 
 def has_nan(arrays: Iterable[Any]) -> bool:
     """A model can hide a NaN in x, as where() does, so x is searched before the fit."""
     return any(
-        a.dtype is FLOAT and a.size and math.isnan(np.maximum.reduce(a, None)) for a in arrays
+        a.dtype is FLOAT and a.size and math.isnan(np.maximum.reduce(np.asarray(a), None))
+        for a in arrays
     )
-
-
-@np.errstate(all="ignore")
-def arrays_in_use(function: Callable[..., Any], x: Any, start: Floats) -> dict[str, Any]:
-    """The arrays of x, without named columns whose gaps do not reach the model's result."""
-    arrays = arrays_in(x)
-    if type(x) is np.ndarray or not has_columns(x):
-        return arrays
-    gaps = {name: np.isnan(np.asarray(a)) for name, a in arrays.items() if has_nan([np.asarray(a)])}
-    if gaps:
-        with suppress(Exception):  # a model that cannot take NaN is using it
-            lost = np.isnan(np.ravel(function(copy.deepcopy(x), *start)))
-            return {
-                name: a for name, a in arrays.items() if name not in gaps or lost[gaps[name]].all()
-            }
-    return arrays
 
 
 def check_x(arrays: dict[str, Any], data: Observations) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._errors import listing
 from .._native import Floats
-from .data import as_floats, as_vector, is_masked
+from .containers import is_dask, is_masked, mask_of
+from .data import as_floats, as_vector
 
 _NUMBERED = re.compile(r"col\d+")  # a table's other names for its columns
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
@@ -43,6 +44,8 @@ def column_keys(x: Any) -> list[Any] | None:
     if type(x) is np.ndarray:
         return list(x.dtype.names) if x.dtype.names else None
     if has_columns(x):
+        if hasattr(type(x), "data_vars"):
+            return list(x.variables)
         return list(x.columns if hasattr(x, "columns") else x.keys())
     return list(getattr(getattr(x, "dtype", None), "names", None) or ()) or None
 
@@ -78,8 +81,11 @@ def _has(x: Any, name: str) -> bool:
 
 
 def _same(column: Any, target: Any) -> bool:
-    if np.shape(target) != np.shape(column) or hasattr(column, "__dask_graph__"):
-        return column is target
+    if is_dask(column, target):  # whose keys are the same if their contents are
+        keys = [array.__dask_keys__() if is_dask(array) else None for array in (column, target)]
+        return bool(keys[0] == keys[1])
+    if np.shape(target) != np.shape(column):
+        return False
     try:
         return bool(np.array_equal(as_floats(column, "x"), as_floats(target, "y"), equal_nan=True))
     except TypeError:
@@ -93,14 +99,12 @@ def label(name: str) -> str:
 def as_column(values: Any, name: str) -> Floats:
     """A float64 vector, which keeps any mask."""
     vector = as_vector(values, label(name))
-    return (
-        np.ma.array(vector, mask=np.ma.getmaskarray(values).ravel())
-        if is_masked(values)
-        else vector
-    )
+    return np.ma.array(vector, mask=mask_of(values).ravel()) if is_masked(values) else vector
 
 
 def has_columns(x: Any) -> bool:
+    if hasattr(type(x), "data_vars"):  # an xarray Dataset
+        return True
     return hasattr(x, "columns") or (hasattr(x, "keys") and not hasattr(x, "__array__"))
 
 

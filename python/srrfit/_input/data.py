@@ -3,6 +3,7 @@
 Fortran notices a bad number as it reads the rows, so the search for it runs only after a failure.
 """
 
+import math
 import zlib
 from collections.abc import Iterable
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._native import Floats, Mask, cholesky, whiten
+from .containers import along_axes_of, conversion, is_dask, is_masked, magnitude, mask_of
 from .options import choose
 
 FLOAT = np.dtype(np.float64)
@@ -18,14 +20,6 @@ UNIT_SIGMA: Floats = np.ones(1)
 LARGE_FILE = 2**24  # elements
 _ROWS_AT_A_TIME = 65536  # so that a search of the data needs little memory
 _OMIT = 'remove that datum, or pass nan_policy="omit"'
-
-
-def is_masked(values: object) -> bool:
-    return type(values) is not np.ndarray and isinstance(values, np.ma.MaskedArray)
-
-
-def is_dask(*arrays: object) -> bool:
-    return any(hasattr(array, "__dask_graph__") for array in arrays)
 
 
 def needs_chunks(arrays: Iterable[Any], copies_all: bool = False) -> bool:
@@ -46,8 +40,8 @@ def as_floats(values: Any, name: str) -> Floats:
     if type(values) is np.ndarray and values.dtype is FLOAT and values.flags.aligned:
         return values
     try:
-        array = np.asarray(values)
-        if array.dtype.kind == "O" and hasattr(values, "to_numpy"):  # pandas' missing values
+        array = np.asarray(magnitude(values))
+        if array.dtype.kind == "O" and hasattr(values, "isna"):  # pandas' missing values
             array = values.to_numpy(dtype=object, na_value=np.nan)
         if array.dtype.kind in "fiubO" and values is not None:
             array = array.astype(FLOAT, copy=not array.flags.aligned)
@@ -58,8 +52,8 @@ def as_floats(values: Any, name: str) -> Floats:
     if array.dtype != FLOAT:
         kind = "None" if values is None else f"values of type {array.dtype}"
         raise TypeError(f"{name} must hold real numbers, not {kind}")
-    if is_masked(values) and np.ma.is_masked(values):
-        array = np.where(np.ma.getmaskarray(values), np.nan, array)
+    if is_masked(values) and mask_of(values).any():
+        array = np.where(mask_of(values), np.nan, array)
     return array
 
 
@@ -87,6 +81,8 @@ class Observations(NamedTuple):
     covariance_root: Floats | None = None
     kept: Mask | None = None  # the caller's rows that these are, where some were removed
     first_row: int = 0  # the place of a chunk in the whole
+    shape: tuple[int, ...] = ()  # of the caller's y, if that has several axes
+    has_gaps: bool = False  # whether rows were masked or omitted
 
     def row(self, index: int) -> int:
         """The caller's number for a row."""
@@ -99,6 +95,12 @@ class Observations(NamedTuple):
     def used(self) -> Mask:
         return np.broadcast_to(self.sigma != np.inf, self.y.shape)
 
+    def as_given(self) -> "Observations":
+        """With a row for each of the caller's, to tell which of a model's rows are in use."""
+        if self.kept is None:
+            return self
+        return Observations(np.zeros(len(self.kept)), np.where(self.kept, 1.0, np.inf), True)
+
     def restore(self, residuals: Floats) -> Floats:
         """Residuals as the caller has the data."""
         if self.covariance_root is not None:
@@ -106,8 +108,8 @@ class Observations(NamedTuple):
         if self.kept is not None:
             restored = np.full(len(self.kept), np.nan)
             restored[self.kept] = residuals
-            return restored
-        return residuals
+            residuals = restored
+        return residuals.reshape(self.shape) if self.shape else residuals
 
     def checksum(self) -> int:
         """Of sigma, in which a change of order shows too."""
@@ -147,7 +149,42 @@ def rows_of(array: NDArray[Any], n: int) -> NDArray[Any] | None:
     """A view with one row for each of n data, if the array has such an axis, last or first."""
     if array.ndim and array.shape[-1] == n and not (array.ndim == 2 and len(array) == n):
         return np.moveaxis(array, -1, 0)
-    return array if array.ndim and len(array) == n else None
+    if array.ndim and len(array) == n:
+        return array
+    for axis in range(array.ndim - 1):  # an image, or a stack of them
+        if math.prod(array.shape[axis:]) == n:
+            return np.moveaxis(array.reshape(*array.shape[:axis], n), -1, 0)
+    return None
+
+
+def spread_over(rows: NDArray[Any], array: NDArray[Any]) -> NDArray[Any]:
+    """The reverse of rows_of."""
+    if rows_of(array, len(rows)) is array:
+        return rows
+    return np.moveaxis(rows, 0, -1).reshape(array.shape)
+
+
+def image_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape, unless it is that of a single row or column."""
+    return shape if len(shape) > 2 or (len(shape) == 2 and 1 not in shape) else ()
+
+
+def per_datum(values: Any, y: Any, shape: tuple[int, ...], name: str) -> Any:
+    """One value for each datum of an image, with any mask."""
+    values = along_axes_of(values, y)
+    array = as_floats(values, name)
+    array = np.ma.array(array, mask=mask_of(values)) if is_masked(values) else array
+    if array.shape == (math.prod(shape),):
+        return array
+    try:
+        spread = np.broadcast_to(array, shape).ravel()
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not fit y's {shape}"
+        ) from None
+    if is_masked(array):
+        return np.ma.array(spread, mask=np.broadcast_to(mask_of(array), shape).ravel())
+    return spread
 
 
 def missing_rows(arrays: Iterable[Any], n: int, omit: bool) -> Mask | None:
@@ -155,9 +192,9 @@ def missing_rows(arrays: Iterable[Any], n: int, omit: bool) -> Mask | None:
     missing: Any = None
     for array in arrays:
         if omit and isinstance(array, np.ndarray) and array.dtype.kind == "f":
-            flags = np.isnan(np.asarray(array)) | np.ma.getmask(array)
+            flags = np.isnan(np.asarray(array)) | (is_masked(array) and mask_of(array))
         elif is_masked(array):
-            flags = np.ma.getmaskarray(array)
+            flags = mask_of(array)
         else:
             continue
         by_row = rows_of(flags, n)
@@ -167,37 +204,37 @@ def missing_rows(arrays: Iterable[Any], n: int, omit: bool) -> Mask | None:
     return None if missing is None else np.asarray(missing)
 
 
-def observe(
-    y: Any, sigma: Any, nan_policy: str, others: Iterable[Any] = (), remove: bool = False
-) -> Observations:
-    """Check the shapes of y and sigma, and leave out the rows missing in them or in others.
-
-    With remove, those rows are taken out, and the caller must do the same to the others.
-    """
+def observe(y: Any, sigma: Any, nan_policy: str, others: Iterable[Any] = ()) -> Observations:
+    """Check the shapes and units of y and sigma, and leave out rows missing in them or others."""
     omit = nan_policy != "raise" and bool(choose("nan_policy", nan_policy, ("raise", "omit")))
-    observed = as_vector(y, "y")
+    observed = as_floats(y, "y")
+    shape = () if observed.ndim == 1 else image_shape(observed.shape)
+    observed = observed.ravel() if shape or observed.ndim == 1 else as_vector(observed, "y")
     n = len(observed)
     errors = UNIT_SIGMA if sigma is None else as_floats(sigma, "sigma")
     correlated = errors.shape == (n, n) and n > 1
+    has_unit = sigma is not None and type(sigma) not in (np.ndarray, float)
+    factor = conversion(sigma, y, "sigma", 1 + correlated) if has_unit else 1.0
     if not correlated:
-        if errors.shape not in ((), (1,), (n,), (n, 1)):
+        if shape and errors.size > 1:
+            sigma = per_datum(sigma, y, shape, "sigma")
+            errors = np.asarray(sigma)
+        if errors.shape not in ((), (1,), (1, 1), (n,), (n, 1)):
             raise ValueError(
                 f"sigma has shape {errors.shape}, but y has {n} values; give one number, "
                 f"{n} numbers, or a covariance of {n} x {n}"
             )
         errors = np.ascontiguousarray(errors).ravel()
+    errors = errors if factor == 1 else factor * errors
     inputs = [y, *others] if correlated else [y, sigma, *others]
     if omit:
         inputs += [observed] if correlated else [observed, errors]
     missing = missing_rows(inputs, n, omit)
+    has_gaps = missing is not None
     if correlated:
-        return _decorrelate(observed, errors, missing)
-    if missing is None:
-        return Observations(observed, errors, sigma is not None)
-    if remove:
-        errors = errors[~missing] if len(errors) == n else errors
-        return Observations(observed[~missing], errors, sigma is not None, kept=~missing)
-    return Observations(observed, np.where(missing, np.inf, errors), sigma is not None)
+        return _decorrelate(observed, errors, missing)._replace(shape=shape, has_gaps=has_gaps)
+    errors = errors if missing is None else np.where(missing, np.inf, errors)
+    return Observations(observed, errors, sigma is not None, None, None, 0, shape, has_gaps)
 
 
 def _decorrelate(y: Floats, covariance: Floats, missing: Mask | None) -> Observations:

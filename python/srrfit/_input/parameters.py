@@ -16,6 +16,7 @@ from .._native import MAX_PARAMETERS, Floats, Program, settle, with_names
 from .data import as_floats
 from .formula import Formula
 
+_MOVE = 2**-10
 _NO_LIMITS = np.array([[0.0], [-np.inf], [np.inf], [0.0], [np.inf]])
 
 
@@ -138,6 +139,19 @@ class Parameters:
         other.guessed, other.ranges = np.zeros_like(self.guessed), None
         other.fixed[held] = 1
         return other
+
+    def moved(self, from_zero: float = _MOVE) -> Floats:
+        """A point near the start and within the bounds, where no free parameter is as it was."""
+        point = self.start.tolist()
+        fixed, lower, upper, _, _ = self.limits.tolist()
+        for j, value in enumerate(point):
+            if not fixed[j]:
+                step = (-_MOVE * value or from_zero) * (1 + 0.618 * j % 1)
+                if not lower[j] <= value + step <= upper[j]:
+                    room = max(upper[j] - value, lower[j] - value, key=abs)
+                    step = math.copysign(min(abs(room) / 2, abs(step)), room)
+                point[j] += step
+        return np.array(point)
 
     def _by_index(self, mapping: Any, argument: str) -> list[tuple[int, str, Any]]:
         if not hasattr(mapping, "items"):

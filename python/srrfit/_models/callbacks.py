@@ -47,9 +47,12 @@ class WhitenedModel(CallbackModel):
         self.kept = slice(None) if kept is None else kept
         self.model = model
         self.root = covariance_root
-        self.linear = _whitened_if_linear(model, covariance_root)
+        self.linear = _whitened_if_linear(model, covariance_root, self.kept)
         whole = {codes.FROM_SOURCE: codes.FROM_FORMULA, codes.FROM_ROWS: codes.FROM_DERIVATIVES}
         self.supply = codes.FROM_SOURCE if self.linear else whole.get(model.supply, model.supply)
+
+    def forget(self) -> None:
+        self.model.forget()
 
     def attach(self, work: Workspace) -> bool:
         return (self.linear or self.model).attach(work)  # a formula's structure is of use too
@@ -62,13 +65,12 @@ class WhitenedModel(CallbackModel):
         ), wanted if wanted is None else routines.whiten(self.root, wanted)
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
-        if isinstance(self.kept, np.ndarray):  # whose other rows are not to be blamed
-            sigma = np.where(self.kept, 1.0, np.inf)
-            data = Observations(np.zeros(len(sigma)), sigma, True)
-        self.model.check(data, point, names)
+        self.model.check(
+            data.as_given() if isinstance(self.kept, np.ndarray) else data, point, names
+        )
 
 
-def _whitened_if_linear(model: Model, root: Floats) -> ProgramModel | None:
+def _whitened_if_linear(model: Model, root: Floats, kept: Any) -> ProgramModel | None:
     """A linear formula's columns can be whitened once and for all."""
     with Workspace() as work:
         if not (isinstance(model, ProgramModel) and model.attach(work)):
@@ -79,7 +81,7 @@ def _whitened_if_linear(model: Model, root: Floats) -> ProgramModel | None:
     for j in range(model.n_parameters):
         term = program.emit(codes.OP["multiply"], program.parameter(j), program.column(j))
         total = program.emit(codes.OP["add"], total, term)
-    columns = routines.whiten(root, np.column_stack([design, offset]))
+    columns = routines.whiten(root, np.column_stack([design, offset])[kept])
     return ProgramModel(program.finish(total), columns, model.n_parameters)
 
 

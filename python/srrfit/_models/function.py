@@ -2,16 +2,19 @@
 
 import copy
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from types import FunctionType
 from typing import Any
 
 import numpy as np
 
-from .._input.arguments import arrays_in_use, check_x
-from .._input.data import Observations
+from .._input.arguments import arrays_in, check_x
+from .._input.containers import along_axes_of, fresh, in_unit_of, unit_of
+from .._input.data import FLOAT, Observations, as_floats, image_shape
 from .._input.parameters import check_count, checked_names
-from .._native import FROM_DERIVATIVES, FROM_VALUES, Floats
+from .._native import FROM_DERIVATIVES, FROM_VALUES, Floats, Mask
 from .callbacks import CallbackModel, shaped
 
 
@@ -53,23 +56,55 @@ def parameter_names(function: Callable[..., Any], p0: Any) -> tuple[str, ...]:
 
 
 class FunctionModel(CallbackModel):
+    as_given = writes_to_x = False
+    kept: Mask | None = None  # the rows that x has, if it had to be cut
+    calls = 0  # of the function and its jac
+
     def __init__(
-        self, function: Callable[..., Any], x: Any, n_rows: int, jac: Callable[..., Any] | None
+        self, function: Callable[..., Any], x: Any, y: Any, jac: Callable[..., Any] | None
     ) -> None:
+        """With no y, a result of any shape will do."""
         self.function = function
         self.jac = jac
         self.x = x
-        self.shape = (n_rows,)
         self.supply = FROM_VALUES if jac is None else FROM_DERIVATIVES
-        self.writes_to_x = False
         self.holds_columns = type(x) is not np.ndarray and (
             isinstance(x, dict) or hasattr(x, "iloc")
         )
-        self.last: tuple[bytes, Floats] | None = None
+        self.expect(y)
+        if jac is not None:
+            self.forget()
+
+    def expect(self, y: Any) -> None:
+        self.like = None  # y, if results must be put in its unit or on its axes
+        if type(y) is np.ndarray:
+            shape = y.shape
+        else:
+            shape = () if y is None else as_floats(y, "y").shape
+            self.like = y if unit_of(y) is not None or hasattr(y, "dims") else None
+        is_flat = len(shape) == 1 or y is None
+        self.shape = shape if is_flat else image_shape(shape) or (math.prod(shape),)
+        self.flat = (math.prod(shape),) if shape else None  # the shape that needs no work
+
+    def forget(self) -> None:
+        """With jac, the last result of each function is kept, since the solver asks again."""
+        self.last_values: tuple[bytes, Any] = b"", None
+        self.last_jacobian: tuple[bytes, Any] = b"", None
+
+    def with_x(self, x: Any, as_given: bool = False, kept: Mask | None = None) -> "FunctionModel":
+        other = copy.copy(self)
+        other.x, other.as_given, other.kept = x, as_given, kept
+        other.flat = self.flat if kept is None else None
+        other.holds_columns = isinstance(x, dict) or hasattr(x, "iloc")
+        other.forget()
+        return other
 
     def call(self, parameters: Sequence[Any] | Floats, jac: Any = None) -> Any:
-        """x is read-only. A function that needs to write to it gets a copy each time."""
+        """Converted x is read-only. Any other, or one that is written to, is copied each time."""
         function = jac or self.function
+        self.calls += 1
+        if self.as_given:
+            return function(fresh(self.x), *parameters)
         if not self.writes_to_x:
             try:
                 return function(self.x.copy() if self.holds_columns else self.x, *parameters)
@@ -79,21 +114,51 @@ class FunctionModel(CallbackModel):
                 self.writes_to_x = True
         return function(copy.deepcopy(self.x), *parameters)
 
+    def result(self, parameters: Sequence[Any] | Floats) -> Any:
+        result = self.call(parameters)
+        if self.like is None or type(result) is np.ndarray:
+            return result
+        return in_unit_of(along_axes_of(result, self.like), self.like, "the model's result")
+
     def values(self, point: Floats) -> Floats:
-        return shaped(self.call(point), self.shape, "the model's result for x")
+        result = self.call(point) if self.like is None else self.result(point)
+        if type(result) is np.ndarray and result.shape == self.flat and result.dtype is FLOAT:
+            return result if result.flags.aligned else result.copy()
+        return self._rows(result, (), "the model's result for x")
+
+    def _rows(self, result: Any, more: tuple[int, ...], what: str) -> Floats:
+        """With one row for each datum."""
+        shape = self.shape
+        if self.kept is not None:
+            rows = np.full((len(self.kept), *more), np.nan)
+            rows[self.kept] = shaped(result, (int(self.kept.sum()), *more), what)
+            return rows
+        if len(shape) == 1:
+            return shaped(result, shape + more, what)
+        array = as_floats(result, what)
+        if not shape:
+            return array.reshape(-1, *more)
+        flat = (math.prod(shape), *more)
+        if array.shape != flat and array.ndim in (0, len(shape + more)):
+            with suppress(ValueError):
+                array = np.broadcast_to(array, shape + more)
+        return shaped(array, flat if array.shape == flat else shape + more, what).reshape(flat)
 
     def table(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats | None]:
         if self.jac is None:
             return self.values(point), None
-        # The solver asks for the values at a trial point, and then again with the derivatives.
-        key, last = point.tobytes(), self.last
-        values = last[1] if derivatives and last and last[0] == key else self.values(point).copy()
-        self.last = None if derivatives else (key, values)
-        if not derivatives:
-            return values, None
-        return values, shaped(self.call(point, self.jac), (*self.shape, len(point)), "jac's result")
+        key = point.tobytes()
+        if self.last_values[0] != key:
+            self.last_values = key, self.values(point).copy()
+        if derivatives and self.last_jacobian[0] != key:
+            self.last_jacobian = b"", None  # so that two are never in memory
+            jacobian = self._rows(self.call(point, self.jac), (len(point),), "jac's result")
+            self.last_jacobian = key, jacobian
+        return self.last_values[1], self.last_jacobian[1] if derivatives else None
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
         data.check()
-        check_x(arrays_in_use(self.function, self.x, point), data)
+        if self.kept is None:  # NaN was looked for before the fit, and may be in an unused column
+            arrays = arrays_in(self.x).items()
+            check_x({k: a for k, a in arrays if a.dtype is FLOAT and np.isinf(a).any()}, data)
         super().check(data, point, names)

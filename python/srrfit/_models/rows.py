@@ -7,7 +7,8 @@ import numpy as np
 
 from .._input.arguments import has_nan
 from .._input.columns import as_column, label, stack_columns
-from .._input.data import Observations, as_floats, is_masked, observe
+from .._input.containers import is_masked
+from .._input.data import Observations, as_floats, image_shape, observe, per_datum
 from .._input.formula import Formula
 from .._input.parameters import check_count
 from .._native import Floats, Program, whiten
@@ -72,6 +73,14 @@ class FormulaModel(ProgramModel):
         super().check(data, point, names)
 
 
+def _column(values: Any, y: Any, shape: tuple[int, ...], name: str) -> Floats:
+    if shape:
+        values = per_datum(values, y, shape, label(name))
+    elif np.isscalar(values) or getattr(values, "ndim", 1) == 0:
+        values = np.full(np.size(y), as_floats(values, label(name)))
+    return as_column(values, name)
+
+
 def read_formula_rows(
     program: Program,
     columns: dict[str, Any],
@@ -81,10 +90,8 @@ def read_formula_rows(
     count: int,
     first_row: int = 0,
 ) -> tuple[FormulaModel, Observations]:
-    vectors = {
-        name: as_column(np.full(np.size(y), values) if np.isscalar(values) else values, name)
-        for name, values in columns.items()
-    }
+    shape = image_shape(np.shape(y))
+    vectors = {name: _column(values, y, shape, name) for name, values in columns.items()}
     data = observe(y, sigma, nan_policy, vectors.values())
     if first_row:
         data = data._replace(first_row=first_row)

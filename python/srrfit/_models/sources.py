@@ -35,6 +35,9 @@ class Model:
         """The values in every row, and the Jacobian if it is wanted and to be had."""
         raise NotImplementedError
 
+    def forget(self) -> None:
+        """Drop any results that were kept, since the data may have changed."""
+
     def lazy_residuals(self, point: Floats) -> Any:
         """The residuals of a model that is not in memory."""
         raise NotImplementedError

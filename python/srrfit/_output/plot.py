@@ -78,9 +78,10 @@ def _data_and_curve(axes: Any, fit: Record, x: Floats, y: Floats, sigma: Floats 
             fit, {next(iter(curve.x)): grid} if isinstance(curve.x, dict) else grid, None
         )
         value, width = np.reshape(band.value, grid.shape), np.reshape(band.uncertainty, grid.shape)
-    except (ValueError, IndexError):  # a function that works at its own x alone
-        used = fit.problem.data.used()
-        band, order = predict(fit, curve.x, None), np.argsort(x)
+    except Exception:  # a function that works at its own x alone
+        used = fit.problem.data.as_given().used()
+        own = curve.given_x if curve.as_given else curve.x
+        band, order = predict(fit, own, None), np.argsort(x)
         grid, value, width = (
             x[order],
             *(np.ravel(a)[used][order] for a in (band.value, band.uncertainty)),

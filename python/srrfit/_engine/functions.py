@@ -1,0 +1,147 @@
+"""From a Python function and its data to a solved problem: by its trace, or by calling it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import warn
+from .._input.arguments import check_x, has_nan, numeric, protected
+from .._input.containers import is_dask
+from .._input.data import FLOAT, observe
+from .._input.parameters import Parameters
+from .._models.callbacks import WhitenedModel, for_data
+from .._models.function import FunctionModel
+from .._models.handover import around_gaps, arrays_in_use, choose_form
+from .._models.sources import ProgramModel
+from .._models.trace import traces
+from .._native import FREE, TIED, Floats, Options, Workspace
+from .tasks import Curve, Outcome, Problem, solve, solve_in
+
+# A trace agrees with its function within the first of the model, and at the solution within the
+# second of the scatter too: vector maths differs from numpy's in the last bits.
+_OF_MODEL, _OF_SCATTER = 1e-10, 1e-4
+_JAC_STEPS = (1e-6, 1e-8, 1e-4, 1e-10, 1e-2)  # of the model: one suits any noise and curvature
+_JAC_ERROR = 0.01  # which would show in the errors' second digit
+
+
+def function_problem(
+    given: Curve,
+    y: Any,
+    sigma: Any,
+    parameters: Parameters,
+    nan_policy: str,
+    options: Options,
+    as_scipy: bool = False,
+) -> tuple[Problem, FunctionModel]:
+    """as_scipy spreads a single y over the model's result, and favours x as it was given."""
+    x, call = given.x, given.model
+    assert callable(call)
+    is_plain = type(x) is type(y) is np.ndarray and x.dtype is FLOAT
+    if is_dask(sigma) if is_plain else is_dask(x, y, sigma):
+        raise TypeError("Dask arrays need the model as a formula; for a function, compute them")
+    numbers = numeric(x)
+    is_single = as_scipy and np.size(y) == 1
+    function = FunctionModel(call, protected(numbers), None if is_single else y, given.jac)
+    if not is_plain:
+        function = choose_form(function, x, parameters.moved, as_scipy)
+    if is_single:
+        y = np.ravel(y).repeat(len(function.values(parameters.start)))
+        function.expect(y)
+    arrays = arrays_in_use(function, x if function.as_given else numbers, parameters.start)
+    data = observe(y, sigma, nan_policy, arrays.values())
+    if has_nan(arrays.values()):
+        check_x(arrays, data.as_given())
+    if data.has_gaps:
+        function = around_gaps(function, x, data, parameters.moved())
+    places = numbers if function.as_given or function.kept is not None else function.x
+    curve = Curve(
+        call, places, (), given.jac, given.trace, True, x, function.as_given, function.like
+    )
+    return Problem(for_data(function, data, data.kept), data, parameters, options, curve), function
+
+
+def solve_function(problem: Problem, function: FunctionModel) -> tuple[Problem, Outcome]:
+    """The problem that was solved in the end, and its outcome."""
+    may_trace = problem.curve.trace and function.jac is None and function.kept is None
+    if may_trace and len(problem.data.y) and (traced := _solve_traced(problem, function)):
+        return traced
+    outcome = solve(problem)
+    if function.jac is not None:
+        _check_jacobian(function, problem, outcome)
+        function.forget()
+    return problem, outcome
+
+
+@np.errstate(all="ignore")
+def _solve_traced(problem: Problem, function: FunctionModel) -> tuple[Problem, Outcome] | None:
+    for model in traces(function.call, problem.parameters.start, function.shape):
+        if solved := _solve_trace(problem, function, model):
+            return solved
+    return None
+
+
+def _solve_trace(
+    problem: Problem, function: FunctionModel, model: ProgramModel
+) -> tuple[Problem, Outcome] | None:
+    """None if the trace differs from the function near the start or at the end."""
+    data, parameters = problem.data, problem.parameters
+    problem = problem._replace(model=for_data(model, data, data.kept))
+    with Workspace() as work:
+        residuals, linear = problem.attach(work)
+        if not _agree(work, problem, function, parameters.moved(), 0.0):
+            return None
+        try:
+            outcome = solve_in(work, problem, residuals, linear)
+        except ValueError:
+            return None  # the callback will name the cause, or get by with differences
+        solution = outcome.solution
+        allowed = _OF_SCATTER * (solution.chi2 / solution.n_data) ** 0.5
+        ends = [solution.values]
+        if solution.null.size:  # which a term that the trace has lost would explain
+            far = parameters.starting_at(solution.values).moved(1 + abs(data.y[data.used()]).max())
+            ends.append(np.where(solution.null.any(axis=1), far, solution.values))
+        for point in ends:
+            if not _agree(work, problem, function, point, allowed):
+                return None
+        return problem, outcome
+
+
+def _agree(
+    work: Workspace, problem: Problem, function: FunctionModel, point: Floats, allowed: float
+) -> bool:
+    try:
+        expected = function.values(point)
+    except Exception:  # which the callback will meet in its own way, or never
+        return False
+    if isinstance(problem.model, WhitenedModel):
+        kept = problem.model.kept
+        traced = problem.model.model.table(point, False)[0][kept]
+        return bool(abs(traced - expected[kept]).max() <= _OF_MODEL * abs(traced).max())
+    difference, magnitude = work.compare(point, expected)
+    return difference <= _OF_MODEL * magnitude + allowed
+
+
+@np.errstate(all="ignore")
+def _check_jacobian(function: FunctionModel, problem: Problem, outcome: Outcome) -> None:
+    """A wrong jac can still converge, and then gives wrong errors. Try it along one direction."""
+    data = problem.data.as_given()
+    point, used = outcome.solution.values, data.used()
+    values, jacobian = function.table(point, True)
+    assert jacobian is not None
+    free = np.isin(outcome.solution.roles, (FREE, TIED))
+    weighted = (jacobian / data.sigma[:, None])[used][:, free]
+    reach = np.linalg.norm((values / data.sigma)[used]) / np.linalg.norm(weighted, axis=0)
+    room = np.minimum(point - problem.parameters.limits[1], problem.parameters.limits[2] - point)
+    direction = np.zeros_like(point)
+    direction[free] = np.nan_to_num(reach, posinf=0) * np.linspace(0.5, 1, len(reach))
+    room = np.minimum(room, np.maximum(abs(point), abs(problem.parameters.start)) + (point == 0))
+    for size in _JAC_STEPS:
+        step = np.minimum(size * direction, room)
+        change = function.values(point + step).copy() - function.values(point - step)
+        expected = 2 * weighted @ step[free]
+        error = np.linalg.norm((change / data.sigma)[used] - expected)
+        if not error > _JAC_ERROR * np.linalg.norm(weighted * step[free]):
+            return
+    warn("jac does not match the model's differences, so the result may be wrong; check jac")

@@ -1,0 +1,146 @@
+"""SciPy's losses and its covariance, for curve_fit.
+
+A loss is least squares in the signed root of each datum's share of it, so the solver is the same.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import suggestion
+from .._input.data import Observations
+from .._input.parameters import Parameters
+from .._models.callbacks import CallbackModel
+from .._models.function import FunctionModel
+from .._models.sources import DesignModel
+from .._native import CONVERGED, Floats, Options
+from .functions import solve_function
+from .record import Record
+from .tasks import Outcome, Problem, solve
+
+_EPS = float(np.finfo(float).eps)
+_STEP = 1e-6  # of a parameter, for differences of second order
+
+
+def _huber(z: Floats) -> tuple[Floats, ...]:
+    root = np.sqrt(np.maximum(z, 1))
+    return np.where(z > 1, 2 * root - 1, z), 1 / root, np.where(z > 1, -0.5 / root**3, 0)
+
+
+# Each gives rho(z) and its two derivatives.
+_LOSSES: dict[str, Callable[[Floats], Any]] = {
+    "huber": _huber,
+    "soft_l1": lambda z: (2 * z / (1 + (1 + z) ** 0.5), (1 + z) ** -0.5, -0.5 * (1 + z) ** -1.5),
+    "cauchy": lambda z: (np.log1p(z), 1 / (1 + z), -1 / (1 + z) ** 2),
+    "arctan": lambda z: (np.arctan(z), 1 / (1 + z**2), -2 * z / (1 + z**2) ** 2),
+}
+
+
+class Loss(NamedTuple):
+    rho: Callable[[Floats], Any]
+    scale: float
+
+    @staticmethod
+    def of(loss: Any, scale: float) -> Loss | None:
+        if loss == "linear":
+            return None
+        if not callable(loss) and loss not in _LOSSES:
+            raise ValueError(f"loss cannot be {loss!r}; {suggestion(loss, ['linear', *_LOSSES])}")
+        if not 0 < abs(scale) < np.inf:
+            raise ValueError(f"f_scale is {scale}; give a positive number")
+        return Loss(loss if callable(loss) else _LOSSES[loss], abs(scale))
+
+    def roots(self, misfit: Floats) -> tuple[Floats, Floats]:
+        """The signed roots of the loss, and their slopes."""
+        z = (misfit / self.scale) ** 2
+        rho, slope, _ = self.rho(z)
+        ratio = np.sqrt(np.where(z > _EPS, rho / np.maximum(z, _EPS), slope))
+        return misfit * ratio, slope / ratio
+
+    def curvature(self, misfit: Floats) -> Floats:
+        z = (misfit / self.scale) ** 2
+        _, slope, bend = self.rho(z)
+        return np.asarray(np.maximum(slope + 2 * bend * z, _EPS))
+
+
+def _misfit(problem: Problem, point: Floats, derivatives: bool) -> tuple[Floats, Floats | None]:
+    """(model - y)/sigma in the rows that are used, and its Jacobian if the model has one."""
+    data, used = problem.data, problem.data.used()
+    values, jacobian = problem.model.table(point, derivatives)
+    if derivatives and jacobian is not None:
+        return ((values - data.y) / data.sigma)[used], (jacobian / data.sigma[:, None])[used]
+    return ((values - data.y) / data.sigma)[used], None
+
+
+class _LossModel(CallbackModel):
+    """Its data are the weighted y, so that the solver knows how large their rounding is."""
+
+    def __init__(self, problem: Problem, loss: Loss) -> None:
+        self.problem = problem
+        self.loss = loss
+        self.supply = problem.model.supply
+        self.y = (problem.data.y / problem.data.sigma)[problem.data.used()]
+
+    def table(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats | None]:
+        misfit, jacobian = _misfit(self.problem, point, derivatives)
+        roots, slopes = self.loss.roots(misfit)
+        return self.y + roots, None if jacobian is None else slopes[:, None] * jacobian
+
+    def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
+        self.problem.name_bad_number()
+
+
+@np.errstate(all="ignore")
+def solve_with_loss(problem: Problem, function: FunctionModel, loss: Loss) -> Outcome:
+    """From the start, and from the least-squares solution, since a loss is flat far away."""
+    plain = solve_function(problem, function)[1]
+    model = _LossModel(problem, loss)
+    data = Observations(model.y, np.ones(1), problem.data.weighted)
+    starts = problem.parameters, problem.parameters.starting_at(plain.solution.values)
+    first, second = (solve(Problem(model, data, start, problem.options)) for start in starts)
+    if (first.status == CONVERGED) != (second.status == CONVERGED):
+        return (first if first.status == CONVERGED else second)._replace(residuals=None)
+    is_better = second.solution.chi2 < first.solution.chi2 * (1 - 1e-9)
+    return (second if is_better else first)._replace(residuals=None)
+
+
+@np.errstate(all="ignore")
+def linearised(fit: Record) -> tuple[Floats, Floats]:
+    """The misfit and its Jacobian at the solution, for parameters on a bound too."""
+    problem, point = fit.problem, fit.solution.values
+    misfit, jacobian = _misfit(problem, point, True)
+    if jacobian is not None:
+        return misfit, jacobian
+    lower, upper = problem.parameters.limits[1:3]
+    errors = np.nan_to_num(fit.solution.stderr, posinf=0)
+    sizes = np.where(
+        errors > 0, np.minimum(1e3 * errors, np.maximum(abs(point), errors)), abs(point)
+    )
+    sizes = np.maximum(sizes, 1e-3 * abs(point)) + (sizes == 0)
+    room = np.where(upper - point >= point - lower, upper - point, lower - point)
+    steps = np.sign(room) * np.minimum(_STEP * sizes, abs(room) / 2)
+    columns = []
+    for step, axis in zip((point + steps) - point, np.eye(len(point)), strict=True):
+        near, far = (_misfit(problem, point + k * step * axis, False)[0] - misfit for k in (1, 2))
+        columns.append((4 * near - far) / (2 * step) if step else 0 * misfit)
+    return misfit, np.column_stack(columns)
+
+
+def covariance_at(fit: Record, loss: Loss | None) -> Floats:
+    """From the curvature of the cost, whatever the bounds; not finite if that is singular."""
+    misfit, jacobian = linearised(fit)
+    count, limits = len(fit.names), fit.problem.parameters.limits
+    free = limits[1] < limits[2]
+    if loss is not None:
+        jacobian = np.sqrt(loss.curvature(misfit))[:, None] * jacobian
+    dof = len(misfit) - free.sum()
+    absolute = fit.problem.options.absolute_sigma
+    if not np.isfinite(jacobian).all() or dof < (0 if absolute else 1):
+        return np.full((count, count), np.inf)
+    held = Parameters(fit.names).starting_at(np.zeros(count), np.flatnonzero(~free))
+    data = Observations(misfit, np.ones(1), True)
+    inverse = solve(Problem(DesignModel(jacobian), data, held, Options(True))).solution.covariance
+    return inverse if absolute else inverse * (fit.solution.chi2 / dof)

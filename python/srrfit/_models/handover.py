@@ -1,0 +1,155 @@
+"""The form in which a function gets its x, found by trying it.
+
+Converted x is read-only float64, as fast as can be. But the function may need x as it was given,
+and it needs every row, since it may convolve or count them.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import warn
+from .._input.arguments import arrays_in, has_nan, map_arrays, numeric, protected
+from .._input.columns import column_keys
+from .._input.containers import is_masked, unit_of
+from .._input.data import FLOAT, Observations, as_floats, rows_of, spread_over
+from .._native import Floats, Mask
+from .function import FunctionModel
+
+_SAME = 1e-5  # of the model: float32 data differ by less from their conversion
+
+
+def _result(model: FunctionModel, point: Floats) -> Floats | Exception:
+    try:
+        with np.errstate(all="ignore"):
+            return model.values(point).copy()
+    except Exception as error:
+        return error
+
+
+def _same(one: Floats, other: Floats | Exception, tolerance: float = _SAME) -> bool:
+    if isinstance(other, Exception) or one.shape != other.shape:
+        return False
+    size = abs(one[np.isfinite(one)]).max(initial=0)
+    return bool(np.allclose(one, other, 0, tolerance * size, equal_nan=True))
+
+
+def _has_units(x: Any) -> bool:
+    if isinstance(x, tuple | dict):
+        return any(map(_has_units, x.values() if isinstance(x, dict) else x))
+    if hasattr(type(x), "itercols"):  # astropy's tables
+        return any(map(_has_units, x.itercols()))
+    return not isinstance(unit_of(x), str | None)
+
+
+def _only_numbers(x: Any) -> bool:
+    """Whether converting x can lose nothing but the types of its numbers and its container."""
+    return type(x) in (np.ndarray, tuple) or is_masked(x) or column_keys(x) is not None
+
+
+def _needs_no_trial(x: Any) -> bool:
+    if type(x) is dict:
+        return all(type(column) is np.ndarray and column.dtype is FLOAT for column in x.values())
+    return type(x) is list or (type(x) is np.ndarray and x.dtype.kind == "f")
+
+
+def choose_form(
+    model: FunctionModel, given: Any, point: Callable[[], Floats], prefers_given: bool
+) -> FunctionModel:
+    """The model with converted x, or with x as given if that matters to the function."""
+    if _needs_no_trial(given):
+        return model
+    at, has_units = point(), _has_units(given)
+    converted = _result(model, at)
+    if not isinstance(converted, Exception) and _only_numbers(given) and not has_units:
+        return model
+    other = model.with_x(given, as_given=True)
+    result = _result(other, at)
+    if isinstance(converted, Exception):
+        return model if repr(result) == repr(converted) else other
+    if isinstance(result, Exception) or _same(converted, result):
+        return model
+    if has_units:  # a unit that the function only passes on is no reason to convert its result
+        other.like = None
+        passed_on, other.like = _same(converted, _result(other, at)), model.like
+        return model if passed_on else other
+    if prefers_given:
+        return other
+    warn(
+        f"the function gives other values for x as a {type(given).__name__} than as an array; "
+        "the array was fitted, so make the conversion that you mean within the function"
+    )
+    return model
+
+
+def arrays_in_use(model: FunctionModel, x: Any, start: Floats) -> dict[str, Any]:
+    """The arrays of x, without named columns whose gaps do not reach the model's result."""
+    arrays = arrays_in(x)
+    if type(x) is np.ndarray or column_keys(x) is None:
+        return arrays
+    gaps = {name: np.isnan(np.asarray(a)) for name, a in arrays.items() if a.dtype is FLOAT}
+    gaps = {name: gap.ravel() for name, gap in gaps.items() if gap.any()}
+    if not gaps or isinstance(values := _result(model, start), Exception):
+        return arrays  # a model that cannot take NaN is using it
+    lost = np.isnan(values)
+    unused = [name for name, gap in gaps.items() if len(gap) == len(lost) and not lost[gap].all()]
+    return {name: array for name, array in arrays.items() if name not in unused}
+
+
+def _filled(x: Any, n: int, pick: int) -> Any:
+    """With the first or the last sound value of each array in its gaps."""
+
+    def fill(array: Any) -> Any:
+        rows = rows_of(array, n)
+        if rows is None or array.dtype is not FLOAT:
+            return array
+        gaps = np.isnan(rows)
+        sound = ~gaps.reshape(n, -1).any(axis=1)
+        if sound.all() or not sound.any():
+            return array
+        return spread_over(np.where(gaps, rows[sound][pick], rows), array)
+
+    return protected(map_arrays(fill, x))
+
+
+def _cut(x: Any, kept: Mask) -> Any:
+    if hasattr(x, "iloc") and not isinstance(x, Mapping):
+        return x[kept]
+
+    def cut(array: Any) -> Any:
+        rows = rows_of(array, len(kept))
+        return array if rows is None else array[kept] if rows is array else array[..., kept]
+
+    return map_arrays(cut, x)
+
+
+def _under_masks(x: Any) -> Any:
+    if isinstance(x, tuple):
+        return tuple(map(_under_masks, x))
+    return as_floats(np.asarray(x), "x") if is_masked(x) else numeric(x)
+
+
+def around_gaps(model: FunctionModel, given: Any, data: Observations, at: Floats) -> FunctionModel:
+    """The model for data with rows left out. It gets every row of x if it can work with them."""
+    used = data.as_given().used()
+    options = [model]
+    if not model.as_given and has_nan(arrays_in(model.x).values()):
+        options = [model.with_x(_filled(model.x, len(used), pick)) for pick in (0, -1)]
+    first, last = _result(options[0], at), None
+    if not isinstance(first, Exception):
+        last = first if len(options) == 1 else _result(options[1], at)
+    if not isinstance(first, Exception) and not isinstance(last, Exception | None):
+        if _same(first[used], last[used], 1e-12):
+            return options[0]
+        hidden = model.with_x(protected(_under_masks(given)))
+        known = not has_nan(arrays_in(hidden.x).values())
+        done = "the values under its mask were used" if known else "those rows were cut from x"
+        warn(f"the function mixes the rows of x, which has gaps; {done}, so check that this suits")
+        if known:
+            return hidden
+    try:
+        shorter = model.with_x(_cut(model.x, used), model.as_given, used)
+    except (TypeError, ValueError, IndexError):
+        return model
+    return model if isinstance(_result(shorter, at), Exception) else shorter
