@@ -39,9 +39,9 @@ def function_problem(
     x, call = given.x, given.model
     assert callable(call)
     is_plain = type(x) is type(y) is np.ndarray and x.dtype is FLOAT
-    if is_dask(sigma) if is_plain else is_dask(x, y, sigma):
+    if not (is_plain and sigma is None) and is_dask(x, y, sigma):
         raise TypeError("Dask arrays need the model as a formula; for a function, compute them")
-    numbers = numeric(x)
+    numbers = x if is_plain else numeric(x)
     is_single = as_scipy and np.size(y) == 1
     function = FunctionModel(call, protected(numbers), None if is_single else y, given.jac)
     if not is_plain:
@@ -49,7 +49,8 @@ def function_problem(
     if is_single:
         y = np.ravel(y).repeat(len(function.values(parameters.start)))
         function.expect(y)
-    arrays = arrays_in_use(function, x if function.as_given else numbers, parameters.start)
+    seen = x if function.as_given else numbers
+    arrays = {"x": x} if is_plain else arrays_in_use(function, seen, parameters.start)
     data = observe(y, sigma, nan_policy, arrays.values())
     if has_nan(arrays.values()):
         check_x(arrays, data.as_given())

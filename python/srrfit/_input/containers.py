@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+_BUILT_IN = frozenset((np.ndarray, list, tuple, float, int, type(None)))
 _WITH_UNITS = ("astropy", "pint", "unyt")
 _WITH_ARRAYS = (*_WITH_UNITS, "numpy", "pandas", "polars", "xarray")
 
@@ -23,7 +24,7 @@ def is_dask(*arrays: Any) -> bool:
 
 
 def is_masked(values: Any) -> bool:
-    if type(values) is np.ndarray:
+    if type(values) in _BUILT_IN:
         return False
     values = magnitude(values)
     return isinstance(values, np.ma.MaskedArray) or hasattr(type(values), "unmasked")
@@ -41,12 +42,16 @@ def _quantity(values: Any) -> Any:
 
 def magnitude(values: Any) -> Any:
     """Without pint's wrapping, which warns when numpy takes it off."""
+    if type(values) in _BUILT_IN:
+        return values
     inner = _quantity(values)
     return inner.magnitude if _package_of(inner) == "pint" else values
 
 
 def unit_of(values: Any) -> Any:
     """A unit object, the text in a DataArray's attributes, or None."""
+    if type(values) in _BUILT_IN:
+        return None
     inner = _quantity(values)
     if _package_of(inner) in _WITH_UNITS:
         return getattr(inner, "unit" if _package_of(inner) == "astropy" else "units", None)

@@ -191,6 +191,8 @@ def missing_rows(arrays: Iterable[Any], n: int, omit: bool) -> Mask | None:
     """The rows that are masked, or that hold NaN if those are to be omitted."""
     missing: Any = None
     for array in arrays:
+        if array is None or (type(array) is np.ndarray and not omit):
+            continue
         if omit and isinstance(array, np.ndarray) and array.dtype.kind == "f":
             flags = np.isnan(np.asarray(array)) | (is_masked(array) and mask_of(array))
         elif is_masked(array):

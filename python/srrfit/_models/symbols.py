@@ -246,6 +246,11 @@ class Parameter(Symbol, float):
     def as_number(self) -> Any:
         return np.float64(float.__float__(self))
 
+    def __float__(self) -> float:
+        if not self.recorder.over:
+            raise Untraceable  # but not spoiled: numpy may be making an array, as it can of Terms
+        return float.__float__(self)
+
 
 class Term(Symbol):
     __slots__ = ("node", "recorder")
