@@ -96,6 +96,7 @@ subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, trian
    use srrfit_solution, only: solution
    use srrfit_srr, only: rounding_rule
    use srrfit_workspace, only: workspace, workspace_at
+   use srrfit_factor, only: triangular_factor
    implicit none
    integer(i8), intent(in) :: handle, n_data, dof
    integer, intent(in) :: m, k, roles(m), digit
@@ -104,6 +105,7 @@ subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, trian
    logical, intent(in) :: last_first, drop_insignificant
    type(solution) :: fit
    type(workspace), pointer :: work
+   type(triangular_factor) :: factor
 
    work => workspace_at(handle)
    fit%values = values
@@ -120,7 +122,8 @@ subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, trian
    fit%prior_unit = prior_unit
    work%rounding%tolerance = tolerance
    work%rounding%rounder%rule = rounding_rule(last_first, digit, drop_insignificant)
-   call work%rounding%start_rounding(fit, work%factor)
+   call work%factor%move_to(factor)  ! the sweeps of chunks arrive in its place
+   call work%rounding%start_rounding(fit, factor)
 end subroutine start_rounding
 
 subroutine next_request(handle, point, request, m)
