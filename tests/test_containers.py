@@ -229,3 +229,18 @@ def test_a_table_and_its_fit_can_be_pickled(tmp_path):
     assert copy.report() == fit.report()
     assert copy.profile("k") == fit.profile("k")
     assert_array_equal(copy.predict(T).stderr, fit.predict(T).stderr)
+
+
+@pytest.mark.parametrize(
+    "options", [{"fixed": {"a": 3 * u.V}}, {"bounds": (0, [9, 9] * u.V)}, {"p0": [2, 1] * u.V}]
+)
+def test_the_unit_of_a_parameter_is_not_dropped_in_silence(options):
+    with pytest.warns(srrfit.FitWarning, match="the unit 'V'"):
+        srrfit.fit(FORMULA, T, Y * u.mV, **({"p0": START} | options))
+
+
+def test_repeats_of_a_curve_and_integers_in_a_list():
+    repeats = srrfit.fit(decay, T, [Y + RIPPLE, Y - RIPPLE], START)
+    assert_allclose(repeats.values, PLAIN, rtol=1e-7)
+    levels = srrfit.fit(lambda run, a, b: np.array([a, b])[run], [0, 1] * (N // 2), Y, START)
+    assert_allclose(levels.values, [Y[::2].mean(), Y[1::2].mean()])

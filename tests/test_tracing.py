@@ -109,3 +109,8 @@ def test_a_model_that_remembers(fixed):
     model, expected = Model(), srrfit.fit(decay, X, Y, [2, 0.5], fixed=fixed).values
     for _ in range(2):
         assert_allclose(srrfit.fit(model, X, Y, [2, 0.5], fixed=fixed).values, expected, rtol=1e-7)
+
+
+def test_a_start_at_the_edge_of_the_domain_is_still_traced():
+    fit = srrfit.fit(lambda x, a, k: decay(x, a, np.sqrt(k - 0.9999)), X, Y, [2, 1])
+    assert fit.derivatives == "exact"

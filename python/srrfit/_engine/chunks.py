@@ -135,6 +135,8 @@ def _aligned(arrays: dict[str, Any], uses_dask: bool) -> tuple[list[Any], list[i
             values = values.copy().compute_chunk_sizes()
         given[name] = factor * values if name == "sigma" and factor != 1 else values
     n = len(given["y"]) if np.ndim(given["y"]) else 0
+    if np.ndim(given["y"]) > 1:
+        raise ValueError(f"y has shape {given['y'].shape}; data in chunks must be flattened first")
     for name, values in given.items():
         if name in ("y", "design") or np.ndim(values):
             wanted = (n, *values.shape[1:2]) if name == "design" else (n,)

@@ -77,21 +77,25 @@ def solve_function(problem: Problem, function: FunctionModel) -> tuple[Problem, 
 
 @np.errstate(all="ignore")
 def _solve_traced(problem: Problem, function: FunctionModel) -> tuple[Problem, Outcome] | None:
-    for model in traces(function.call, problem.parameters.start, function.shape):
-        if solved := _solve_trace(problem, function, model):
+    parameters = problem.parameters
+    # The second is checked on the other side of the start, which may be at the edge of the domain.
+    for sign, model in zip(
+        (1, -1), traces(function.call, parameters.start, function.shape), strict=False
+    ):
+        if solved := _solve_trace(problem, function, model, parameters.moved(sign=sign)):
             return solved
     return None
 
 
 def _solve_trace(
-    problem: Problem, function: FunctionModel, model: ProgramModel
+    problem: Problem, function: FunctionModel, model: ProgramModel, near_start: Floats
 ) -> tuple[Problem, Outcome] | None:
     """None if the trace differs from the function near the start or at the end."""
     data, parameters = problem.data, problem.parameters
     problem = problem._replace(model=for_data(model, data, data.kept))
     with Workspace() as work:
         residuals, linear = problem.attach(work)
-        if not _agree(work, problem, function, parameters.moved(), 0.0):
+        if not _agree(work, problem, function, near_start, 0.0):
             return None
         try:
             outcome = solve_in(work, problem, residuals, linear)

@@ -95,16 +95,23 @@ class _LossModel(CallbackModel):
 
 @np.errstate(all="ignore")
 def solve_with_loss(problem: Problem, function: FunctionModel, loss: Loss) -> Outcome:
-    """From the start, and from the least-squares solution, since a loss is flat far away."""
-    plain = solve_function(problem, function)[1]
-    model = _LossModel(problem, loss)
-    data = Observations(model.y, np.ones(1), problem.data.weighted)
-    starts = problem.parameters, problem.parameters.starting_at(plain.solution.values)
-    first, second = (solve(Problem(model, data, start, problem.options)) for start in starts)
-    if (first.status == CONVERGED) != (second.status == CONVERGED):
-        return (first if first.status == CONVERGED else second)._replace(residuals=None)
-    is_better = second.solution.chi2 < first.solution.chi2 * (1 - 1e-9)
-    return (second if is_better else first)._replace(residuals=None)
+    """A loss can have several minima, so it is minimised from the start, and from the solutions
+    for least squares and for a convex loss."""
+
+    def minimise(loss: Loss, start: Parameters) -> Outcome:
+        model = _LossModel(problem, loss)
+        data = Observations(model.y, np.ones(1), problem.data.weighted)
+        return solve(Problem(model, data, start, problem.options))._replace(residuals=None)
+
+    given = problem.parameters
+    others = solve_function(problem, function)[1], minimise(Loss(_huber, loss.scale), given)
+    best = minimise(loss, given)
+    for other in others:
+        found = minimise(loss, given.starting_at(other.solution.values))
+        is_lower = found.solution.chi2 < best.solution.chi2 * (1 - 1e-9)
+        if found.status == CONVERGED and (is_lower or best.status != CONVERGED):
+            best = found
+    return best
 
 
 @np.errstate(all="ignore")

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import suggestion
+from .._errors import suggestion, warn
 from .._native import MAX_PARAMETERS, Floats, Program, settle, with_names
+from .containers import unit_of
 from .data import as_floats
 from .formula import Formula
 
@@ -69,7 +70,13 @@ def index_of(names: Sequence[str], key: object, argument: str) -> int:
     )
 
 
+def _tell_of_unit(value: Any, place: str) -> None:
+    if (unit := unit_of(value)) is not None and str(unit) not in ("", "dimensionless"):
+        warn(f"the unit '{unit}' of {place} is ignored; give parameters as plain numbers")
+
+
 def _number(value: Any, place: str, finite: bool = True) -> float:
+    _tell_of_unit(value, place)
     array = as_floats(value, place)
     if array.size != 1:
         raise TypeError(f"{place} must be one number, not {value!r}")
@@ -140,13 +147,13 @@ class Parameters:
         other.fixed[held] = 1
         return other
 
-    def moved(self, from_zero: float = _MOVE) -> Floats:
+    def moved(self, from_zero: float = _MOVE, sign: int = 1) -> Floats:
         """A point near the start and within the bounds, where no free parameter is as it was."""
         point = self.start.tolist()
         fixed, lower, upper, _, _ = self.limits.tolist()
         for j, value in enumerate(point):
             if not fixed[j]:
-                step = (-_MOVE * value or from_zero) * (1 + 0.618 * j % 1)
+                step = sign * (-_MOVE * value or from_zero) * (1 + 0.618 * j % 1)
                 if not lower[j] <= value + step <= upper[j]:
                     room = max(upper[j] - value, lower[j] - value, key=abs)
                     step = math.copysign(min(abs(room) / 2, abs(step)), room)
@@ -170,6 +177,7 @@ class Parameters:
                 start[j] = self._range(j, place, value) if is_range else _number(value, place)
                 self.guessed[j] = False
             return start
+        _tell_of_unit(p0, "p0")
         start = as_floats(p0, "p0").flatten()
         if len(start) != count:
             raise ValueError(
@@ -239,6 +247,7 @@ class Parameters:
             bounds = bounds.lb, bounds.ub
         sides = []
         for side in _pair(bounds, "bounds", "lower, upper"):
+            _tell_of_unit(side, "bounds")
             values = np.array(side, dtype=object).ravel()
             if len(values) not in (1, len(self.names)):
                 raise ValueError(

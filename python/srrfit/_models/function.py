@@ -139,7 +139,7 @@ class FunctionModel(CallbackModel):
         if not shape:
             return array.reshape(-1, *more)
         flat = (math.prod(shape), *more)
-        if array.shape != flat and array.ndim in (0, len(shape + more)):
+        if array.shape != flat:
             with suppress(ValueError):
                 array = np.broadcast_to(array, shape + more)
         return shaped(array, flat if array.shape == flat else shape + more, what).reshape(flat)

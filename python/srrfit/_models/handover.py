@@ -45,13 +45,15 @@ def _has_units(x: Any) -> bool:
 
 def _only_numbers(x: Any) -> bool:
     """Whether converting x can lose nothing but the types of its numbers and its container."""
-    return type(x) in (np.ndarray, tuple) or is_masked(x) or column_keys(x) is not None
+    return type(x) in (np.ndarray, tuple, list) or is_masked(x) or column_keys(x) is not None
 
 
 def _needs_no_trial(x: Any) -> bool:
     if type(x) is dict:
         return all(type(column) is np.ndarray and column.dtype is FLOAT for column in x.values())
-    return type(x) is list or (type(x) is np.ndarray and x.dtype.kind == "f")
+    if type(x) is list:
+        return not x or isinstance(x[0], float)
+    return type(x) is np.ndarray and x.dtype.kind == "f"
 
 
 def choose_form(
