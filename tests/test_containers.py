@@ -244,3 +244,9 @@ def test_repeats_of_a_curve_and_integers_in_a_list():
     assert_allclose(repeats.values, PLAIN, rtol=1e-7)
     levels = srrfit.fit(lambda run, a, b: np.array([a, b])[run], [0, 1] * (N // 2), Y, START)
     assert_allclose(levels.values, [Y[::2].mean(), Y[1::2].mean()])
+
+
+def test_nan_is_found_in_an_array_from_another_process():
+    x = pickle.loads(pickle.dumps(np.where(GAPS, np.nan, T)))
+    with pytest.raises(ValueError, match=r"x\[0\] is NaN"):
+        srrfit.fit(lambda x, a, k: np.where(x > 0, decay(x, a, k), 0), x, Y, START)

@@ -44,7 +44,8 @@ def as_floats(values: Any, name: str) -> Floats:
         if array.dtype.kind == "O" and hasattr(values, "isna"):  # pandas' missing values
             array = values.to_numpy(dtype=object, na_value=np.nan)
         if array.dtype.kind in "fiubO" and values is not None:
-            array = array.astype(FLOAT, copy=not array.flags.aligned)
+            # The view has the very dtype FLOAT, where an unpickled array has a copy of it.
+            array = array.astype(FLOAT, copy=not array.flags.aligned).view(FLOAT)
     except (TypeError, ValueError, OverflowError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     if array.dtype.kind == "c":
