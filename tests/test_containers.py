@@ -118,9 +118,10 @@ def test_units_are_reconciled(quantity):
         assert_allclose(fit.predict(quantity(1e3 * T, "ms")).value, Y - fit.residuals)
     angle = srrfit.fit(lambda t, a, b: a * np.sin(t) + b, quantity(30 * T, "deg"), Y)
     assert_allclose(angle.values, np.polyfit(np.sin(np.radians(30 * T)), Y, 1), rtol=1e-6)
-    for other, sigma in ((y, quantity(1.0, "s")), (Y, quantity(1.0, "V"))):
-        with pytest.raises(ValueError, match="sigma has the unit"):
-            srrfit.fit(FORMULA, T, other, START, sigma)
+    with pytest.raises(ValueError, match="sigma has the unit"):
+        srrfit.fit(FORMULA, T, y, START, quantity(1.0, "s"))
+    with pytest.warns(srrfit.FitWarning, match="y has none"):
+        assert srrfit.fit(FORMULA, T, Y, START, quantity(0.02, "V")).chi2 == plain.chi2
 
 
 def test_errors_of_temperatures_and_magnitudes_are_differences():

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import warn
+
 _BUILT_IN = frozenset((np.ndarray, list, tuple, float, int, type(None)))
 _WITH_UNITS = ("astropy", "pint", "unyt")
 _WITH_ARRAYS = (*_WITH_UNITS, "numpy", "pandas", "polars", "xarray")
@@ -61,11 +63,11 @@ def unit_of(values: Any) -> Any:
 def _factor(unit: Any, target: Any, power: int) -> float:
     """What converts a difference in unit to target**power."""
     if _package_of(unit) == "astropy":  # the error of a magnitude is in plain mag
-        target = "" if target is None else getattr(target, "function_unit", target) ** power
+        target = getattr(target, "function_unit", target) ** power
         return float(getattr(unit, "function_unit", unit).to(target))
     one, zero = np.float64(1.0), np.float64(0.0)
     step = one * unit - zero * unit  # which for degrees Celsius has another unit
-    wanted = "" if target is None else (one * target - zero * target).units ** power
+    wanted = (one * target - zero * target).units ** power
     return float(np.asarray(magnitude(step.to(wanted))))
 
 
@@ -77,14 +79,16 @@ def conversion(values: Any, y: Any, name: str, power: int = 1) -> float:
             return 1.0
     elif unit is None or (unit is target and power == 1):
         return 1.0
+    if target is None:
+        if str(unit) not in ("", "dimensionless"):
+            warn(f"{name} has the unit '{unit}' and y has none; y is taken to be in the same unit")
+        return 1.0
     try:
-        factor = _factor(unit, target, power)
-        if target is not None or factor == 1:  # "percent" beside a plain y would be a guess
-            return factor
+        return _factor(unit, target, power)
     except Exception:  # each package has its own
-        pass
-    theirs = "no unit" if target is None else f"the unit '{target}'"
-    raise ValueError(f"{name} has the unit '{unit}', but y has {theirs}; give both in one unit")
+        raise ValueError(
+            f"{name} has the unit '{unit}', but y has the unit '{target}'; give both in one unit"
+        ) from None
 
 
 def in_unit_of(values: Any, other: Any, name: str) -> Any:
