@@ -146,7 +146,7 @@ def _conclude(record: Record, loss: Loss | None) -> tuple[Floats, Floats]:
         raise ConvergenceError(f"Optimal parameters not found: {remarks[0]}", Fit(record))
     has_bounds = AT_BOUND in solution.roles.tolist()
     covariance = covariance_at(record, loss) if loss or has_bounds else solution.covariance
-    if not math.isfinite(np.maximum.reduce(covariance, None)):
+    if not math.isfinite(covariance.flat[covariance.argmax()]):
         covariance = np.full(covariance.shape, np.inf)
         remarks = (": ".join((_NO_COVARIANCE, *remarks[:1])), *remarks[1:])
     elif has_bounds:

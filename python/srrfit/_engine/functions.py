@@ -42,7 +42,7 @@ def function_problem(
     if not (is_plain and sigma is None) and is_dask(x, y, sigma):
         raise TypeError("Dask arrays need the model as a formula; for a function, compute them")
     numbers = x if is_plain else numeric(x)
-    is_single = as_scipy and np.size(y) == 1
+    is_single = as_scipy and (y.size if is_plain else np.size(y)) == 1
     function = FunctionModel(call, protected(numbers), None if is_single else y, given.jac)
     if not is_plain:
         function = choose_form(function, x, parameters.moved, as_scipy)
@@ -79,11 +79,11 @@ def solve_function(problem: Problem, function: FunctionModel) -> tuple[Problem, 
 def _solve_traced(problem: Problem, function: FunctionModel) -> tuple[Problem, Outcome] | None:
     parameters = problem.parameters
     # The second is checked on the other side of the start, which may be at the edge of the domain.
-    for sign, model in zip(
-        (1, -1), traces(function.call, parameters.start, function.shape), strict=False
-    ):
+    sign = 1
+    for model in traces(function.call, parameters.start, function.shape):
         if solved := _solve_trace(problem, function, model, parameters.moved(sign=sign)):
             return solved
+        sign = -sign
     return None
 
 
@@ -92,7 +92,7 @@ def _solve_trace(
 ) -> tuple[Problem, Outcome] | None:
     """None if the trace differs from the function near the start or at the end."""
     data, parameters = problem.data, problem.parameters
-    problem = problem._replace(model=for_data(model, data, data.kept))
+    problem = Problem(for_data(model, data, data.kept), *problem[1:])
     with Workspace() as work:
         residuals, linear = problem.attach(work)
         if not _agree(work, problem, function, near_start, 0.0):

@@ -14,6 +14,7 @@ from .columns import column_keys
 from .containers import is_masked, mask_of
 from .data import FLOAT, Observations, as_floats, read_only, rows_of
 
+_SMALL = 1000
 _MOST_PARTS = 100  # a longer sequence is taken for numbers, and not searched for masks
 
 
@@ -93,10 +94,13 @@ def protected(x: Any) -> Any:
 
 def has_nan(arrays: Iterable[Any]) -> bool:
     """A model can hide a NaN in x, as where() does, so x is searched before the fit."""
-    return any(
-        a.dtype is FLOAT and a.size and math.isnan(np.maximum.reduce(np.asarray(a), None))
-        for a in arrays
-    )
+    for array in arrays:
+        if array.dtype is FLOAT and array.size:
+            plain = np.asarray(array)
+            # Both find a NaN. argmax is quicker to call, but may copy the array.
+            if math.isnan(plain.item(plain.argmax()) if plain.size < _SMALL else plain.max()):
+                return True
+    return False
 
 
 def check_x(arrays: dict[str, Any], data: Observations) -> None:

@@ -211,6 +211,10 @@ def observe(y: Any, sigma: Any, nan_policy: str, others: Iterable[Any] = ()) -> 
     """Check the shapes and units of y and sigma, and leave out rows missing in them or others."""
     omit = nan_policy != "raise" and bool(choose("nan_policy", nan_policy, ("raise", "omit")))
     observed = as_floats(y, "y")
+    others = tuple(others)
+    is_plain = observed is y and y.ndim == 1 and sigma is None and not omit
+    if is_plain and not any(map(is_masked, others)):  # a small fit would feel the rest
+        return Observations(np.ascontiguousarray(y), UNIT_SIGMA, False)
     shape = () if observed.ndim == 1 else image_shape(observed.shape)
     observed = observed.ravel() if shape or observed.ndim == 1 else as_vector(observed, "y")
     n = len(observed)

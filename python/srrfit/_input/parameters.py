@@ -177,8 +177,11 @@ class Parameters:
                 start[j] = self._range(j, place, value) if is_range else _number(value, place)
                 self.guessed[j] = False
             return start
-        _tell_of_unit(p0, "p0")
-        start = as_floats(p0, "p0").flatten()
+        if type(p0) in (list, tuple) and {float, int}.issuperset(map(type, p0)):
+            start = np.array(p0, float)  # the usual form, which needs no inspection
+        else:
+            _tell_of_unit(p0, "p0")
+            start = as_floats(p0, "p0").flatten()
         if len(start) != count:
             raise ValueError(
                 f"p0 has {len(start)} values, but the model has {count} parameters "

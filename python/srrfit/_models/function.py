@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from types import FunctionType
 from typing import Any
@@ -99,10 +99,11 @@ class FunctionModel(CallbackModel):
         other.forget()
         return other
 
-    def call(self, parameters: Sequence[Any] | Floats, jac: Any = None) -> Any:
+    def call(self, parameters: Iterable[Any], jac: Any = None) -> Any:
         """Converted x is read-only. Any other, or one that is written to, is copied each time."""
         function = jac or self.function
         self.calls += 1
+        parameters = (*parameters,)
         if self.as_given:
             return function(fresh(self.x), *parameters)
         if not self.writes_to_x:
@@ -121,7 +122,8 @@ class FunctionModel(CallbackModel):
         return in_unit_of(along_axes_of(result, self.like), self.like, "the model's result")
 
     def values(self, point: Floats) -> Floats:
-        result = self.call(point) if self.like is None else self.result(point)
+        # An array takes longer to unpack than its flat iterator.
+        result = self.call(point.flat) if self.like is None else self.result(point)
         if type(result) is np.ndarray and result.shape == self.flat and result.dtype is FLOAT:
             return result if result.flags.aligned else result.copy()
         return self._rows(result, (), "the model's result for x")

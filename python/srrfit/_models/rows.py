@@ -76,7 +76,7 @@ class FormulaModel(ProgramModel):
 def _column(values: Any, y: Any, shape: tuple[int, ...], name: str) -> Floats:
     if shape:
         values = per_datum(values, y, shape, label(name))
-    elif np.isscalar(values) or getattr(values, "ndim", 1) == 0:
+    elif values.ndim == 0 if hasattr(values, "ndim") else np.isscalar(values):
         values = np.full(np.size(y), as_floats(values, label(name)))
     return as_column(values, name)
 
@@ -90,7 +90,7 @@ def read_formula_rows(
     count: int,
     first_row: int = 0,
 ) -> tuple[FormulaModel, Observations]:
-    shape = image_shape(np.shape(y))
+    shape = image_shape(y.shape if type(y) is np.ndarray else np.shape(y))
     vectors = {name: _column(values, y, shape, name) for name, values in columns.items()}
     data = observe(y, sigma, nan_policy, vectors.values())
     if first_row:
