@@ -45,15 +45,16 @@ endforeach
 # The layers, from the bottom. A module uses only its own layer and those before it.
 layers = {
   'kernels': ['chance', 'decimal', 'kernels', 'memory'],
-  'factor': ['distributions', 'factor', 'rank', 'runs', 'solution', 'whitening'],
-  'rows': ['differences', 'formula', 'formula_source', 'matrix', 'noise', 'part', 'robust',
-    'source', 'sweep', 'weak_columns'],
+  'factor': ['covariance', 'distributions', 'factor', 'groups', 'layout', 'rank', 'runs', 'solution',
+    'sparse', 'triangle', 'whitening'],
+  'rows': ['differences', 'families', 'formula', 'formula_source', 'matrix', 'noise', 'part',
+    'robust', 'source', 'sparse_source', 'sweep', 'weak_columns'],
   'solver': ['attempts', 'axis_search', 'constraints', 'convergence', 'kinks', 'minimiser', 'poles',
     'settings', 'solver', 'status', 'stepper', 'steps'],
   'rounding': ['beam', 'budget', 'rounding', 'shortest', 'shortlist', 'srr'],
   'search': ['anchors', 'draws', 'finds', 'linearity', 'structure', 'subset'],
   'tasks': ['drivers', 'fit', 'linear', 'profile', 'robust_route', 'search', 'summary'],
-  'api': ['accumulator', 'fitting', 'models', 'options', 'results'],
+  'api': ['accumulator', 'designs', 'fitting', 'models', 'options', 'results'],
 }
 sources = ['src/kernels/cpu.c', 'src/api/srrfit.f90']
 foreach layer, modules : layers

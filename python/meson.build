@@ -6,7 +6,8 @@ headers = run_command(
 ).stdout().strip().split('\n')
 
 entry_points = files(
-  'binding/plain_entries.f90', 'binding/row_entries.f90', 'binding/task_entries.f90',
+  'binding/plain_entries.f90', 'binding/row_entries.f90', 'binding/sparse_entries.f90',
+  'binding/task_entries.f90',
 )
 wrapper = custom_target(
   'f2py',

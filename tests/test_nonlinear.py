@@ -274,3 +274,10 @@ def test_curve_fit_is_scipys(rng, options):
     theirs = scipy.optimize.curve_fit(decay, x, y, START, **options)
     assert_allclose(ours[0], theirs[0], rtol=1e-6)
     assert_allclose(ours[1], theirs[1], rtol=1e-4)
+
+
+def test_a_value_near_zero_does_not_condemn_the_other_columns(rng):
+    function, x, truth, start, noise = AWKWARD["narrow line far from zero"]
+    for _ in range(20):
+        y, stderr = with_solution(function, x, truth, noise, rng)
+        assert_allclose(srrfit.fit(function, x, y, start, trace=False).stderr, stderr, rtol=1e-4)

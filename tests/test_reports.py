@@ -171,7 +171,7 @@ def test_files_of_version_1_open_for_good():
         (lambda text: text[:500], "damaged"),
         (lambda text: "[]", "not a saved fit"),
         (lambda text: text.replace('"dof": 1', '"dof": 2'), "checksum"),
-        (lambda text: text.replace('"format_version": 1', '"format_version": 2'), "upgrade"),
+        (lambda text: text.replace('"format_version": 1', '"format_version": 99'), "upgrade"),
     ],
 )
 def test_damaged_and_later_files(tmp_path, damage, message):

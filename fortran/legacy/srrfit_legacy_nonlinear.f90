@@ -88,6 +88,7 @@ contains
          task%errors = error_model(absolute_sigma=.true.)  ! give_errors applies the DSE
          task%settings = solver_settings(max_cycles=max(1, cycmax), supply=from_rows, &
                                          policy=nllssrr_policy)
+         call task%look_for_zeros()
          call converge(task, caller, robust, lprint)
          if (task%status == bad_start) call name_bad_start(yd, status)
          if (task%status > bad_start) status = status_of(task)
@@ -172,6 +173,7 @@ contains
       rounding%settings = task%settings
       rounding%robust = task%robust
       rounding%parts = task%parts
+      call rounding%look_for_zeros()
       rounding%rounder%rule = rounding_rule(iround < 0, min(17, abs(iround)), .true.)
       call rounding%start_rounding(fit, task%linear_factor)
       if (rounding%status == out_of_memory) then

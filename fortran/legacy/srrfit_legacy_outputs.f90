@@ -45,7 +45,7 @@ contains
       pu = 0
       if (fit%dof > 0) pu = student_factor(confidence, fit%dof)*dse*fit%stderr
       ps = dse*fit%sensitivity
-      cm(:m, :) = fit%correlation
+      call fit%find_correlation(cm(:m, :))
       first_open = 0
       do j = m, 1, -1
          if (fit%roles(j) == role_free) cycle

@@ -115,7 +115,7 @@ end subroutine release_threads
 subroutine propagate(root, null_vectors, scale, gradients, components, stderr, m, solved, n_null, n)
    !f2py threadsafe
    use srrfit_base, only: dp, i8
-   use srrfit_solution, only: propagate_errors
+   use srrfit_covariance, only: propagate_errors
    implicit none
    integer, intent(in) :: m, solved, n_null
    integer(i8), intent(in) :: n
@@ -216,14 +216,27 @@ subroutine next_in_profile(value, width, bound, levels, trial, kind, n)
    kind = search%kind
 end subroutine next_in_profile
 
+subroutine get_correlation(root, undetermined, correlation, m, solved)
+   !f2py threadsafe
+   use srrfit_base, only: dp
+   use srrfit_covariance, only: correlate
+   implicit none
+   integer, intent(in) :: m, solved, undetermined(m)
+   real(dp), intent(in) :: root(m, solved)
+   real(dp), intent(out) :: correlation(m, m)
+   call correlate(root, undetermined /= 0, correlation)
+end subroutine get_correlation
+
 subroutine get_covariance(correlation, stderr, at_bound, covariance, m)
    use srrfit_base, only: dp
-   use srrfit_solution, only: covariance_of
+   use srrfit_covariance, only: to_covariance
    implicit none
    integer, intent(in) :: m, at_bound(m)
    real(dp), intent(in) :: correlation(m, m), stderr(m)
    real(dp), intent(out) :: covariance(m, m)
-   call covariance_of(correlation, stderr, at_bound /= 0, covariance)
+
+   covariance = correlation
+   call to_covariance(stderr, at_bound /= 0, covariance)
 end subroutine get_covariance
 
 subroutine get_region(first, second, absolute_sigma, confidence, dof, n, offsets, m)

@@ -65,7 +65,7 @@ subroutine set_formula(handle, code, constants, m, columns, linear, n_code, n_co
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   call work%formula%compile(reshape(code, [4, n_code/4]), constants, m, columns)
+   call work%formula%compile(reshape(code, [4, n_code/4]), constants, m, columns, work%members)
    work%data%source => work%formula
    work%has_formula = .true.
    linear = work%formula%formula%is_linear_in(spread(.true., 1, m))
@@ -91,10 +91,11 @@ subroutine forbid_threads(handle)
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   work%data%source%thread_safe = .false.
+   if (associated(work%data%source)) work%data%source%thread_safe = .false.
+   if (allocated(work%sets)) work%sets%thread_safe = .false.
 end subroutine forbid_threads
 
-!> The formula's values, and its derivatives by the first k parameters.
+!> The formula's values, and its derivatives by the first k parameters, or by its k slots.
 subroutine tabulate(handle, point, n, k, values, jacobian, m)
    !f2py threadsafe
    use srrfit_base, only: dp, i8
@@ -108,7 +109,11 @@ subroutine tabulate(handle, point, n, k, values, jacobian, m)
    integer :: j
 
    work => workspace_at(handle)
-   call work%formula%tabulate(point, [(j, j=1, k)], values, jacobian)
+   if (work%formula%sparse .and. k == 0) then
+      call work%formula%tabulate(point, [integer ::], values)
+   else
+      call work%formula%tabulate(point, [(j, j=1, min(k, m))], values, jacobian)
+   end if
 end subroutine tabulate
 
 !> The weighted norms of the source's values and of their difference from those expected.
@@ -138,7 +143,8 @@ subroutine compare(handle, point, expected, difference, magnitude, m, n)
    magnitude = pass%model_norm
 end subroutine compare
 
-!> Merge a factor into the workspace's. A second layer is its unweighted triangle.
+!> Merge a factor into the workspace's. A second layer is its unweighted triangle. If k is 0, the
+!> layers are on the shelf as rows.
 subroutine absorb_factor(handle, triangles, n_rows, lightest, heaviest, k, k2, layers)
    !f2py threadsafe
    use srrfit_base, only: dp, i8
@@ -152,18 +158,25 @@ subroutine absorb_factor(handle, triangles, n_rows, lightest, heaviest, k, k2, l
    type(triangular_factor) :: other
 
    work => workspace_at(handle)
-   other%r = triangles(:, :, 1)
-   if (layers == 2) other%unweighted = triangles(:, :, 2)
+   if (k > 0) then
+      other%r = triangles(:, :, 1)
+      if (layers == 2) other%unweighted = triangles(:, :, 2)
+   else if (layers == 2) then
+      call other%take_rows(work%shelf(1), work%shelf(2))
+   else
+      call other%take_rows(work%shelf(1))
+   end if
    other%n_rows = n_rows
    other%lightest = lightest
    other%heaviest = heaviest
-   if (allocated(work%factor%r)) then
+   if (work%factor%is_begun()) then
       call work%factor%absorb(other)
    else
       call other%move_to(work%factor)
    end if
 end subroutine absorb_factor
 
+!> For a grouped factor k is -1, and its layers are put on the shelf.
 subroutine factor_shape(handle, k, layers, n_rows, lightest, heaviest)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
@@ -177,7 +190,12 @@ subroutine factor_shape(handle, k, layers, n_rows, lightest, heaviest)
    work => workspace_at(handle)
    k = 0
    if (allocated(work%factor%r)) k = size(work%factor%r, 1)
-   layers = merge(2, 1, allocated(work%factor%unweighted))
+   layers = merge(2, 1, work%factor%is_stiff())
+   if (work%factor%is_grouped()) then
+      k = -1
+      work%shelf(1) = work%factor%as_rows(weighted=.true.)
+      if (layers == 2) work%shelf(2) = work%factor%as_rows(weighted=.false.)
+   end if
    n_rows = work%factor%n_rows
    lightest = work%factor%lightest
    heaviest = work%factor%heaviest
@@ -197,6 +215,25 @@ subroutine get_factor(handle, k, layers, triangles)
    if (layers == 2) triangles(:, :, 2) = work%factor%unweighted
 end subroutine get_factor
 
+!> The roots of the diagonal of V, for the workspace's factor of m parameters.
+subroutine factor_spreads(handle, m, spreads)
+   !f2py threadsafe
+   use srrfit_base, only: dp, i8
+   use srrfit_srr, only: rounder
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(in) :: m
+   real(dp), intent(out) :: spreads(m)
+   type(workspace), pointer :: work
+   type(rounder) :: inverter
+   integer :: j
+
+   work => workspace_at(handle)
+   call inverter%adopt(work%factor, [(j, j=1, m)], [(0.0_dp, j=1, m)])
+   spreads = inverter%spreads()
+end subroutine factor_spreads
+
 !> Make the sweep of wanted_sweep, on this workspace's share of the rows. The factor stays in the
 !> workspace.
 subroutine sweep_share(handle, point, columns, k, robust, robust_scale, norms, n_rows, m)
@@ -204,7 +241,7 @@ subroutine sweep_share(handle, point, columns, k, robust, robust_scale, norms, n
    use srrfit_base, only: dp, i8
    use srrfit_robust, only: weighting
    use srrfit_sweep, only: sweep, gather_factor, gather_misfit
-   use srrfit_workspace, only: workspace, workspace_at
+   use srrfit_workspace, only: workspace, workspace_at, parts_of
    implicit none
    integer(i8), intent(in) :: handle
    integer, intent(in) :: m, columns(m), k, robust
@@ -216,8 +253,9 @@ subroutine sweep_share(handle, point, columns, k, robust, robust_scale, norms, n
 
    work => workspace_at(handle)
    work%data%noise%robust = weighting(robust, robust_scale)
+   if (allocated(work%parts)) work%parts%noise%robust = work%data%noise%robust
    call pass%begin(merge(gather_factor, gather_misfit, k >= 0), k)
-   call pass%add_parts([work%data], point, columns(:max(k, 0)))
+   call pass%add_parts(parts_of(work), point, columns(:max(k, 0)))
    call pass%factor%move_to(work%factor)
    norms = [pass%misfit, pass%loss, pass%model_norm, pass%moments]
    n_rows = pass%n_rows

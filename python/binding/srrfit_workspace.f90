@@ -11,15 +11,24 @@ module srrfit_workspace
    use srrfit_part, only: part
    use srrfit_rounding, only: rounding_task
    use srrfit_search, only: search_task
+   use srrfit_source, only: member_map
+   use srrfit_sparse, only: sparse_rows
+   use srrfit_sparse_source, only: sparse_source
    implicit none
    private
-   public :: workspace, workspace_at, handle_of, point_at, set_limits
+   public :: workspace, workspace_at, handle_of, point_at, set_limits, parts_of
 
    type :: workspace
-      type(part) :: data  !< whose source is one of the next two
+      type(part) :: data  !< whose source is one of the next three
+      type(sparse_source) :: design
       type(matrix_source) :: matrix
       type(formula_source) :: formula
       logical :: has_formula = .false.
+      type(formula_source), allocatable :: sets(:)  !< or else these, each for a part of the data
+      type(part), allocatable :: parts(:)
+      type(member_map), allocatable :: members  !< of the next formula, or of the caller's model
+      logical :: sparse = .false.
+      type(sparse_rows) :: shelf(0:3)  !< matrices on their way in or out; the first is the design
       type(triangular_factor) :: factor
       class(minimiser), pointer :: task => null()  !< one of the next two
       type(search_task), allocatable :: fitting
@@ -41,6 +50,15 @@ contains
       type(workspace), pointer, intent(in) :: work
       handle_of = transfer(c_loc(work), handle_of)
    end function handle_of
+
+   !> What a task or a sweep works on.
+   function parts_of(work) result(parts)
+      type(workspace), intent(in) :: work
+      type(part), allocatable :: parts(:)
+
+      if (allocated(work%parts)) parts = work%parts
+      if (.not. allocated(work%parts)) parts = [work%data]
+   end function parts_of
 
    !> Python keeps the array alive and in place until it closes the workspace.
    subroutine point_at(n, array, view)

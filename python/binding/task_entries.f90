@@ -5,10 +5,10 @@ subroutine new_task(handle, rounding, limits, supply, weighted, absolute_sigma, 
                     robust, method, max_cycles, m)
    use srrfit_base, only: dp, i8
    use srrfit_rounding, only: round_shortest
-   use srrfit_settings, only: solver_settings, from_factor, from_chunks
+   use srrfit_settings, only: solver_settings, from_factor, from_chunks, from_rows
    use srrfit_shortest, only: shortest_task
    use srrfit_solution, only: error_model
-   use srrfit_workspace, only: workspace, workspace_at, set_limits
+   use srrfit_workspace, only: workspace, workspace_at, set_limits, parts_of
    implicit none
    integer(i8), intent(in) :: handle
    integer, intent(in) :: m, rounding, supply, method, max_cycles, robust
@@ -31,7 +31,10 @@ subroutine new_task(handle, rounding, limits, supply, weighted, absolute_sigma, 
    work%task%errors = error_model(absolute_sigma, confidence)
    work%task%robust%scheme = robust
    work%task%weighted = weighted
-   if (supply /= from_factor .and. supply /= from_chunks) work%task%parts = [work%data]
+   if (supply /= from_factor .and. supply /= from_chunks) work%task%parts = parts_of(work)
+   work%task%sparse = work%sparse .or. work%factor%is_grouped()
+   if (allocated(work%members)) work%task%members = work%members
+   if (supply == from_rows) call work%task%look_for_zeros()
 end subroutine new_task
 
 subroutine add_tie(handle, j, code, constants, n_code, n_constants)
@@ -88,6 +91,7 @@ subroutine start_fit(handle, values, guessed, linear, only_folds, prior_unit, m)
    call work%fitting%start(values)
 end subroutine start_fit
 
+!> If k is 0, the triangle is on the shelf as rows.
 subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, triangle, n_data, dof, &
                           chi2, dse, p_value, robust_scale, prior_unit, last_first, digit, &
                           drop_insignificant, tolerance, m, k)
@@ -112,7 +116,8 @@ subroutine start_rounding(handle, values, uncertainty, sensitivity, roles, trian
    fit%uncertainty = uncertainty
    fit%sensitivity = sensitivity
    fit%roles = roles
-   fit%factor%r = triangle
+   if (k > 0) fit%factor%r = triangle
+   if (k == 0) call fit%factor%take_rows(work%shelf(1))
    fit%factor%n_rows = n_data
    fit%dof = dof
    fit%chi2 = chi2
@@ -243,7 +248,8 @@ subroutine task_progress(handle, count)
    end if
 end subroutine task_progress
 
-!> How the task ended. A linear fit's factor goes back to the workspace.
+!> How the task ended. A linear fit's factor goes back to the workspace. For a grouped solution,
+!> solved is -1, and its triangle, root and null space are put on the shelf.
 subroutine task_ending(handle, status, cycles, n_remarks, solved, n_null)
    use srrfit_base, only: i8
    use srrfit_workspace, only: workspace, workspace_at
@@ -260,6 +266,12 @@ subroutine task_ending(handle, status, cycles, n_remarks, solved, n_null)
    if (allocated(work%task%remarks)) n_remarks = size(work%task%remarks)
    solved = 0
    n_null = 0
+   if (allocated(work%task%result%root_rows)) then
+      solved = -1
+      work%shelf(1) = work%task%result%factor%as_rows(weighted=.true.)
+      work%shelf(2) = work%task%result%root_rows
+      work%shelf(3) = work%task%result%null_rows
+   end if
    if (.not. allocated(work%task%result%root)) return
    solved = size(work%task%result%root, 2)
    n_null = size(work%task%result%null_space, 2)
@@ -299,14 +311,14 @@ subroutine get_rounded(handle, m, values, chi2, dse, p_value)
 end subroutine get_rounded
 
 subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, sensitivity, &
-                        roles, correlation, triangle, root, null_vectors, n_data, dof, chi2, dse, &
+                        roles, triangle, root, null_vectors, n_data, dof, chi2, dse, &
                         p_value, scale, coverage, robust_scale, prior_unit, on_kink, searched)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
    integer, intent(in) :: m, solved, n_null
-   real(dp), intent(out) :: values(m), stderr(m), uncertainty(m), sensitivity(m), correlation(m, m)
+   real(dp), intent(out) :: values(m), stderr(m), uncertainty(m), sensitivity(m)
    real(dp), intent(out) :: triangle(solved + 1, solved + 1), root(m, solved)
    real(dp), intent(out) :: null_vectors(m, n_null)
    integer, intent(out) :: roles(m)
@@ -321,10 +333,11 @@ subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, 
    uncertainty = work%task%result%uncertainty
    sensitivity = work%task%result%sensitivity
    roles = work%task%result%roles
-   correlation = work%task%result%correlation
-   triangle = work%task%result%factor%r
-   root = work%task%result%root
-   null_vectors = work%task%result%null_space
+   if (allocated(work%task%result%root)) then
+      triangle = work%task%result%factor%r
+      root = work%task%result%root
+      null_vectors = work%task%result%null_space
+   end if
    n_data = work%task%result%n_data
    dof = work%task%result%dof
    chi2 = work%task%result%chi2

@@ -2,21 +2,25 @@
 module srrfit_fitting
    use srrfit_base, only: dp, i8, is_finite, integer_text
    use srrfit_constraints, only: constraints
+   use srrfit_designs, only: sparse_design, rows_of
    use srrfit_drivers, only: evaluator
    use srrfit_fit, only: fit_task
    use srrfit_linear, only: find_residuals
    use srrfit_matrix, only: matrix_source
    use srrfit_minimiser, only: minimiser
-   use srrfit_models, only: block_model, answer_from_model, has_derivatives
-   use srrfit_options, only: fit_options, fit_status, fit_out_of_memory, configure, check_data, &
+   use srrfit_models, only: block_model, sparse_model, answer_from_model, has_derivatives
+   use srrfit_options, only: fit_options, fit_status, fit_out_of_memory, configure, check_count, &
+      check_data, &
                              position_of, refuse_if
    use srrfit_results, only: fit_result, fit_record, publish, publish_rounded, record_of, &
                              status_of
    use srrfit_robust, only: robust_none
    use srrfit_rounding, only: rounding_task, rounding_names, round_shortest, round_srr
    use srrfit_search, only: search_task, no_search
-   use srrfit_settings, only: from_factor, from_values, from_derivatives
+   use srrfit_settings, only: from_factor, from_values, from_derivatives, from_rows
    use srrfit_shortest, only: shortest_task
+   use srrfit_sparse, only: sparse_rows
+   use srrfit_sparse_source, only: sparse_source
    use srrfit_status, only: remark, bad_start, no_memory_text
    implicit none
    private
@@ -27,7 +31,12 @@ module srrfit_fitting
       real(dp) :: unit_sigma(1) = 1
       real(dp), allocatable :: residuals(:)
       type(matrix_source) :: rows
+      type(sparse_source) :: listed
    end type holdings
+
+   interface fit_linear
+      module procedure fit_linear, fit_sparse
+   end interface fit_linear
 
 contains
 
@@ -97,6 +106,42 @@ contains
       if (allocated(fit%values)) call move_alloc(held%residuals, fit%residuals)
    end subroutine fit_linear
 
+   !> The same for a sparse design.
+   subroutine fit_sparse(design, y, fit, sigma, options, start)
+      type(sparse_design), intent(in), target :: design
+      real(dp), intent(in), contiguous, target :: y(:)
+      type(fit_result), intent(out), target :: fit
+      real(dp), intent(in), contiguous, target, optional :: sigma(:)
+      type(fit_options), intent(in), optional :: options
+      real(dp), intent(in), optional :: start(:)
+      type(holdings), target :: held
+      type(fit_task) :: task
+
+      call describe(task, held, fit%status, y, sigma, with_residuals=.true.)
+      call view_sparse(task, held, design, fit%status)
+      if (fit%status%ok()) call configure(task, held%listed%design%n_columns, options, fit%status)
+      if (fit%status%ok()) call check_data(y, task%parts(1)%noise%sigma, fit%status)
+      call run_linear(task, fit%status, start)
+      if (.not. fit%status%ok()) return
+      call publish(task, fit)
+      if (allocated(fit%values)) call move_alloc(held%residuals, fit%residuals)
+   end subroutine fit_sparse
+
+   subroutine view_sparse(task, held, design, status)
+      class(minimiser), intent(inout) :: task
+      type(holdings), intent(inout), target :: held
+      type(sparse_design), intent(in), target :: design
+      type(fit_status), intent(inout) :: status
+      type(sparse_rows), pointer :: rows
+
+      rows => rows_of(design, status)
+      call refuse_if(rows%n_rows /= size(task%parts(1)%y), &
+         "the design needs a row for each datum", status)
+      call held%listed%view(rows)
+      task%parts(1)%source => held%listed
+      task%sparse = .true.
+   end subroutine view_sparse
+
    !> Run a linear task, unless the status has a fault. If its rows are not finite, name the first.
    subroutine run_linear(task, status, start, design)
       type(fit_task), intent(inout) :: task
@@ -132,11 +177,14 @@ contains
       type(search_task) :: task
       integer(i8) :: row
 
+      task%sparse = .true.  ! it may be, so the count is checked below
       call configure(task, size(start), options, fit%status)
       call describe(task, held, fit%status, y, sigma, with_residuals=.true.)
       if (fit%status%ok()) call check_data(y, task%parts(1)%noise%sigma, fit%status)
       if (.not. fit%status%ok()) return
-      task%settings%supply = supply_of(model, task, start)
+      call choose_supply(model, task, start)
+      if (.not. task%sparse) call check_count(size(start), fit%status)
+      if (.not. fit%status%ok()) return
       if (present(options)) then
          task%effort = max(no_search, options%search)
          if (allocated(options%range_low)) then
@@ -159,27 +207,36 @@ contains
    end subroutine fit_nonlinear
 
    !> Whether the model has derivatives. It is asked only if the task will not refuse the point.
-   recursive integer function supply_of(model, task, values) result(supply)
+   recursive subroutine choose_supply(model, task, values)
       class(block_model), intent(inout) :: model
-      class(minimiser), intent(in) :: task
+      class(minimiser), intent(inout) :: task
       real(dp), intent(in) :: values(:)
       real(dp) :: point(size(values))
       type(constraints) :: limits
       type(remark) :: fault
 
-      supply = from_values
+      task%settings%supply = from_values
+      task%sparse = .false.
+      select type (model)
+      class is (sparse_model)
+         task%settings%supply = from_rows
+         task%sparse = .true.
+         return
+      end select
       point = values
       limits = task%constraints
       call limits%settle(point, spread(.false., 1, size(point)), fault)
       if (allocated(fault%text) .or. size(task%parts(1)%y) == 0) return
-      if (has_derivatives(model, point)) supply = from_derivatives
-   end function supply_of
+      if (.not. has_derivatives(model, point)) return
+      task%settings%supply = from_derivatives
+      call task%look_for_zeros()
+   end subroutine choose_supply
 
    !> Round a fit by the method "srr", "shortest", "sensitivity" or "uncertainty". A nonlinear fit
    !> needs its model, y and sigma again, and a robust linear one its design, y and sigma. Any other
    !> linear fit can be given them, to get residuals and to have "shortest" checked on the data.
    recursive subroutine round_fit(fit, rounded, method, model, design, y, sigma, order, digit, &
-                                  drop_insignificant, tolerance)
+                                  drop_insignificant, tolerance, sparse)
       type(fit_result), intent(in), target :: fit
       type(fit_result), intent(out), target :: rounded
       character(len=*), intent(in), optional :: method, order
@@ -188,12 +245,15 @@ contains
       integer, intent(in), optional :: digit
       logical, intent(in), optional :: drop_insignificant
       real(dp), intent(in), optional :: tolerance
+      type(sparse_design), intent(in), target, optional :: sparse  !< in place of design
+      logical :: has_design
       class(rounding_task), allocatable :: task
       type(fit_record), pointer :: record
       type(holdings), target :: held
       type(fit_status) :: status
 
       record => record_of(fit)
+      has_design = present(design) .or. present(sparse)
       call new_rounding(task, status, method, order, digit, drop_insignificant, tolerance)
       call refuse_if(.not. associated(record), "there is no fit to round", status)
       if (status%ok()) then
@@ -201,11 +261,11 @@ contains
          task%settings = record%settings
          task%errors = record%errors
          task%robust%scheme = record%scheme
-         call refuse_if(allocated(record%linear_factor%r) .eqv. present(model), &
+         call refuse_if(record%linear_factor%is_begun() .eqv. present(model), &
                         "give model for a nonlinear fit, and only for that", status)
          call refuse_if(record%scheme /= robust_none .and. .not. (present(model) .or. &
-                        present(design)), "a robust fit needs its design again", status)
-         call refuse_if((present(model) .or. present(design)) .neqv. present(y), &
+                        has_design), "a robust fit needs its design again", status)
+         call refuse_if((present(model) .or. has_design) .neqv. present(y), &
                         "give y together with the model or the design", status)
       end if
       if (status%ok() .and. present(y)) then
@@ -219,19 +279,24 @@ contains
                            status)
          end if
          call describe(task, held, status, y, sigma, design, with_residuals=.true.)
+         if (present(sparse)) then
+            call view_sparse(task, held, sparse, status)
+            call refuse_if(held%listed%design%n_columns /= size(fit%values), &
+               "the design has the wrong shape", status)
+         end if
       end if
       rounded%status = status
       if (.not. status%ok()) return
 
       if (.not. present(y)) task%settings%supply = from_factor
-      if (present(model)) task%settings%supply = supply_of(model, task, record%solution%values)
+      if (present(model)) call choose_supply(model, task, record%solution%values)
       call task%start_rounding(record%solution, record%linear_factor)
       call drive(task, model)
       if (task%status >= bad_start) then
          rounded%status = status_of(task)
          return
       end if
-      if (present(design)) call find_residuals(task%parts, task%point)
+      if (has_design) call find_residuals(task%parts, task%point)
       rounded = fit
       call move_alloc(held%residuals, rounded%residuals)
       call publish_rounded(task, rounded)

@@ -1,13 +1,18 @@
 !> The types that a Fortran program extends to give a model, and the loop that evaluates them.
 module srrfit_models
    use srrfit_base, only: dp, i8, nan
-   use srrfit_drivers, only: evaluator, give_rows, needs_nothing, needs_derivatives
+   use srrfit_designs, only: check_entries
+   use srrfit_drivers, only: evaluator, give_rows, give_source, needs_nothing, needs_derivatives
    use srrfit_kernels, only: block_rows
    use srrfit_matrix, only: matrix_source
    use srrfit_minimiser, only: minimiser
+   use srrfit_options, only: fit_status
+   use srrfit_sparse, only: sparse_rows, no_rows
+   use srrfit_sparse_source, only: sparse_source
+   use srrfit_status, only: remark_on, refused
    implicit none
    private
-   public :: block_model, row_model, answer_from_model, has_derivatives
+   public :: block_model, row_model, sparse_model, answer_from_model, has_derivatives
 
    !> A model of many data at a time. Without with_derivatives, they are taken by differences.
    type, abstract :: block_model
@@ -25,7 +30,26 @@ module srrfit_models
       procedure :: values => row_values
    end type row_model
 
+   !> A model of one datum at a time, each of which depends on few of the parameters.
+   type, abstract, extends(block_model) :: sparse_model
+   contains
+      procedure(sparse_row), deferred :: row
+      procedure :: values => sparse_values
+   end type sparse_model
+
    abstract interface
+      !> y is the model for datum i. For k up to n, dydp(k) is its derivative by p(columns(k)), and
+      !> the others are zero. Both arrays have room for every parameter.
+      subroutine sparse_row(self, i, p, y, n, columns, dydp)
+         import :: sparse_model, dp
+         implicit none
+         class(sparse_model), intent(inout) :: self
+         integer, intent(in) :: i
+         real(dp), intent(in) :: p(:)
+         real(dp), intent(out) :: y, dydp(:)
+         integer, intent(out) :: n, columns(:)
+      end subroutine sparse_row
+
       !> y(k) is the model for datum first + k - 1.
       subroutine block_values(self, first, p, y)
          import :: block_model, dp
@@ -85,6 +109,20 @@ contains
       end do
    end subroutine row_values
 
+   !> Likewise.
+   recursive subroutine sparse_values(self, first, p, y)
+      class(sparse_model), intent(inout) :: self
+      integer, intent(in) :: first
+      real(dp), intent(in) :: p(:)
+      real(dp), intent(out) :: y(:)
+      real(dp) :: dydp(size(p))
+      integer :: columns(size(p)), n, k
+
+      do k = 1, size(y)
+         call self%row(first + k - 1, p, y(k), n, columns, dydp)
+      end do
+   end subroutine sparse_values
+
    !> Whether the model has overridden the default, found by asking for the first datum.
    recursive logical function has_derivatives(model, p)
       class(block_model), intent(inout) :: model
@@ -92,6 +130,7 @@ contains
       real(dp) :: y(1), dydp(1, size(p))
 
       select type (model)
+      class is (sparse_model)
       class is (row_model)
          call model%with_gradient(1, p, y(1), dydp(1, :))
       class default
@@ -114,6 +153,11 @@ contains
       allocate (point(size(task%point)))
       request = requests%next_request(task, point)
       if (request == needs_nothing) return
+      select type (model)
+      class is (sparse_model)
+         call list_rows(task, model, point)
+         return
+      end select
       height = min(n, block_rows(size(point)))
       allocate (y(merge(n, height, task%settings%by_differences())))
       do first = 1, n, height
@@ -128,8 +172,38 @@ contains
             call model%values(first, point, y(:last - first + 1))
          end if
          call give_rows(task, int(first, i8), y(:last - first + 1), derivatives)
+         if (task%done) return
       end do
    end subroutine answer_from_model
+
+   recursive subroutine list_rows(task, model, p)
+      class(minimiser), intent(inout) :: task
+      class(sparse_model), intent(inout) :: model
+      real(dp), intent(in) :: p(:)
+      integer, parameter :: height = 4096
+      real(dp), target :: y(height)
+      real(dp) :: dydp(size(p))
+      integer :: columns(size(p)), n, i
+      type(sparse_rows), target :: rows
+      type(sparse_source) :: source
+      type(fit_status) :: status
+
+      rows = no_rows(size(p))
+      call source%view(rows)
+      source%values => y
+      do i = 1, size(task%parts(1)%y)
+         call model%row(i, p, y(rows%n_rows + 1), n, columns, dydp)
+         call check_entries(rows, columns(:min(n, size(p))), n, i, status)
+         if (.not. status%ok()) then
+            call task%give_up(refused, remark_on(trim(status%message)))
+            return
+         end if
+         call rows%add_row(columns(:n), dydp(:n))
+         if (rows%n_rows < height .and. i < size(task%parts(1)%y)) cycle
+         call give_source(task, int(i - rows%n_rows + 1, i8), int(i, i8), source)
+         rows%n_rows = 0
+      end do
+   end subroutine list_rows
 
    !> A row model's derivatives are stored by rows, and transposed as they are folded.
    recursive subroutine tabulate(model, first, p, y, height, dydp, derivatives)

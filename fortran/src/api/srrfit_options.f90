@@ -114,7 +114,7 @@ contains
       type(fit_options), intent(in), optional :: options
       type(fit_status), intent(inout) :: status
 
-      call check_count(m, status)
+      call check_count(merge(min(m, 1), m, task%sparse), status)  ! the fold counts shared ones
       if (status%ok()) call task%constraints%release_all(m)
       if (.not. present(options)) return
       if (allocated(options%fixed)) call check_size("fixed", size(options%fixed))

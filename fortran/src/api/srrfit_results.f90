@@ -1,8 +1,9 @@
 !> The result that a Fortran program gets, and what can be done with it without the data.
 module srrfit_results
    use, intrinsic :: iso_fortran_env, only: output_unit
-   use srrfit_base, only: dp, i8, nan, indices_of, is_finite, integer_text
+   use srrfit_base, only: dp, i8, nan, max_parameters, indices_of, is_finite, integer_text
    use srrfit_constraints, only: constraints
+   use srrfit_covariance, only: to_covariance, propagate_errors, propagate_rows
    use srrfit_decimal, only: decimal_text, significant_digits
    use srrfit_factor, only: triangular_factor
    use srrfit_fit, only: fit_task
@@ -10,9 +11,8 @@ module srrfit_results
    use srrfit_options, only: fit_status, fit_ok, fit_bad_input, fit_not_converged, &
                              fit_undetermined, fit_out_of_memory
    use srrfit_settings, only: solver_settings
-   use srrfit_solution, only: solution, error_model, covariance_of, propagate_errors, role_fixed, &
-                              role_tied, &
-                              role_at_bound
+   use srrfit_solution, only: solution, error_model, role_fixed, role_tied, role_at_bound
+   use srrfit_sparse, only: sparse_rows, nonzeros_of
    use srrfit_status, only: names_mark, kink_text, converged, bad_start, refused, out_of_memory
    implicit none
    private
@@ -33,7 +33,7 @@ module srrfit_results
    type :: fit_result
       type(fit_status) :: status
       real(dp), allocatable :: values(:), stderr(:), uncertainty(:), sensitivity(:)
-      real(dp), allocatable :: correlation(:, :)
+      real(dp), allocatable :: correlation(:, :)  !< not for sparse rows: call correlations()
       real(dp), allocatable :: residuals(:)  !< observed - calculated, where the data were at hand
       logical, allocatable :: undetermined(:), at_bound(:)
       integer(i8) :: n_data = 0, dof = 0
@@ -43,7 +43,7 @@ module srrfit_results
       type(fit_record), allocatable, private :: record
       logical, private :: rounded = .false.
    contains
-      procedure :: ok, text, digits => count_digits, covariance, propagate, report
+      procedure :: ok, text, digits => count_digits, correlations, covariance, propagate, report
    end type fit_result
 
 contains
@@ -60,8 +60,7 @@ contains
          fit%stderr = found%stderr
          fit%uncertainty = found%uncertainty
          fit%sensitivity = found%sensitivity
-         call move_alloc(found%correlation, fit%correlation)
-         fit%undetermined = any(found%null_space /= 0, dim=2)
+         fit%undetermined = found%undetermined
          fit%at_bound = found%roles == role_at_bound
          fit%n_data = found%n_data
          fit%dof = found%dof
@@ -85,6 +84,8 @@ contains
       fit%record%errors = task%errors
       fit%record%scheme = task%robust%scheme
       fit%record%weighted = task%weighted
+      if (task%sparse .and. .not. task%finds_zeros .or. size(fit%values) > max_parameters) return
+      call form_correlation(fit%record%solution, fit%correlation)
    end subroutine publish
 
    !> Put a rounding's values into a copy of its fit.
@@ -167,18 +168,32 @@ contains
       end associate
    end function count_digits
 
-   !> Empty if there is no result, or no memory for it.
+   subroutine form_correlation(found, correlation)
+      type(solution), intent(in) :: found
+      real(dp), allocatable, intent(out) :: correlation(:, :)
+      integer :: failed
+
+      allocate (correlation(size(found%values), size(found%values)), stat=failed)
+      if (failed == 0) call found%find_correlation(correlation)
+      if (failed /= 0) allocate (correlation(0, 0))
+   end subroutine form_correlation
+
+   !> The correlation matrix; empty if there is no result, or no memory for it.
+   function correlations(self)
+      class(fit_result), intent(in) :: self
+      real(dp), allocatable :: correlations(:, :)
+
+      if (allocated(self%record)) call form_correlation(self%record%solution, correlations)
+      if (.not. allocated(self%record)) allocate (correlations(0, 0))
+   end function correlations
+
+   !> Likewise.
    function covariance(self)
       class(fit_result), intent(in) :: self
       real(dp), allocatable :: covariance(:, :)
-      integer :: m, failed
 
-      m = 0
-      if (allocated(self%record)) m = size(self%values)
-      allocate (covariance(m, m), stat=failed)
-      if (failed /= 0) allocate (covariance(0, 0))
-      if (size(covariance) == 0) return
-      call covariance_of(self%correlation, self%stderr, self%at_bound, covariance)
+      covariance = self%correlations()
+      if (size(covariance) > 0) call to_covariance(self%stderr, self%at_bound, covariance)
    end function covariance
 
    !> The errors of a quantity with this gradient; NaN if that has the wrong size.
@@ -186,7 +201,8 @@ contains
       class(fit_result), intent(in) :: self
       real(dp), intent(in) :: gradient(:)
       real(dp), intent(out), optional :: stderr, uncertainty
-      real(dp), allocatable :: components(:, :)
+      real(dp), allocatable :: components(:, :), row(:, :)
+      type(sparse_rows) :: listed
       real(dp) :: errors(1), coverage
 
       errors = nan
@@ -194,10 +210,16 @@ contains
       if (allocated(self%record)) then
          associate (found => self%record%solution)
             coverage = found%coverage
-            allocate (components(1, size(found%root, 2)))
             if (size(gradient) == size(found%values)) then
-               call propagate_errors(found%root, found%null_space, found%scale, &
-                                     reshape(gradient, [1, size(gradient)]), components, errors)
+               row = reshape(gradient, [1, size(gradient)])
+               if (allocated(found%root)) then
+                  allocate (components(1, size(found%root, 2)))
+                  call propagate_errors(found%root, found%null_space, found%scale, row, &
+                     components, errors)
+               else
+                  call propagate_rows(found%root_rows, found%null_rows, found%scale, &
+                     nonzeros_of(row), listed, errors)
+               end if
                if (errors(1) == 0 .and. any(gradient /= 0 .and. self%stderr /= 0)) errors = nan
             end if
          end associate
@@ -248,8 +270,9 @@ contains
                 iostat=io) &
             self%digits(), self%record%solution%dse, self%dse
       end if
+      if (.not. allocated(self%correlation)) return
       shown = 0
-      do j = 1, size(self%values)
+      do j = 1, size(self%correlation, 2)
          do i = 1, j - 1
             if (.not. abs(self%correlation(i, j)) >= strong) cycle
             shown = shown + 1

@@ -1,16 +1,17 @@
 !> The statistics of a fit, all from its factor.
 module srrfit_solution
    use srrfit_base, only: dp, i8, pi, nan, infinity, indices_of, is_finite, norm
+   use srrfit_covariance, only: correlate, correlate_rows, open_part, open_rows, squares_of
    use srrfit_distributions, only: normal_factor, student_factor, chi2_tail
-   use srrfit_factor, only: triangular_factor, fold_rows
-   use srrfit_kernels, only: kernel_set, best_kernels
+   use srrfit_factor, only: triangular_factor
    use srrfit_operations, only: expm1, log1p
    use srrfit_rank, only: resolved_factor, row_norms
+   use srrfit_sparse, only: sparse_rows, no_rows, nonzeros_of
+   use srrfit_triangle, only: fold_rows
    use srrfit_whitening, only: cholesky
    implicit none
    private
-   public :: solution, error_model, weight_history, summarise, propagate_errors, is_solved, &
-             covariance_of, joint_region
+   public :: solution, error_model, weight_history, summarise, is_solved, joint_region
 
    !> The role of a parameter. Of a dependent set, some stay in the factor (undetermined), and the
    !> others are held so that these can be solved for (redundant).
@@ -42,15 +43,18 @@ module srrfit_solution
 
    type :: solution
       real(dp), allocatable :: values(:), stderr(:), uncertainty(:), sensitivity(:)
-      real(dp), allocatable :: correlation(:, :)
       integer, allocatable :: roles(:)
+      logical, allocatable :: undetermined(:)
       integer(i8) :: n_data = 0, dof = 0
       real(dp) :: chi2 = nan, dse = nan, p_value = nan, scale = nan, coverage = nan
       type(triangular_factor) :: factor  !< of the solved parameters, with steps from values
       real(dp), allocatable :: root(:, :)  !< the covariance is scale^2 root root'
       real(dp), allocatable :: null_space(:, :)  !< directions that the data leave open
+      type(sparse_rows), allocatable :: root_rows, null_rows  !< those two, if the factor is grouped
       real(dp) :: robust_scale = 1, prior_unit = 1  !< of the weights, which a refit must keep
       logical :: on_kink = .false., searched = .false.
+   contains
+      procedure :: find_correlation
    end type solution
 
 contains
@@ -113,10 +117,30 @@ contains
       allocate (fit%sensitivity(n), source=0.0_dp)  ! Le Roy (1998), eq. 4
       fit%sensitivity(solved) = sensitivity_share/m*fit%scale*sqrt(real(fit%n_data, &
                                                                         dp))/resolved%norms
-      if (present(weights)) call allow_for(weights, errors, solved, fit, resolved%inverse)
+      if (present(weights)) call allow_for(weights, errors, solved, fit, resolved)
+      if (fit%factor%is_grouped()) then
+         call expand_rows(resolved, columns, fit, tied, chain)
+      else
+         call expand(resolved, columns, fit, tied, chain)
+      end if
+      fit%roles(columns) = role_redundant
+      fit%roles(solved) = merge(role_undetermined, role_free, fit%undetermined(solved))
 
-      allocate (fit%root(n, m), fit%null_space(n, size(resolved%null_space, 2)), source=0.0_dp)
-      fit%root(solved, :) = resolved%inverse
+      where (fit%roles == role_redundant) fit%sensitivity = infinity
+      call find_errors(fit)
+   end subroutine summarise
+
+   !> Give the root and the null space a row for every parameter.
+   subroutine expand(resolved, columns, fit, tied, chain)
+      type(resolved_factor), intent(inout) :: resolved
+      integer, intent(in) :: columns(:)
+      type(solution), intent(inout) :: fit
+      integer, intent(in), optional :: tied(:)
+      real(dp), intent(in), optional :: chain(:, :)
+
+      allocate (fit%root(size(fit%values), size(resolved%kept)), &
+                fit%null_space(size(fit%values), size(resolved%null_space, 2)), source=0.0_dp)
+      fit%root(columns(resolved%kept), :) = resolved%inverse
       fit%null_space(columns, :) = resolved%null_space
       if (present(tied)) then
          if (size(tied) > 0) then
@@ -125,122 +149,147 @@ contains
          end if
       end if
       deallocate (resolved%inverse)
-      fit%roles(columns) = role_redundant
-      fit%roles(solved) = merge(role_undetermined, role_free, &
-                                any(fit%null_space(solved, :) /= 0, dim=2))
+      fit%undetermined = any(fit%null_space /= 0, dim=2)
+   end subroutine expand
 
-      where (fit%roles == role_redundant) fit%sensitivity = infinity
-      call find_errors(fit)
-   end subroutine summarise
+   subroutine expand_rows(resolved, columns, fit, tied, chain)
+      type(resolved_factor), intent(in) :: resolved
+      integer, intent(in) :: columns(:)
+      type(solution), intent(inout) :: fit
+      integer, intent(in), optional :: tied(:)
+      real(dp), intent(in), optional :: chain(:, :)
+      type(sparse_rows) :: slopes  ! of every parameter, by those in columns
+      integer :: rows(size(fit%values)), places(size(columns)), k
+
+      slopes = no_rows(size(columns))
+      rows = 0
+      do k = 1, size(columns)
+         call slopes%add_row([k], [1.0_dp])
+         rows(columns(k)) = k
+      end do
+      if (present(tied)) then
+         call slopes%append(nonzeros_of(chain))
+         rows(tied) = size(columns) + [(k, k=1, size(tied))]
+      end if
+      slopes = slopes%picked(rows)
+      fit%null_rows = open_rows(slopes, resolved%null_rows%transposed())
+      fit%undetermined = fit%null_rows%row_lengths() > 0
+      places = 0
+      places(resolved%kept) = [(k, k=1, size(resolved%kept))]
+      slopes = slopes%renumbered(places, size(resolved%kept))
+      fit%root_rows = slopes%times_rows(resolved%inverse_rows)
+   end subroutine expand_rows
 
    !> Correct the scale and the root of V. Robust weights depend on the data, which makes the values
    !> vary more than V says. And the scale is of the data alone: a prior keeps its width.
-   subroutine allow_for(weights, errors, solved, fit, root)
+   subroutine allow_for(weights, errors, solved, fit, resolved)
       type(weight_history), intent(in) :: weights
       type(error_model), intent(in) :: errors
       integer, intent(in) :: solved(:)
       type(solution), intent(inout) :: fit
-      real(dp), allocatable, intent(inout) :: root(:, :)
-      real(dp), allocatable :: shares(:, :), middle(:, :)
+      type(resolved_factor), intent(inout) :: resolved
       ! Exact data must leave the priors a scale, and 1 - ratio^2 must differ from 1.
       real(dp), parameter :: least_scale = 1e-30_dp, least_ratio = 1e-7_dp
       real(dp) :: widening, ratio
-      integer :: j, bad_row
 
       widening = sqrt(weights%variance_factor)
       if (weights%robust) fit%p_value = nan  ! chi2 with such weights has no known distribution
       if (is_finite(weights%scatter) .and. .not. errors%absolute_sigma) fit%scale = weights%scatter
-      associate (known => indices_of(is_finite(weights%prior_width(solved))))
-         if (size(known) > 0 .and. is_finite(fit%scale)) then
-            fit%scale = max(fit%scale, least_scale*weights%prior_unit)
-            ratio = max(weights%prior_unit/(fit%scale*widening), least_ratio)
-            shares = root(known, :)
-            allocate (middle(size(solved), size(solved)), source=0.0_dp)
-            do j = 1, size(solved)
-               shares(:, j) = shares(:, j)*(weights%prior_unit/weights%prior_width(solved(known)))
-               middle(j, j) = 1
-            end do
-            ! The covariance is root (1 + (ratio^2 - 1) shares'shares) root'.
-            bad_row = 0
-            if (ratio > 1) then
-               call fold_rows(middle, sqrt(ratio**2 - 1)*shares)
-            else
-               middle = middle - (1 - ratio**2)*matmul(transpose(shares), shares)
-               call cholesky(middle, bad_row)
+      if (any(is_finite(weights%prior_width(solved))) .and. is_finite(fit%scale)) then
+         fit%scale = max(fit%scale, least_scale*weights%prior_unit)
+         ratio = max(weights%prior_unit/(fit%scale*widening), least_ratio)
+         associate (strengths => weights%prior_unit/weights%prior_width(solved))
+            if (allocated(resolved%inverse)) then
+               call reweigh_priors(resolved%inverse, strengths, ratio)
+            else if (ratio /= 1) then
+               call reweigh_priors_by_rows(resolved%inverse_rows, strengths, ratio)
             end if
-            if (bad_row == 0) root = matmul(root, transpose(middle))
-         end if
-      end associate
-      if (widening /= 1) root = widening*root
+         end associate
+      end if
+      if (widening == 1) return
+      if (allocated(resolved%inverse)) resolved%inverse = widening*resolved%inverse
+      if (allocated(resolved%inverse_rows)) then
+         call resolved%inverse_rows%scale_rows(spread(widening, 1, size(solved)))
+      end if
    end subroutine allow_for
+
+   !> The covariance becomes root (1 + (ratio^2 - 1) shares'shares) root', where the shares are
+   !> the priors' rows times the root.
+   subroutine reweigh_priors(root, strengths, ratio)
+      real(dp), allocatable, intent(inout) :: root(:, :)
+      real(dp), intent(in) :: strengths(:), ratio
+      real(dp), allocatable :: shares(:, :), middle(:, :)
+      integer :: known(count(strengths > 0)), j, bad_row
+
+      known = indices_of(strengths > 0)
+      shares = root(known, :)
+      allocate (middle(size(strengths), size(strengths)), source=0.0_dp)
+      do j = 1, size(strengths)
+         shares(:, j) = shares(:, j)*strengths(known)
+         middle(j, j) = 1
+      end do
+      bad_row = 0
+      if (ratio > 1) then
+         call fold_rows(middle, sqrt(ratio**2 - 1)*shares)
+      else
+         middle = middle - (1 - ratio**2)*matmul(transpose(shares), shares)
+         call cholesky(middle, bad_row)
+      end if
+      if (bad_row == 0) root = matmul(root, transpose(middle))
+   end subroutine reweigh_priors
+
+   !> That root is dense. Where it would be large, each row only gets its right length: the
+   !> standard errors are exact, and the correlations stay those of V.
+   subroutine reweigh_priors_by_rows(root, strengths, ratio)
+      type(sparse_rows), intent(inout) :: root
+      real(dp), intent(in) :: strengths(:), ratio
+      integer, parameter :: largest_dense = 1000  ! a fraction of a second
+      real(dp), allocatable :: full(:, :)
+      type(sparse_rows) :: shares, directions
+
+      if (size(strengths) <= largest_dense) then
+         full = root%dense()
+         call reweigh_priors(full, strengths, ratio)
+         root = nonzeros_of(full)
+         return
+      end if
+      shares = root
+      call shares%scale_rows(strengths)
+      directions = root
+      call directions%scale_rows(1/root%row_norms())
+      associate (from_priors => min(1.0_dp, &
+         squares_of(shares%picked(indices_of(strengths > 0)), directions)))
+         call root%scale_rows(sqrt(1 - from_priors + ratio**2*from_priors))
+      end associate
+   end subroutine reweigh_priors_by_rows
 
    subroutine find_errors(fit)
       type(solution), intent(inout) :: fit
-      real(dp), allocatable :: directions(:, :)
-      real(dp) :: spreads(size(fit%values)), reciprocals(size(fit%values))
-      type(kernel_set) :: kernels
-      integer :: n, j
+      real(dp) :: spreads(size(fit%values))
 
-      n = size(fit%values)
-      spreads = row_norms(fit%root)
-      reciprocals = merge(1/spreads, 0.0_dp, spreads > 0)
-      allocate (directions(n, size(fit%root, 2)), fit%correlation(n, n))
-      do j = 1, size(fit%root, 2)
-         directions(:, j) = fit%root(:, j)*reciprocals
-      end do
-      kernels = best_kernels()
-      call kernels%gram(n, size(directions, 2), directions, fit%correlation)
-      fit%correlation = max(-1.0_dp, min(1.0_dp, fit%correlation))
+      if (allocated(fit%root)) spreads = row_norms(fit%root)
+      if (allocated(fit%root_rows)) spreads = fit%root_rows%row_norms()
       fit%stderr = merge(fit%scale*spreads, 0.0_dp, spreads > 0)
       fit%uncertainty = merge(fit%coverage*fit%stderr, 0.0_dp, spreads > 0)
-      do j = 1, n
-         if (any(fit%null_space(j, :) /= 0)) then
-            fit%stderr(j) = infinity
-            fit%uncertainty(j) = infinity
-            fit%correlation(j, :) = nan
-            fit%correlation(:, j) = nan
-         else if (fit%roles(j) == role_at_bound) then  ! no symmetric error describes it
-            fit%stderr(j) = nan
-            fit%uncertainty(j) = nan
-         end if
-         fit%correlation(j, j) = 1
-      end do
+      where (fit%undetermined)
+         fit%stderr = infinity
+         fit%uncertainty = infinity
+      else where (fit%roles == role_at_bound)  ! no symmetric error describes it
+         fit%stderr = nan
+         fit%uncertainty = nan
+      end where
    end subroutine find_errors
 
-   !> Le Roy (1998), eq. 7, without forming the correlation matrix, whose terms cancel.
-   !> gradients has a row for each quantity; their covariance is components components'.
-   subroutine propagate_errors(root, null_space, scale, gradients, components, stderr)
-      real(dp), intent(in) :: root(:, :), null_space(:, :), scale, gradients(:, :)
-      real(dp), intent(out), contiguous :: components(:, :)
-      real(dp), intent(out) :: stderr(:)
-      integer :: j, k
+   !> Of every pair of parameters.
+   subroutine find_correlation(self, correlation)
+      class(solution), intent(in) :: self
+      real(dp), intent(out), contiguous :: correlation(:, :)
 
-      components = 0
-      do k = 1, size(root, 2)
-         do j = 1, size(root, 1)  ! a held parameter adds nothing, whatever its derivative
-            if (root(j, k) /= 0) components(:, k) = components(:, k) + gradients(:, j)*root(j, k)
-         end do
-      end do
-      where (components /= 0) components = scale*components
-      stderr = row_norms(components)
-      if (size(null_space, 2) == 0) return
-      where (any(open_part(gradients, null_space) /= 0, dim=2)) stderr = infinity
-   end subroutine propagate_errors
-
-   !> A parameter at a bound has a variance of NaN, and no covariance with the others.
-   pure subroutine covariance_of(correlation, stderr, at_bound, covariance)
-      real(dp), intent(in) :: correlation(:, :), stderr(:)
-      logical, intent(in) :: at_bound(:)
-      real(dp), intent(out) :: covariance(:, :)
-      real(dp) :: held(size(stderr))
-      integer :: j
-
-      held = merge(0.0_dp, stderr, at_bound)
-      do j = 1, size(stderr)
-         covariance(:, j) = correlation(:, j)*held(j)*held
-         covariance(j, j) = stderr(j)**2
-      end do
-   end subroutine covariance_of
+      if (allocated(self%root)) call correlate(self%root, self%undetermined, correlation)
+      if (allocated(self%root_rows)) then
+        call correlate_rows(self%root_rows, self%undetermined, correlation)
+      end if
+   end subroutine find_correlation
 
    !> Offsets round the joint confidence ellipse of two parameters, from their rows of the root of
    !> the covariance. Their correlation would lose the width of a thin ellipse.
@@ -262,21 +311,5 @@ contains
          offsets(k, :) = sqrt(rise)*[norm(first)*cos(angle), along*cos(angle) + across*sin(angle)]
       end do
    end subroutine joint_region
-
-   !> How each quantity changes along each null vector, with cancellation taken as exact.
-   pure function open_part(gradients, null_space) result(changes)
-      real(dp), intent(in) :: gradients(:, :), null_space(:, :)
-      real(dp) :: changes(size(gradients, 1), size(null_space, 2))
-      real(dp), parameter :: cancelled = 1e-7_dp  ! of the terms: a null vector by differences
-      real(dp) :: terms(size(null_space, 1))
-      integer :: i, k
-
-      do k = 1, size(null_space, 2)
-         do i = 1, size(gradients, 1)
-            terms = merge(gradients(i, :)*null_space(:, k), 0.0_dp, null_space(:, k) /= 0)
-            changes(i, k) = merge(0.0_dp, sum(terms), abs(sum(terms)) <= cancelled*norm(terms))
-         end do
-      end do
-   end function open_part
 
 end module srrfit_solution

@@ -1,7 +1,7 @@
 !> Correlated data: dividing by the Cholesky factor of their covariance makes them independent.
 module srrfit_whitening
    use srrfit_base, only: dp, eps
-   use srrfit_factor, only: forward_substitute
+   use srrfit_triangle, only: forward_substitute
    implicit none
    private
    public :: cholesky, whiten

@@ -4,10 +4,11 @@ module srrfit_kernels
    use srrfit_base, only: dp, round_up
    use srrfit_cpu, only: cpu_level
    use srrfit_fast_baseline, only: fold, weigh, subtract, load, multiply, invert, gram
-   use srrfit_strict_baseline, only: refine_block, execute, fill_register
+   use srrfit_strict_baseline, only: refine_block, refine_rows, execute, fill_register
    implicit none
    private
    public :: kernel_set, best_kernels, block_rows, make_block, make_aligned
+   public :: refine_rows  !< which gains nothing from vectors
 
    type :: kernel_set
       procedure(fold), pointer, nopass :: fold => null()

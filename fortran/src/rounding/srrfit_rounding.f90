@@ -1,14 +1,13 @@
 !> Rounding a fit, as a task. The paper's rule goes first. If its result is over the budget, SRR is
 !> done again with every step checked. A linear fit is rounded on its factor and asks for no sweep.
 module srrfit_rounding
-   use srrfit_base, only: dp, i8, nan, infinity, indices_of, is_finite
+   use srrfit_base, only: dp, i8, infinity, indices_of, is_finite
    use srrfit_budget, only: budget, promised_budget, tolerated_budget, rise_per_parameter
    use srrfit_decimal, only: round_at
    use srrfit_distributions, only: chi2_tail
    use srrfit_factor, only: triangular_factor
    use srrfit_memory, only: triangles_to_round
    use srrfit_minimiser, only: minimiser, no_parameters
-   use srrfit_rank, only: row_norms
    use srrfit_robust, only: weighting, robust_none
    use srrfit_settings, only: from_factor
    use srrfit_solution, only: solution, is_solved, role_redundant
@@ -50,7 +49,7 @@ module srrfit_rounding
       type(rounder), private :: before  !< the step that is being checked
       integer, allocatable, private :: idle(:)  !< parameters with no column to be rounded on
       integer, private :: phase = by_the_rule, extra_digits = 0
-      real(dp), private :: refused = nan
+      real(dp), allocatable, private :: refused(:)
    contains
       procedure :: start_rounding, answer, round_by_the_rule, adopt_fit, refit, take_refit, &
          publish, rounded_count
@@ -65,6 +64,7 @@ contains
       type(triangular_factor), intent(in) :: linear_factor  !< empty unless the model is linear
 
       if (.not. allocated(self%parts)) allocate (self%parts(0))
+      self%sparse = self%sparse .or. fit%factor%is_grouped()
       if (.not. self%finds_room(triangles_to_round, minimises=.true.)) return
       self%linear_factor = linear_factor
       call choose_supply(self, fit)
@@ -81,6 +81,9 @@ contains
       self%rounder%n_priors = self%constraints%n_priors()
       self%rounder%lower = self%constraints%lower
       self%rounder%upper = self%constraints%upper
+      ! A caller who asks for NLLSSRR's order gets its digits, however the zeros lie.
+      self%rounder%one_at_a_time = self%finds_zeros &
+         .and. (self%rounder%rule%last_first .or. self%rounder%rule%drop_insignificant)
       call self%adopt_fit()
       call self%rounder%find_noise_floor()
       call set_budget(self, fit)
@@ -107,7 +110,7 @@ contains
       self%robust%scale = fit%robust_scale
       self%constraints%prior_unit = fit%prior_unit
       if (.not. self%has_rows()) self%robust = weighting()
-      if (.not. allocated(self%linear_factor%r) .or. self%robust%scheme /= robust_none) return
+      if (.not. self%linear_factor%is_begun() .or. self%robust%scheme /= robust_none) return
       self%linear = .not. self%constraints%are_binding()
       if (self%method /= round_shortest) self%settings%supply = from_factor
    end subroutine choose_supply
@@ -209,18 +212,20 @@ contains
       type(rounding_task), intent(inout) :: self
       integer, value :: phase
       real(dp) :: values(size(self%rounder%origin))
+      integer :: j, k
 
       self%phase = phase
       values = self%rounder%origin
       do while (size(self%idle) > 0 .and. .not. self%linear)
-         associate (j => self%idle(1))
+         do k = 1, idle_at_once(self)
+            j = self%idle(k)
             values(j) = round_at(values(j), abs(values(j)), 1 + self%extra_digits, &
-                                 self%rounder%lower(j), self%rounder%upper(j))
-            if (values(j) /= self%rounder%origin(j)) then
-               call self%minimise(values, self%rounder%free)
-               return
-            end if
-         end associate
+               self%rounder%lower(j), self%rounder%upper(j))
+         end do
+         if (any(values /= self%rounder%origin)) then
+            call self%minimise(values, self%rounder%free)
+            return
+         end if
          call next_idle(self)
       end do
       if (phase == shortening) then
@@ -235,10 +240,16 @@ contains
       end if
    end subroutine shorten_idle
 
+   !> Among many groups, a refit for each would cost the square of their number.
+   pure integer function idle_at_once(self)
+      type(rounding_task), intent(in) :: self
+      idle_at_once = merge(size(self%idle), 1, self%fit%factor%is_grouped())
+   end function idle_at_once
+
    subroutine next_idle(self)
       type(rounding_task), intent(inout) :: self
 
-      self%idle = self%idle(2:)
+      self%idle = self%idle(idle_at_once(self) + 1:)
       self%extra_digits = 0
    end subroutine next_idle
 
@@ -292,30 +303,31 @@ contains
    subroutine round_each_alone(self, widths)
       type(rounding_task), intent(inout) :: self
       real(dp), intent(in) :: widths(:)
-      real(dp) :: least(size(self%rounder%free)), width
+      real(dp) :: least(size(self%rounder%free)), values(size(least)), width
       integer :: column, j
 
-      least = 2*self%rounder%noise_floor*row_norms(self%rounder%inverse)
+      least = 2*self%rounder%noise_floor*self%rounder%spreads()
       do column = size(least), 1, -1
          j = self%rounder%free(column)
          width = max(least(column), merge(widths(j), 0.0_dp, is_finite(widths(j))))
-         call self%rounder%hold(column, round_at(self%fit%values(j), width, &
-                                                 self%rounder%rule%digit + self%extra_digits, &
-                                                 self%rounder%lower(j), self%rounder%upper(j)))
+         values(column) = &
+            round_at(self%fit%values(j), width, self%rounder%rule%digit + self%extra_digits, &
+            self%rounder%lower(j), self%rounder%upper(j))
       end do
+      call self%rounder%hold([(column, column=1, size(least))], values)
    end subroutine round_each_alone
 
    !> One step of SRR; for a linear fit, all of them.
    recursive subroutine round_next(self)
       type(rounding_task), intent(inout) :: self
-      integer :: column
+      integer, allocatable :: columns(:)
 
       do while (size(self%rounder%free) > 0)
          if (self%phase == guarded) then
             call hold_within_share(self)
          else
-            column = self%rounder%next_to_round()
-            call self%rounder%hold(column, self%rounder%rounded_value(column, 0))
+            columns = self%rounder%next_to_round()
+            call self%rounder%hold(columns, self%rounder%rounded_values(columns, 0))
          end if
          if (.not. self%linear) exit
       end do
@@ -331,25 +343,32 @@ contains
    !> Hold the next parameter at the first decimal that the factor expects to be within its share.
    subroutine hold_within_share(self)
       type(rounding_task), intent(inout) :: self
-      real(dp) :: best(size(self%rounder%origin)), value
-      integer :: column
+      real(dp) :: best(size(self%rounder%origin))
+      real(dp), allocatable :: values(:)
+      integer, allocatable :: columns(:)
+      logical :: is_new
 
       ! On a kink the factor's own step leads away from the minimum.
       if (.not. self%linear) call self%rounder%stand_still()
       if (.not. self%linear) self%before = self%rounder
-      column = self%rounder%next_to_round()
+      columns = self%rounder%next_to_round()
       best = self%rounder%values()
       do
-         value = self%rounder%rounded_value(column, self%extra_digits)
-         if (value == best(self%rounder%free(column))) exit
-         if (value /= self%refused) then
-            if (self%enforced%covers(self%rounder%misfit_with(column, value), 0.0_dp, &
-                                     share_with(self, size(self%rounder%free) - 1))) exit
+         values = self%rounder%rounded_values(columns, self%extra_digits)
+         if (all(values == best(self%rounder%free(columns)))) exit
+         is_new = .not. allocated(self%refused)
+         if (.not. is_new) is_new = any(values /= self%refused)
+         if (is_new) then
+            if (self%enforced%covers(self%rounder%misfit_with(columns, values), 0.0_dp, &
+                                     share_with(self, size(self%rounder%free) - size(columns)))) &
+                                        then
+              exit
+            end if
          end if
          self%extra_digits = self%extra_digits + 1
       end do
-      self%refused = value
-      call self%rounder%hold(column, value)
+      self%refused = values
+      call self%rounder%hold(columns, values)
       if (self%linear) call forget_refusals(self)
    end subroutine hold_within_share
 
@@ -357,7 +376,7 @@ contains
       type(rounding_task), intent(inout) :: self
 
       self%extra_digits = 0
-      self%refused = nan
+      if (allocated(self%refused)) deallocate (self%refused)
    end subroutine forget_refusals
 
    !> The part of the budget that may be gone while this many parameters are still free.

@@ -9,7 +9,7 @@ module srrfit_shortest
    use srrfit_factor, only: triangular_factor
    use srrfit_minimiser, only: no_parameters
    use srrfit_rounding, only: rounding_task
-   use srrfit_shortlist, only: fill_shortlist
+   use srrfit_shortlist, only: fill_shortlist, shortest_by_groups
    use srrfit_solution, only: solution, is_solved
    use srrfit_status, only: running, converged
    implicit none
@@ -132,7 +132,13 @@ contains
       type(shortest_task), intent(inout) :: self
       integer :: held_digits
 
-      call fill_shortlist(self%rounder, self%allowed_on_factor, self%effort, self%shortlist)
+      if (self%rounder%factor%is_grouped()) then
+         self%shortlist%digits = huge(1)
+         self%shortlist(1) = &
+            shortest_by_groups(self%rounder, self%best%values, self%allowed_on_factor, self%effort)
+      else
+         call fill_shortlist(self%rounder, self%allowed_on_factor, self%effort, self%shortlist)
+      end if
       associate (free => self%rounder%free, origin => self%rounder%origin)
          held_digits = sum(significant_digits(origin), is_solved(self%fit%roles)) &
                        - sum(significant_digits(origin(free)))
@@ -186,11 +192,11 @@ contains
 
       associate (shortest => self%shortlist(1))
          if (shortest%digits >= self%best%digits .or. self%linear .or. &
-             size(self%rounder%free) < 2) then
+             size(self%rounder%free) < 2 .or. self%rounder%factor%is_grouped()) then
             call evaluate(self, finishing, self%best%values)
          else
             self%stage = refitting
-            call self%rounder%hold(shortest%first, shortest%values(shortest%first))
+            call self%rounder%hold([shortest%first], [shortest%values(shortest%first)])
             call self%refit()
          end if
       end associate

@@ -1,7 +1,7 @@
 !> The plan of the search for short decimals: beam searches of all the parameters in several orders,
 !> and then of groups of correlated ones, with the rest held at the best solution so far.
 module srrfit_shortlist
-   use srrfit_base, only: dp, i8, indices_of, select_smallest
+   use srrfit_base, only: dp, i8, indices_of, norm, select_smallest
    use srrfit_beam, only: candidate, search_order, enter
    use srrfit_chance, only: chance
    use srrfit_decimal, only: significant_digits
@@ -10,7 +10,7 @@ module srrfit_shortlist
    use srrfit_srr, only: rounder
    implicit none
    private
-   public :: fill_shortlist
+   public :: fill_shortlist, shortest_by_groups
 
    ! The plan was tuned on the HF, MgH and MgD fits; others near it find a digit more or less.
    ! Parameters.
@@ -57,6 +57,43 @@ contains
       end do
    end subroutine fill_shortlist
 
+   !> For a grouped factor, search each group alone, with the shared parameters held at values. A
+   !> group may use what it does there, and its share of what is left of the allowed misfit.
+   type(candidate) function shortest_by_groups(problem, values, allowed, effort) result(best)
+      type(rounder), intent(in) :: problem
+      real(dp), intent(in) :: values(:), allowed, effort
+      real(dp), parameter :: for_curvature = 0.99_dp
+      type(triangular_factor) :: there, own
+      type(candidate) :: found(1)
+      type(rounder) :: part
+      integer :: order(size(problem%free)), g, k
+      real(dp) :: spare
+
+      best%values = values(problem%free)
+      there = problem%factor
+      call there%shift(best%values - problem%origin(problem%free))
+      order = there%grouped%pivots()
+      associate (ends => there%grouped%group_ends())
+         spare = sqrt(max(0.0_dp, 1 - (there%total()/allowed)**2)/size(ends))*allowed
+         do g = 2, size(ends)
+            associate (group => order(ends(g - 1) + 1:ends(g)))
+               own%r = there%grouped%corner(ends(g - 1) + 1, ends(g))
+               part%lower = problem%lower(problem%free(group))
+               part%upper = problem%upper(problem%free(group))
+               call part%adopt(own, [(k, k=1, size(group))], best%values(group))
+               call fill_shortlist(part, for_curvature*norm([own%total(), spare]), &
+                  effort/size(ends), found)
+               if (found(1)%digits < sum(significant_digits(best%values(group)))) then
+                  best%values(group) = found(1)%values
+               end if
+            end associate
+         end do
+      end associate
+      call there%shift(best%values - values(problem%free))
+      best%misfit = there%total()
+      best%digits = sum(significant_digits(best%values))
+   end function shortest_by_groups
+
    !> The first order is SRR's own, in which insignificant parameters can vanish, and the second is
    !> last to first. The others depart from the first at random.
    subroutine search_in_order(problem, allowed, variant, width, dice, shortlist)
@@ -75,14 +112,14 @@ contains
       columns = [(column, column=1, size(order))]
       values = trial%values()
       do left = size(order), 1, -1
-         column = trial%next_to_round()
+         column = sum(trial%next_to_round())  ! a dense factor gives one
          if (variant > 2) then
             if (dice%pick(100) <= percent_out_of_order .or. &
                 size(order) <= exhaustive_up_to) column = dice%pick(left)
          end if
          order(left) = columns(column)
          columns = [columns(:column - 1), columns(column + 1:)]
-         call trial%hold(column, values(trial%free(column)))
+         call trial%hold([column], [values(trial%free(column))])
       end do
       associate (free => problem%free)
          call search_order(problem%factor, problem%origin(free), problem%lower(free), &

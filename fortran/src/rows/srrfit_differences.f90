@@ -43,7 +43,7 @@ module srrfit_differences
       real(dp), allocatable :: weights(:)  !< set before the first use
       real(dp) :: noise = eps  !< relative error of the model's values, as far as it has shown
       real(dp) :: error = 0  !< relative error of the columns
-      real(dp) :: error_if_terms_cancel = 0  !< the same, were each term of the model rounded
+      real(dp), allocatable :: errors_if_terms_cancel(:)  !< of each, were every term rounded
       real(dp) :: rounding_error = 0  !< the weighted norm of that rounding
       logical :: central = .false.
 
@@ -106,7 +106,7 @@ contains
       self%finished = self%column > size(self%columns)
       if (self%finished) then
          self%rounding_error = max(self%noise*self%size, eps*norm(self%terms))
-         self%error_if_terms_cancel = max(self%error, self%rounding_error/minval(self%changes))
+         self%errors_if_terms_cancel = max(self%error, self%rounding_error/self%changes)
          return
       end if
       self%terms(self%columns(self%column)) = 0

@@ -4,7 +4,7 @@ module srrfit_formula_source
    use srrfit_formula, only: formula
    use srrfit_kernels, only: kernel_set, best_kernels
    use srrfit_operations, only: op_constant, op_parameter, op_column, operand_count
-   use srrfit_source, only: row_source
+   use srrfit_source, only: row_source, member_map
    implicit none
    private
    public :: formula_source
@@ -17,6 +17,7 @@ module srrfit_formula_source
       integer, allocatable :: code(:, :)
       integer, allocatable :: broadcasts(:, :)  !< uniform node and its register
       integer, allocatable :: loads(:, :)  !< data column and its register
+      integer, allocatable :: gathers(:, :)  !< slot whose parameter varies by row, and its register
       integer, allocatable :: outputs(:)  !< registers of the value and of each derivative
    end type schedule
 
@@ -34,16 +35,20 @@ module srrfit_formula_source
 
 contains
 
-   !> data has a column for each of the formula's, and must outlive the source.
-   subroutine compile(self, code, constants, n_parameters, data)
+   !> data has a column for each of the formula's, and must outlive the source. With members, the
+   !> formula's parameters are slots.
+   subroutine compile(self, code, constants, n_parameters, data, members)
       class(formula_source), intent(inout) :: self
       integer, intent(in) :: code(:, :), n_parameters
       real(dp), intent(in) :: constants(:)
       real(dp), intent(in), contiguous, target, optional :: data(:, :)
+      type(member_map), intent(in), optional :: members
       integer, allocatable :: computed(:)
       integer :: k, n
 
       call self%formula%compile(code, constants, n_parameters)
+      self%sparse = present(members)
+      if (present(members)) self%members = members
       if (present(data)) then
          self%data => data
          self%strip = round_up(int(min(max(1_i8, size(data, 1, kind=i8)), &
@@ -55,6 +60,9 @@ contains
          do k = 1, n
             self%uniform(k) = nodes(1, k) /= op_column .and. &
                               all(self%uniform(nodes(2:operand_count(nodes(1, k)) + 1, k)))
+            if (nodes(1, k) == op_parameter .and. present(members)) then
+               self%uniform(k) = members%index(nodes(2, k)) == 0
+            end if
             if (nodes(1, k) == op_constant) self%uniform_values(:, k) = self%formula%constants(k)
          end do
          computed = indices_of(self%uniform .and. nodes(1, :n) > op_column)
@@ -74,22 +82,25 @@ contains
       integer, intent(in) :: columns(:)
       type(kernel_set) :: kernels
       logical :: planned
-      integer :: k
+      integer :: k, j
 
       planned = allocated(self%columns)
-      if (planned) planned = size(columns) == size(self%columns)
-      if (planned) planned = all(columns == self%columns)
+      if (planned .and. .not. self%sparse) then
+         planned = size(columns) == size(self%columns)
+         if (planned) planned = all(columns == self%columns)
+      end if
+      call self%stand_at(point, columns)
       if (.not. planned) then
-         self%columns = columns
-         call plan(self, [self%formula%root, self%formula%derivatives(columns)], &
+         call plan(self, [self%formula%root, self%formula%derivatives(self%columns)], &
                    self%with_derivatives)
          self%scratch_size = self%strip*max(self%values_only%n_registers, &
                                             self%with_derivatives%n_registers)
       end if
-      self%point = point
       do k = 1, self%formula%root
          if (self%formula%nodes(1, k) /= op_parameter) cycle
-         self%uniform_values(:, k) = point(self%formula%nodes(2, k))
+         j = self%formula%nodes(2, k)
+         if (self%sparse) j = self%members%base(j)
+         self%uniform_values(:, k) = point(j)
       end do
       kernels = best_kernels()
       call kernels%execute(size(self%uniform_code, 2), self%uniform_code, 1, size(self%uniform), &
@@ -103,11 +114,12 @@ contains
       type(schedule), intent(out) :: steps
       integer, dimension(size(self%uniform)) :: last_use, register, vacant
       logical :: is_input(size(self%uniform))
-      integer, allocatable :: uniforms(:), loaded(:), computed(:)
+      integer, allocatable :: uniforms(:), loaded(:), gathered(:), computed(:)
       integer :: k, i, node, operand, n_vacant
 
       associate (nodes => self%formula%nodes)
-         is_input = self%uniform .or. nodes(1, :size(is_input)) == op_column
+         is_input = self%uniform .or. nodes(1, :size(is_input)) == op_column &
+            .or. nodes(1, :size(is_input)) == op_parameter
          last_use = 0
          last_use(outputs) = huge(k)
          do k = size(last_use), 1, -1
@@ -144,7 +156,10 @@ contains
             end do
          end do
          steps%broadcasts = reshape([uniforms, register(uniforms)], [size(uniforms), 2])
+         gathered = pack(loaded, nodes(1, loaded) == op_parameter)
+         loaded = pack(loaded, nodes(1, loaded) == op_column)
          steps%loads = reshape([nodes(2, loaded), register(loaded)], [size(loaded), 2])
+         steps%gathers = reshape([nodes(2, gathered), register(gathered)], [size(gathered), 2])
       end associate
       steps%outputs = register(outputs)
    end subroutine plan
@@ -177,7 +192,7 @@ contains
       real(dp), intent(inout), contiguous, optional :: block(:, :)
       integer(i8) :: starts(size(steps%outputs) - 1)
       type(kernel_set) :: kernels
-      integer :: done, n, k
+      integer :: done, n, k, members(longest_strip)
 
       kernels = best_kernels()
       starts = (steps%outputs(2:) - 1_i8)*self%strip + 1
@@ -194,10 +209,16 @@ contains
             call kernels%fill_register(n, self%strip, self%data(first + done:, steps%loads(k, 1)), &
                                        registers(:, steps%loads(k, 2)))
          end do
+         do k = 1, size(steps%gathers, 1)
+            call self%members%in_rows(steps%gathers(k, 1), first + done, members(:n))
+            members(n + 1:self%strip) = members(n)
+            registers(:, steps%gathers(k, 2)) = self%point(members(:self%strip))
+         end do
          call kernels%execute(size(steps%code, 2), steps%code, self%strip/8, steps%n_registers, &
                               registers)
          values(done + 1:done + n) = registers(:n, steps%outputs(1))
-         if (size(starts) > 0) call unload(size(block, 1), size(block, 2), block)
+         if (present(block) .and. size(starts) > 0) call unload(size(block, 1), size(block, 2), &
+            block)
       end do
 
    contains
@@ -211,22 +232,27 @@ contains
 
    end subroutine run
 
-   !> The values in every row, with a column of the Jacobian for each of columns.
+   !> The values in every row, with a column of the Jacobian for each of columns, or slot.
    subroutine tabulate(self, point, columns, values, jacobian)
       class(formula_source), intent(inout) :: self
       real(dp), intent(in) :: point(:)
       integer, intent(in) :: columns(:)
-      real(dp), intent(out), contiguous :: values(:), jacobian(:, :)
+      real(dp), intent(out), contiguous :: values(:)
+      real(dp), intent(out), contiguous, optional :: jacobian(:, :)
       real(dp), allocatable :: scratch(:), block(:, :), ones(:)
       integer(i8) :: first, last
 
       call self%move_to(point, columns)
-      allocate (scratch(self%scratch_size), block(self%strip, size(columns)))
+      allocate (scratch(self%scratch_size), block(self%strip, size(self%columns)))
       allocate (ones(self%strip), source=1.0_dp)
       do first = 1, size(values, kind=i8), self%strip
          last = min(size(values, kind=i8), first + self%strip - 1)
-         call self%fill(first, ones, values(first:last), scratch, first == 1, block)
-         jacobian(first:last, :) = block(:last - first + 1, :)
+         if (present(jacobian)) then
+            call self%fill(first, ones, values(first:last), scratch, first == 1, block)
+            jacobian(first:last, :) = block(:last - first + 1, :)
+         else
+            call self%fill(first, ones, values(first:last), scratch, first == 1)
+         end if
       end do
    end subroutine tabulate
 

@@ -1,9 +1,19 @@
 !> A source of a model's rows.
 module srrfit_source
    use srrfit_base, only: dp, i8
+   use srrfit_sparse, only: sparse_rows
    implicit none
    private
-   public :: row_source
+   public :: row_source, member_map
+
+   !> Which parameter each of a model's few slots stands for, row by row. In row i, slot k is
+   !> parameter base(k), plus codes(i, index(k)) if it has an index; a negative code is none.
+   type :: member_map
+      integer, allocatable :: base(:), index(:)
+      integer, pointer :: codes(:, :) => null()  !< the caller's
+   contains
+      procedure :: in_rows
+   end type member_map
 
    type, abstract :: row_source
       real(dp), allocatable :: point(:)  !< every parameter
@@ -11,8 +21,12 @@ module srrfit_source
       logical :: thread_safe = .true.
       integer :: scratch_size = 0
       integer :: cost = 0  !< operations for each row, beyond reading and folding it
+      !> A sparse source lists its rows. If it has members, its columns are the slots.
+      logical :: sparse = .false.
+      type(member_map), allocatable :: members
+      integer, allocatable :: places(:)  !< of each parameter among those wanted, or 0
    contains
-      procedure :: move_to
+      procedure :: move_to, stand_at => move_to, list, list_slots => list
       procedure(fill_rows), deferred :: fill
    end type row_source
 
@@ -39,9 +53,62 @@ contains
       class(row_source), intent(inout) :: self
       real(dp), intent(in) :: point(:)
       integer, intent(in) :: columns(:)
+      integer :: j
 
       self%point = point
-      self%columns = columns
+      if (allocated(self%members)) then
+         self%columns = [(j, j=1, size(self%members%base))]
+      else
+         self%columns = columns
+      end if
+      if (.not. self%sparse) return
+      self%places = spread(0, 1, size(point))
+      self%places(columns) = [(j, j=1, size(columns))]
    end subroutine move_to
+
+   !> As fill, but add the unweighted derivatives to rows, with the parameters as their columns.
+   recursive subroutine list(self, first, values, scratch, fresh, rows)
+      class(row_source), intent(in) :: self
+      integer(i8), intent(in) :: first
+      real(dp), intent(out), contiguous :: values(:)
+      real(dp), intent(inout), contiguous :: scratch(:)
+      logical, intent(in) :: fresh
+      type(sparse_rows), intent(inout) :: rows
+      real(dp) :: block(size(values), size(self%columns))
+      integer :: members(size(values), size(self%columns)), i, k
+      integer(i8) :: used
+
+      call self%fill(first, spread(1.0_dp, 1, size(values)), values, scratch, fresh, block)
+      do k = 1, size(self%columns)
+         call self%members%in_rows(k, first, members(:, k))
+      end do
+      call rows%reserve(size(values), size(block, kind=i8))
+      used = rows%n_entries()
+      do i = 1, size(values)
+         do k = 1, size(self%columns)
+            if (members(i, k) == 0) cycle
+            used = used + 1
+            rows%columns(used) = members(i, k)
+            rows%values(used) = block(i, k)
+         end do
+         rows%ends(rows%n_rows + i) = used
+      end do
+      rows%n_rows = rows%n_rows + size(values)
+   end subroutine list
+
+   !> The parameter that a slot stands for in the rows from first on, or 0.
+   pure subroutine in_rows(self, slot, first, members)
+      class(member_map), intent(in) :: self
+      integer, intent(in) :: slot
+      integer(i8), intent(in) :: first
+      integer, intent(out) :: members(:)
+
+      if (self%index(slot) == 0) then
+         members = self%base(slot)
+      else
+         members = self%codes(first:first + size(members) - 1, self%index(slot))
+         members = merge(self%base(slot) + members, 0, members >= 0)
+      end if
+   end subroutine in_rows
 
 end module srrfit_source

@@ -4,10 +4,12 @@ module srrfit_sweep
 !$ use omp_lib, only: omp_lock_kind, omp_init_lock, omp_set_lock, omp_unset_lock, omp_destroy_lock
    use srrfit_base, only: dp, i8, eps, least_safe_norm, greatest_safe_norm, copy, norm, round_up
    use srrfit_factor, only: triangular_factor
-   use srrfit_kernels, only: kernel_set, best_kernels, block_rows, make_block, make_aligned
+   use srrfit_kernels, only: kernel_set, best_kernels, block_rows, make_block, make_aligned, &
+      refine_rows
    use srrfit_memory, only: has_room_for_threads
    use srrfit_part, only: part
    use srrfit_robust, only: n_moments
+   use srrfit_sparse, only: sparse_rows, no_rows
    implicit none
    private
    public :: sweep, segment_rows
@@ -19,7 +21,7 @@ module srrfit_sweep
    integer, parameter :: lanes = 32  ! of the compensated gradient
 
    type :: sweep
-      integer :: gathers = gather_misfit
+      integer :: gathers = gather_misfit, n_columns = 0
       real(dp) :: misfit = 0  !< the root of chi2
       real(dp) :: loss = 0  !< the root of what is minimised: the misfit, unless weights are robust
       real(dp) :: model_norm = 0  !< of the weighted model, which sets the size of rounding errors
@@ -33,8 +35,11 @@ module srrfit_sweep
       !> solution, and the gradient J'r/(sigma*unit)^2 is high + low, summed over the lanes.
       real(dp), allocatable :: solution(:), high(:, :), low(:, :)
       real(dp) :: unit = 1
+      !> Sparse rows wait here with their weights, until there are enough to show their groups.
+      type(sparse_rows), allocatable, private :: waiting
+      real(dp), allocatable, private :: weights(:)
    contains
-      procedure :: begin, add_parts, add_rows, absorb, gradient
+      procedure :: begin, add_parts, add_rows, finish, absorb, gradient
    end type sweep
 
    type :: segment
@@ -61,12 +66,40 @@ contains
       self%model_norm = 0
       self%n_rows = 0
       self%moments = 0
-      if (gathers == gather_factor) call self%factor%reset(n_columns)
-      if (gathers == gather_gradient) then
-         if (allocated(self%high)) deallocate (self%high, self%low)
-         allocate (self%high(lanes, n_columns), self%low(lanes, n_columns), source=0.0_dp)
-      end if
+      self%n_columns = n_columns
+      if (gathers == gather_factor) call self%factor%clear()
+      if (allocated(self%high)) deallocate (self%high, self%low)
+      if (allocated(self%waiting)) self%waiting%n_rows = 0
    end subroutine begin
+
+   !> Make room for the result, once the kind of source is known.
+   subroutine prepare(self, sparse)
+      type(sweep), intent(inout) :: self
+      logical, intent(in) :: sparse
+
+      if (self%gathers == gather_gradient .and. .not. allocated(self%high)) then
+         allocate (self%high(merge(1, lanes, sparse), self%n_columns), source=0.0_dp)
+         self%low = self%high
+      else if (self%gathers == gather_factor .and. sparse) then
+         if (.not. allocated(self%waiting)) then
+            self%waiting = no_rows(0)
+            allocate (self%weights(0))
+         end if
+         self%waiting%n_columns = self%n_columns + 1
+      else if (self%gathers == gather_factor .and. .not. self%factor%is_begun()) then
+         call self%factor%reset(self%n_columns)
+      end if
+   end subroutine prepare
+
+   !> After the last call of add_rows: fold any rows that are still waiting.
+   subroutine finish(self)
+      class(sweep), intent(inout) :: self
+
+      if (self%gathers /= gather_factor .or. .not. allocated(self%waiting)) return
+      if (self%waiting%n_rows == 0 .and. self%factor%is_begun()) return
+      call self%factor%add_sparse(self%waiting, self%weights(:self%waiting%n_rows))
+      self%waiting%n_rows = 0
+   end subroutine finish
 
    !> Long enough that merging a segment's triangle costs little beside making it.
    pure integer function segment_rows(n_columns)
@@ -87,6 +120,7 @@ contains
          call parts(k)%source%move_to(point, columns)
          call self%add_rows(parts(k))
       end do
+      call self%finish()
    end subroutine add_parts
 
    !> Add a part's rows first to last, by default all, where its source now stands.
@@ -106,16 +140,23 @@ contains
       high = size(data%y, kind=i8)
       if (present(first)) low = first
       if (present(last)) high = last
+      call prepare(self, data%source%sparse)
+      if (data%source%sparse .and. any(self%gathers == [gather_factor, gather_gradient])) then
+         call add_listed(self, data, low, high)
+         return
+      end if
       length = segment_rows(size(data%source%columns))
       if (high - low < length .or. .not. data%source%thread_safe) then
          call add_segment(self, data, low, high)
          return
       end if
-      work = cost_of_a_row + cost_of_an_element*size(data%source%point) + data%source%cost
+      work = cost_of_a_row + data%source%cost
+      if (.not. data%source%sparse) work = work + cost_of_an_element*size(data%source%point)
       if (self%gathers == gather_factor) work = work + real(size(data%source%columns), dp)**2
       work = work*real(high - low, dp)
       threaded = work > work_for_threads
-      if (threaded) threaded = has_room_for_threads(size(data%source%columns))
+      if (threaded) threaded = &
+         has_room_for_threads(merge(0, size(data%source%columns), data%source%sparse))
       allocate (queue%segments(0:(high - low)/length))
 !$    call omp_init_lock(queue%lock)
       !$omp parallel do schedule(dynamic) if (threaded)
@@ -140,6 +181,7 @@ contains
       share%factor%stiff_ratio = self%factor%stiff_ratio
       if (allocated(self%solution)) share%solution = self%solution
       call share%begin(self%gathers, size(data%source%columns))
+      call prepare(share, sparse=.false.)
       call add_segment(share, data, first, last)
 !$    call omp_set_lock(queue%lock)
       call move_alloc(share, queue%segments(k)%finished)
@@ -213,6 +255,81 @@ contains
          if (associated(data%residuals)) call copy(n, values, data%residuals(start:))
       end do
    end subroutine add_segment
+
+   !> The same for a source that lists its rows.
+   recursive subroutine add_listed(self, data, first, last)
+      type(sweep), intent(inout) :: self
+      type(part), intent(in) :: data
+      integer(i8), intent(in) :: first, last
+      integer, parameter :: height = 512
+      real(dp), allocatable, target :: storage(:)
+      real(dp), pointer, contiguous :: scratch(:)
+      real(dp) :: weights(height), values(height), lightest, heaviest
+      real(dp) :: block(height, 2)  ! what robust weights multiply a row by, and its residual
+      type(sparse_rows) :: rows
+      integer(i8) :: start
+      integer :: n, used
+
+      call make_aligned(data%source%scratch_size, storage, scratch)
+      rows = no_rows(size(data%source%point))
+      do start = first, last, height
+         n = int(min(last - start + 1, int(height, i8)))
+         call data%noise%weigh(start, weights(:n), lightest, heaviest, used)
+         self%n_rows = self%n_rows + used
+         rows%n_rows = 0
+         call data%source%list(start, values(:n), scratch, start == first, rows)
+         if (self%gathers == gather_factor) then
+            block(:n, 1) = weights(:n)
+            call add_residuals(self, data, start, weights(:n), values(:n), block, 1)
+            call keep_waiting(self, rows, data%source%places, weights(:n), block)
+         else
+            values(:n) = data%y(start:start + n - 1) - values(:n)
+            call refine_rows(n, rows%ends, rows%columns, rows%values, self%solution, &
+               (weights(:n)*(1/self%unit))**2, values, self%high(1, :), self%low(1, :))
+            self%misfit = &
+               norm([self%misfit, norm(merge(values(:n)*weights(:n), 0.0_dp, weights(:n) /= 0))])
+         end if
+         if (associated(data%residuals)) call copy(n, values, data%residuals(start:))
+      end do
+   end subroutine add_listed
+
+   !> Weigh listed rows, and fold those that wait once they far outnumber the factor's own.
+   subroutine keep_waiting(self, rows, places, weights, block)
+      type(sweep), intent(inout) :: self
+      type(sparse_rows), intent(in) :: rows
+      integer, intent(in) :: places(:)
+      real(dp), intent(in) :: weights(:), block(:, :)
+      integer(i8), parameter :: least_entries = 2_i8**20, times_the_factor = 6
+      integer(i8) :: e, used, enough
+      integer :: i
+
+      associate (waiting => self%waiting)
+         call waiting%reserve(size(weights), rows%n_entries() + size(weights))
+         if (size(self%weights) < size(waiting%ends)) then
+            self%weights = [self%weights, &
+               spread(0.0_dp, 1, size(waiting%ends) - size(self%weights))]
+         end if
+         used = waiting%n_entries()
+         do i = 1, size(weights)
+            if (weights(i) == 0) cycle
+            do e = rows%ends(i - 1) + 1, rows%ends(i)
+               waiting%columns(used + 1) = places(rows%columns(e))
+               waiting%values(used + 1) = rows%values(e)*block(i, 1)
+               if (waiting%columns(used + 1) > 0) used = used + 1
+            end do
+            used = used + 1
+            waiting%columns(used) = waiting%n_columns
+            waiting%values(used) = block(i, 2)
+            waiting%n_rows = waiting%n_rows + 1
+            waiting%ends(waiting%n_rows) = used
+            self%weights(waiting%n_rows) = weights(i)
+         end do
+      end associate
+      enough = 0
+      if (self%factor%is_grouped()) enough = self%factor%grouped%r%n_entries() + self%n_columns
+      if (allocated(self%factor%r)) enough = size(self%factor%r, kind=i8)/2
+      if (used > max(least_entries, times_the_factor*enough)) call self%finish()
+   end subroutine keep_waiting
 
    !> Residuals alone need no weights and no block, so longer stretches of each column are read.
    recursive subroutine write_residuals(data, first, last)
@@ -302,7 +419,7 @@ contains
 
       gradient = 0
       low = sum(self%low, dim=1)
-      do lane = 1, lanes
+      do lane = 1, size(self%high, 1)
          call add_exactly(self%high(lane, :), gradient, low)
       end do
       gradient = gradient + low

@@ -4,7 +4,8 @@
 module srrfit_weak_columns
    use srrfit_base, only: dp, is_finite, norm
    use srrfit_differences, only: differencer
-   use srrfit_factor, only: triangular_factor, back_substitute
+   use srrfit_factor, only: triangular_factor
+   use srrfit_triangle, only: back_substitute
    implicit none
    private
    public :: column_mender
@@ -71,7 +72,7 @@ contains
             self%direction = unpack(combination, .not. self%dependent, 0.0_dp)
             length = norm(self%direction*norms)
             remainder = abs(rest%r(k, k))
-            if (self%rounds == 0) self%doubt = differences%error_if_terms_cancel*length
+            if (self%rounds == 0) self%doubt = maxval(differences%errors_if_terms_cancel(:j))*length
             if (self%doubt > wanted_error*remainder .and. is_finite(length)) then
                if (self%rounds == 0 .or. &
                    self%rounds < most_rounds .and. &
@@ -120,7 +121,7 @@ contains
       class(column_mender), intent(inout) :: self
       type(differencer), intent(inout) :: differences
       real(dp), intent(in) :: values(:)
-      real(dp) :: doubt
+      real(dp) :: doubt, inherited
 
       if (.not. allocated(self%ahead)) then
          self%ahead = values
@@ -147,10 +148,13 @@ contains
       self%wants_factor = .true.
       self%rounds = self%rounds + 1
       if (.not. self%best_doubt < self%doubt) return
-      self%doubt = self%best_doubt + &
-         differences%error_if_terms_cancel*differences%size_of(self%best)
-      associate (j => self%column, jacobian => differences%jacobian)
+      associate (j => self%column, jacobian => differences%jacobian, &
+                 errors => differences%errors_if_terms_cancel)
+         inherited = max(differences%error, maxval(errors(:j - 1)))
+         self%doubt = self%best_doubt + inherited*differences%size_of(self%best)
          jacobian(:, j) = self%best - matmul(jacobian(:, :j - 1), self%direction(:j - 1))
+         errors(j) = min(errors(j), inherited + self%doubt/max(tiny(doubt), &
+            differences%size_of(jacobian(:, j))))
       end associate
    end subroutine tell
 

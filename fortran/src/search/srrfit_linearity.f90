@@ -58,12 +58,16 @@ contains
       real(dp), parameter :: dependent = 1e-7_dp  ! of a column: it only fits rounding errors
       type(resolved_factor) :: resolved
       real(dp) :: step(size(free)), norms(size(free))
+      logical :: is_plain
       integer :: j
 
       loss = pass%loss
       if (pass%gathers /= gather_factor) return
       norms = pass%factor%column_norms()
-      if (all([(abs(pass%factor%r(j, j)) > dependent*norms(j), j=1, size(free))])) then
+      is_plain = .not. pass%factor%is_grouped()
+      if (is_plain) is_plain = &
+         all([(abs(pass%factor%r(j, j)) > dependent*norms(j), j=1, size(free))])
+      if (is_plain) then
          step = pass%factor%step()
       else
          call resolve(pass%factor, pass%derivative_noise, resolved)

@@ -196,7 +196,6 @@ contains
       integer, intent(in) :: columns(:)
       type(sweep), intent(inout) :: pass
       real(dp) :: pulls(size(point))
-      integer :: last
 
       if (self%n_priors() == 0) return
       pulls = (self%prior_mean - point)/self%prior_width*self%prior_unit
@@ -206,8 +205,7 @@ contains
       call pass%factor%add_prior(self%prior_mean(columns) - point(columns), &
                                  self%prior_width(columns)/self%prior_unit)
       pulls(columns) = 0  ! what remains belongs to parameters that are being held
-      last = size(columns) + 1
-      pass%factor%r(last, last) = norm([pass%factor%r(last, last), pulls])
+      call pass%factor%set_right_side(rest=norm([pass%factor%rest(), pulls]))
    end subroutine apply_priors
 
    !> Where no sigma is given, the scatter of the data about their own best fit stands in for it.

@@ -23,7 +23,11 @@ contains
    !> The standard error of a datum of unit weight, were this point the solution.
    pure real(dp) function scatter(here)
       type(local_model), intent(in) :: here
-      scatter = here%misfit/sqrt(max(1.0_dp, real(here%factor%n_rows - size(here%values), dp)))
+      integer :: m
+
+      ! Groups with too few data may have more parameters than all the rest have data.
+      m = merge(size(here%resolved%kept), size(here%values), here%factor%is_grouped())
+      scatter = here%misfit/sqrt(max(1.0_dp, real(here%factor%n_rows - m, dp)))
    end function scatter
 
    !> Whether the step is within this fraction of the standard errors. It must also leave chi2 much

@@ -4,7 +4,6 @@
 module srrfit_kinks
    use srrfit_base, only: dp, norm
    use srrfit_convergence, only: scatter, resolution
-   use srrfit_factor, only: back_substitute, forward_substitute
    use srrfit_steps, only: local_model
    use srrfit_sweep, only: sweep
    implicit none
@@ -36,7 +35,6 @@ module srrfit_kinks
       real(dp), allocatable :: trial(:), best(:)
       real(dp) :: fall = 0  !< in level, from the beginning to best
       type(cut), private :: cuts(most_cuts)  !< the first is at best
-      real(dp), allocatable, private :: triangle(:, :)
       integer, allocatable, private :: solved(:)
       real(dp), private :: unit = 1, fraction = 1
       integer, private :: n_cuts = 0, trials = 0
@@ -56,11 +54,10 @@ contains
       self%finished = .false.
       self%solved = here%movable(here%resolved%kept)
       m = size(self%solved)
-      self%triangle = here%resolved%factor%r
       self%unit = scatter(here)
       self%best = here%values
       self%n_cuts = 1
-      self%cuts(1) = cut(spread(0.0_dp, 1, m), self%triangle(:m, m + 1)/self%unit)
+      self%cuts(1) = cut(spread(0.0_dp, 1, m), here%resolved%factor%right_side()/self%unit)
       call propose(self, here)
    end subroutine begin
 
@@ -103,12 +100,12 @@ contains
       type(kink_walk), intent(in) :: self
       type(local_model), intent(in) :: here
       type(sweep), intent(in) :: pass
-      real(dp) :: slope(size(self%solved))
+      real(dp) :: slope(size(self%solved)), slopes(size(here%values))
 
-      associate (r => pass%factor%r)
-         slope = matmul(r(:, size(r, 2))/self%unit, r(:, self%solved))
-      end associate
-      call forward_substitute(self%triangle, slope)
+      slopes = pass%factor%transposed_times(pass%factor%right_side()/self%unit, &
+         spread(1.0_dp, 1, size(slopes)))
+      slope = slopes(self%solved)
+      call here%resolved%factor%solve_transposed(slope)
       new%slope = slope
       new%place = here%resolved%factor%times(self%trial(self%solved) - here%values(self%solved)) &
                   /self%unit
@@ -162,9 +159,8 @@ contains
          move = slopes(:, 1)*confirming_step/max(1.0_dp, norm(slopes(:, 1)))
       end if
       move = (self%cuts(1)%place + move)*self%unit
-      call back_substitute(self%triangle, move)
       step = 0
-      step(self%solved) = move
+      step(self%solved) = here%resolved%factor%step(move)
       self%trial = here%reach(step)
    end subroutine propose
 

@@ -4,12 +4,14 @@ module srrfit_minimiser
    use srrfit_base, only: dp, i8, norm
    use srrfit_constraints, only: constraints
    use srrfit_factor, only: triangular_factor
+   use srrfit_layout, only: fewest_to_group
    use srrfit_memory, only: has_room
    use srrfit_part, only: part, row_count, keeps_residuals, gather_residuals, take_sample, anchor_at
    use srrfit_robust, only: weighting, robust_none
    use srrfit_settings, only: solver_settings, from_source, from_factor
    use srrfit_solution, only: solution, error_model
    use srrfit_solver, only: solver
+   use srrfit_source, only: member_map
    use srrfit_status, only: remark, remark_on, running, out_of_memory, no_memory_text
    use srrfit_sweep, only: sweep, gather_misfit, gather_factor
    implicit none
@@ -28,6 +30,9 @@ module srrfit_minimiser
       type(error_model) :: errors
       type(weighting) :: robust
       logical :: weighted = .false.  !< sigma was given
+      logical :: sparse = .false.  !< the rows are, so that dense triangles need no room
+      logical :: finds_zeros = .false.  !< the caller's dense rows are listed if they are sparse
+      type(member_map), allocatable :: members  !< for a caller whose derivatives are by slots
 
       ! The request
       logical :: done = .false.
@@ -50,7 +55,7 @@ module srrfit_minimiser
       procedure :: sweep_alone, works_alone, is_tentative, has_rows
       procedure :: answer_alone => sweep_alone
       procedure :: minimise, look, chain_ties, complete_sweep, advance_solver, add_remark, &
-         give_up, finds_room
+         give_up, finds_room, look_for_zeros
    end type minimiser
 
    abstract interface
@@ -134,12 +139,22 @@ contains
       integer :: m, columns
 
       m = size(self%constraints%fixed)
+      if (self%sparse) m = 0
       columns = 0
-      if (minimises .and. self%robust%scheme /= robust_none) columns = for_robust_weights
+      if (allocated(self%members)) columns = size(self%members%base)
+      if (minimises .and. self%robust%scheme /= robust_none) columns = columns + for_robust_weights
       if (self%settings%by_differences()) columns = columns + m + beside_a_jacobian
       finds_room = has_room(m, triangles, row_count(self%parts), columns)
       if (.not. finds_room) call self%give_up(out_of_memory, remark_on(no_memory_text))
    end function finds_room
+
+   !> For a caller who gives dense rows, which may turn out to be mostly zeros.
+   subroutine look_for_zeros(self)
+      class(minimiser), intent(inout) :: self
+
+      self%finds_zeros = size(self%constraints%fixed) >= fewest_to_group
+      self%sparse = self%finds_zeros
+   end subroutine look_for_zeros
 
    !> Begin to fit these parameters. With none, this evaluates the model.
    subroutine minimise(self, values, free, max_cycles)
@@ -179,8 +194,9 @@ contains
       self%point = values
       self%free = free
       self%columns = free
-      ! Differences move the tied parameters along, and so need no chain rule.
-      if (.not. self%settings%by_differences()) self%columns = [free, self%constraints%tied]
+      ! Differences move the tied parameters along, and so need no chain rule; but not by slots.
+      if (self%settings%by_differences() .and. .not. allocated(self%members)) return
+      self%columns = [free, self%constraints%tied]
    end subroutine choose_columns
 
    subroutine renew_noise(self)
@@ -209,16 +225,11 @@ contains
    subroutine chain_ties(self)
       class(minimiser), intent(inout) :: self
       real(dp), allocatable :: chain(:, :)
-      integer :: m, j
 
-      m = size(self%free)
       if (self%pass%gathers /= gather_factor) return
-      if (self%pass%factor%n_columns() == m) return
-      allocate (chain(size(self%columns), m), source=0.0_dp)
-      do j = 1, m
-         chain(j, j) = 1
-      end do
-      call self%constraints%apply_ties(self%point, self%free, chain(m + 1:, :))
+      if (self%pass%factor%n_columns() == size(self%free)) return
+      allocate (chain(size(self%constraints%tied), size(self%free)))
+      call self%constraints%apply_ties(self%point, self%free, chain)
       call self%pass%factor%transform(chain)
    end subroutine chain_ties
 

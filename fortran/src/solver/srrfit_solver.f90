@@ -4,7 +4,7 @@ module srrfit_solver
    use srrfit_attempts, only: ending, is_better, is_running_away, bold, cautious, avoiding_poles, &
                               resumed
    use srrfit_axis_search, only: axis_search
-   use srrfit_base, only: dp, noise_margin, indices_of, is_finite
+   use srrfit_base, only: dp, noise_margin, is_finite
    use srrfit_convergence, only: scatter, is_within, is_negligible, is_minimum, is_exact, &
                                  without_effect, tenth_of_uncertainty
    use srrfit_kinks, only: kink_walk
@@ -222,7 +222,7 @@ contains
          self%stage = trying
       case (pole_suspected)
          call self%poles%begin(self%here%values, self%here%sample, self%detour%values, &
-                               indices_of(self%attempt == avoiding_poles .and. &
+                               self%here%few_of(self%attempt == avoiding_poles .and. &
                                           self%detour%values /= self%here%values), &
                                              self%detour%sample)
          call probe(self, seeking_pole, self%poles%trial, needs_factor=.false.)
@@ -329,7 +329,7 @@ contains
                  farthest => revival_range*merge(abs(self%start), 1.0_dp, self%start /= 0))
          call self%poles%begin(self%start, self%first_sample, &
                                self%start + max(-farthest, min(farthest, way)), &
-                               indices_of(abs(way) > far*abs(self%start)))
+                               self%here%few_of(abs(way) > far*abs(self%start)))
       end associate
       looks_back = .not. self%poles%finished
       if (looks_back) call probe(self, looking_back, self%poles%trial, needs_factor=.false.)
@@ -413,7 +413,7 @@ contains
       tries_revival = self%revivals < most_revivals .and. any(without_effect(self%here))
       if (.not. tries_revival) return
       self%revivals = self%revivals + 1
-      call begin_search(self, .true., indices_of(without_effect(self%here)))
+      call begin_search(self, .true., self%here%few_of(without_effect(self%here)))
    end function tries_revival
 
    !> No more steps from here. Before that is final, try better derivatives, then other values for

@@ -19,6 +19,8 @@ module srrfit_status
    character(len=*), parameter, public :: names_mark = "@"
    character(len=*), parameter, public :: &
       no_memory_text = "there is not enough memory for this fit", &
+      too_wide_text = "there are more parameters than the limit of 20000, without those "// &
+                      "that are local to groups; fix some, or fit the data in parts", &
       no_freedom_text = "there are as many parameters as data, so the errors are NaN; "// &
                         "give more data, or sigma with absolute_sigma", &
       kink_text = "the minimum is on a kink of the model, so the errors are rough", &

@@ -131,6 +131,11 @@ contains
       real(dp) :: sizes(size(self%start))
 
       sizes = max(abs(self%here%values), abs(self%start))
+      if (self%here%factor%is_grouped()) then  ! a group answers for its own share of the loss
+         associate (group => self%here%factor%grouped%group)
+            where (group /= 0) sizes = sizes*sqrt(real(maxval(group), dp))
+         end associate
+      end if
       self%largest_norms = max(self%largest_norms, self%here%norms)
       self%scales = self%largest_norms
       if (cautious) self%scales = self%here%norms

@@ -1,7 +1,7 @@
 !> The linearised problem at one point, and the steps that the methods take from it.
 module srrfit_steps
    use srrfit_base, only: dp, eps, indices_of, norm
-   use srrfit_factor, only: triangular_factor, fold_rows, forward_substitute
+   use srrfit_factor, only: triangular_factor
    use srrfit_rank, only: resolved_factor, resolve
    use srrfit_robust, only: n_moments
    use srrfit_sweep, only: sweep
@@ -25,7 +25,8 @@ module srrfit_steps
       real(dp) :: gain = 0  !< the norm of the change that it makes in the weighted model
       real(dp) :: stride = 0  !< its largest part, in units of sqrt(V(j, j))
    contains
-      procedure :: linearise, marquardt_step, gradient_step, reach, predicted_fall, is_regular
+      procedure :: linearise, marquardt_step, gradient_step, reach, predicted_fall, is_regular, &
+         few_of
    end type local_model
 
 contains
@@ -37,7 +38,7 @@ contains
       real(dp), intent(in) :: values(:), lower(:), upper(:)
       type(triangular_factor) :: unpinned
       real(dp) :: slopes(size(values))
-      integer :: m, j
+      integer :: m
 
       m = size(values)
       self%values = values
@@ -52,10 +53,7 @@ contains
       call pass%factor%move_to(self%factor)
       self%norms = self%factor%column_norms()
       self%noise = norm([pass%value_noise*pass%model_norm, eps*self%norms*values])
-      do j = 1, m
-         slopes(j) = sum(self%factor%r(:j, j)/max(self%norms(j), tiny(1.0_dp)) &
-                         *self%factor%r(:j, m + 1))
-      end do
+      slopes = self%factor%transposed_times(self%factor%right_side(), self%norms)
       self%slopes = slopes
       self%movable = indices_of(.not. (values <= lower .and. slopes < 0 .or. &
                                        values >= upper .and. slopes > 0))
@@ -79,6 +77,21 @@ contains
       is_regular = size(self%resolved%kept) == size(self%movable)
    end function is_regular
 
+   !> The chosen parameters, for a search that costs sweeps for each: of those local to groups,
+   !> only the first few.
+   pure function few_of(self, chosen) result(axes)
+      class(local_model), intent(in) :: self
+      logical, intent(in) :: chosen(:)
+      integer, allocatable :: axes(:), locals(:)
+      integer, parameter :: most_local = 8
+
+      axes = indices_of(chosen)
+      if (.not. self%factor%is_grouped()) return
+      locals = pack(axes, self%factor%grouped%group(axes) /= 0)
+      axes = [pack(axes, self%factor%grouped%group(axes) == 0), &
+         locals(:min(most_local, size(locals)))]
+   end function few_of
+
    !> Solve a factor in these parameters, within the bounds. Where the way leaves them, go as far
    !> as the first and hold that parameter there; release it if it then pulls away.
    function bounded_step(self, factor, parameters) result(step)
@@ -97,6 +110,11 @@ contains
       x = 0
       aim = factor%step()
       held = .false.
+      if (factor%is_grouped()) then
+         step = 0
+         step(parameters) = bounded_at_once(factor, aim, low, high, self%noise)
+         return
+      end if
       do releases = 0, 2*m
          do
             allowed = max(low, min(high, aim))
@@ -111,20 +129,73 @@ contains
          end do
          x = aim
          if (.not. any(held)) exit
-         pull = matmul(factor%r(:m, m + 1) - factor%times(x), &
-                       factor%r(:m, :m))/factor%column_norms()
-         pull = merge(pull, -pull, x <= low)
+         pull = inward_pull(factor, x, low)
          k = maxloc(pull, dim=1, mask=held)
          if (.not. pull(k) > self%noise) exit
          held(k) = .false.
-         remaining = factor
-         call remaining%shift(merge(x, 0.0_dp, held))
-         call remaining%keep(indices_of(.not. held))
-         aim = unpack(remaining%step(), .not. held, x)
+         call solve_holding(factor, held, x, remaining, aim)
       end do
       step = 0
       step(parameters) = x
    end function bounded_step
+
+   !> The same for many groups: every parameter that leaves its bounds is held, and every one that
+   !> pulls away is released, at once. That can go round in a circle, so the best step is kept.
+   function bounded_at_once(factor, unbounded, low, high, noise) result(best)
+      type(triangular_factor), intent(in) :: factor
+      real(dp), intent(in) :: unbounded(:), low(:), high(:), noise
+      real(dp), dimension(size(unbounded)) :: best, x, aim
+      integer, parameter :: most_rounds = 30  ! a few are usual
+      logical, dimension(size(unbounded)) :: held, outside, released
+      type(triangular_factor) :: remaining
+      real(dp) :: left, least
+      integer :: round
+
+      aim = unbounded
+      held = .false.
+      best = 0
+      least = norm(factor%right_side())
+      do round = 1, most_rounds
+         x = max(low, min(high, aim))
+         outside = abs(x - aim) > 0
+         released = .false.
+         if (any(held) .and. .not. any(outside)) released = held &
+            .and. inward_pull(factor, x, low) > noise
+         if (.not. any(outside .or. released)) then
+            best = x
+            return
+         end if
+         left = norm(factor%right_side() - factor%times(x))
+         if (left < least) best = x
+         least = min(least, left)
+         held = (held .or. outside) .and. .not. released
+         call solve_holding(factor, held, x, remaining, aim)
+      end do
+   end function bounded_at_once
+
+   !> How hard each parameter pulls away from the bound that it is at, after the step x.
+   pure function inward_pull(factor, x, low) result(pull)
+      type(triangular_factor), intent(in) :: factor
+      real(dp), intent(in) :: x(:), low(:)
+      real(dp) :: pull(size(x))
+
+      pull = factor%transposed_times(factor%right_side() - factor%times(x), factor%column_norms())
+      pull = merge(pull, -pull, x <= low)
+   end function inward_pull
+
+   !> The best step with some parameters held at x, and the factor of the others.
+   subroutine solve_holding(factor, held, x, remaining, aim)
+      type(triangular_factor), intent(in) :: factor
+      logical, intent(in) :: held(:)
+      real(dp), intent(in) :: x(:)
+      type(triangular_factor), intent(inout) :: remaining
+      real(dp), intent(out) :: aim(:)
+
+      remaining = factor
+      call remaining%shift(merge(x, 0.0_dp, held))
+      call remaining%keep(indices_of(.not. held))
+      aim = unpack(remaining%step(), .not. held, x)
+   end subroutine solve_holding
 
    !> The damped step whose length, in units of 1/scales, is within a tenth of radius.
    !> damping comes in as a guess.
@@ -133,29 +204,26 @@ contains
       real(dp), intent(in) :: scales(:), radius
       real(dp), intent(inout) :: damping
       real(dp), intent(out) :: step(:)
-      real(dp) :: rows(size(self%movable), size(self%movable) + 1), scaled(size(self%movable))
+      real(dp) :: scaled(size(self%movable))
       ! More's (1978) safeguards; and a damping that the columns' rounding errors exceed.
       real(dp), parameter :: least_guess = 1e-3_dp, radius_tolerance = 0.1_dp, no_damping = 1e-28_dp
       integer, parameter :: most_iterations = 20  ! two or three are usual
       real(dp) :: low, high, length
       type(triangular_factor) :: plain, damped
-      integer :: iteration, j
+      integer :: iteration
 
-      plain%r = self%factor%r
+      if (allocated(self%factor%r)) plain%r = self%factor%r
+      if (self%factor%is_grouped()) plain%grouped = self%factor%grouped
       call plain%keep(self%movable)
       associate (d => scales(self%movable))
          low = 0
          high = norm(self%slopes(self%movable)*(self%norms(self%movable)/d))/radius
-         rows = 0
          do iteration = 1, most_iterations
             if (.not. (damping > low .and. damping <= high)) then
                damping = max(least_guess*high, sqrt(low)*sqrt(high), tiny(1.0_dp))
             end if
-            do j = 1, size(d)
-               rows(j, j) = sqrt(damping)*d(j)
-            end do
-            damped%r = plain%r
-            call fold_rows(damped%r, rows)
+            damped = plain
+            call damped%damp(sqrt(damping)*d)
             scaled = d*damped%step()
             length = norm(scaled)
             if (abs(length - radius) <= radius_tolerance*radius .or. length == 0) exit
@@ -163,7 +231,7 @@ contains
             if (length > radius) low = damping
             if (length < radius) high = damping
             scaled = d*(scaled/length)
-            call forward_substitute(damped%r, scaled)
+            call damped%solve_transposed(scaled)
             damping = damping + (length/radius - 1)/norm(scaled)**2
          end do
       end associate
@@ -200,7 +268,7 @@ contains
       real(dp) :: change(size(step))
 
       change = self%factor%times(step)/self%loss
-      predicted_fall = sum(change*(2*self%factor%r(:size(step), size(step) + 1)/self%loss - change))
+      predicted_fall = sum(change*(2*self%factor%right_side()/self%loss - change))
    end function predicted_fall
 
 end module srrfit_steps

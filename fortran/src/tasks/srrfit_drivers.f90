@@ -1,14 +1,17 @@
 !> Answering a task: what it can do alone, and what a caller who evaluates the model is asked for.
 module srrfit_drivers
-   use srrfit_base, only: dp, i8, is_finite
+   use srrfit_base, only: dp, i8, max_parameters, is_finite
    use srrfit_differences, only: differencer
+   use srrfit_families, only: family_steps
    use srrfit_matrix, only: matrix_source
+   use srrfit_memory, only: triangles_to_minimise
    use srrfit_minimiser, only: minimiser
+   use srrfit_source, only: row_source, member_map
    use srrfit_sweep, only: gather_factor, gather_misfit
    use srrfit_weak_columns, only: column_mender
    implicit none
    private
-   public :: evaluator, give_rows
+   public :: evaluator, give_rows, give_source
 
    !> A task that needs time has worked for a moment, and is only to be asked again.
    character(len=*), parameter, public :: request_names(0:3) = &
@@ -21,6 +24,7 @@ module srrfit_drivers
    type :: evaluator
       type(differencer) :: differences
       type(column_mender) :: mender
+      type(family_steps) :: families
       real(dp), allocatable :: evaluated_at(:)  !< the point of differences%base
    contains
       procedure :: next_request, give_values, may_fail
@@ -60,8 +64,13 @@ contains
          if (.not. task%settings%by_differences()) then
             if (task%pass%gathers == gather_factor) request = needs_derivatives
          else if (.not. (self%differences%finished .and. self%mender%finished)) then
-            point = self%differences%probe
-            call task%constraints%apply_ties(point, task%free)
+            if (allocated(task%members)) then
+               point = self%families%probe_from(task%point, self%differences, &
+                  task%constraints%lower, task%constraints%upper)
+            else
+               point = self%differences%probe
+               call task%constraints%apply_ties(point, task%free)
+            end if
          else if (allocated(self%evaluated_at)) then
             if (all(self%evaluated_at == task%point)) then
                call use_values(self, task)
@@ -117,11 +126,16 @@ contains
 
       associate (differences => self%differences, pass => task%pass)
          call pass%begin(gather_factor, size(task%columns))
-         call add_table(task, differences%base, differences%jacobian)
          self%mender%finished = .true.
-         if (differences%central .and. pass%factor%is_sound() .and. &
-             .not. allocated(pass%factor%unweighted)) then
-            call self%mender%examine(differences, pass%factor)
+         if (allocated(task%members)) then
+            call self%families%finish(differences)
+            call add_table(task, differences%base, differences%jacobian, self%families%moved)
+         else
+            call add_table(task, differences%base, differences%jacobian)
+            if (differences%central .and. pass%factor%is_sound() &
+               .and. .not. pass%factor%is_stiff()) then
+               call self%mender%examine(differences, pass%factor)
+            end if
          end if
          if (.not. self%mender%finished) return
          pass%value_noise = differences%noise
@@ -139,8 +153,15 @@ contains
       associate (differences => self%differences)
          if (task%pass%gathers == gather_factor) then
             if (all(is_finite(differences%base) .or. differences%weights == 0)) then
-               call differences%begin(task%point, task%columns, task%constraints%lower, &
-                                      task%constraints%upper, task%solver%precise)
+               associate (lower => task%constraints%lower, upper => task%constraints%upper)
+                  if (allocated(task%members)) then
+                     call self%families%begin(differences, task%members, task%point, task%columns, &
+                        lower, upper, task%solver%precise)
+                  else
+                     call differences%begin(task%point, task%columns, lower, upper, &
+                        task%solver%precise)
+                  end if
+               end associate
                return
             end if
             task%pass%gathers = gather_misfit  ! its loss is NaN, which is answer enough
@@ -157,25 +178,63 @@ contains
       integer(i8), intent(in) :: first
       real(dp), intent(in), contiguous, target :: values(:)
       type(matrix_source), intent(inout), target :: derivatives
-      integer(i8) :: last
 
-      last = first + size(values, kind=i8) - 1
+      if (first == 1) call choose_form(task, derivatives, size(values))
+      if (task%done) return
       derivatives%values => values
-      call derivatives%move_to(task%point, task%columns)
-      call task%pass%add_rows(task%parts(1)%of_rows(first, last, derivatives))
-      if (last == size(task%parts(1)%y, kind=i8)) call task%answer()
+      call give_source(task, first, first + size(values, kind=i8) - 1, derivatives)
    end subroutine give_rows
 
-   subroutine add_table(task, values, jacobian)
+   !> The same for any source of the rows first to last, which is the same all through a sweep.
+   subroutine give_source(task, first, last, source)
+      class(minimiser), intent(inout) :: task
+      integer(i8), intent(in) :: first, last
+      class(row_source), intent(inout), target :: source
+
+      if (first == 1) call source%move_to(task%point, task%columns)
+      call task%pass%add_rows(task%parts(1)%of_rows(first, last, source))
+      if (last < size(task%parts(1)%y, kind=i8)) return
+      call task%pass%finish()
+      call task%answer()
+   end subroutine give_source
+
+   !> Whether this sweep lists its rows, of which the first n are at hand.
+   subroutine choose_form(task, derivatives, n)
+      class(minimiser), intent(inout) :: task
+      type(matrix_source), intent(inout) :: derivatives
+      integer, intent(in) :: n
+
+      derivatives%sparse = allocated(task%members)
+      if (derivatives%sparse) derivatives%members = task%members
+      if (.not. task%finds_zeros .or. task%pass%gathers /= gather_factor) return
+      derivatives%sparse = derivatives%is_mostly_zero(n, size(task%point))
+      if (derivatives%sparse .or. .not. task%sparse) return
+      if (size(task%point) > max_parameters) then
+         derivatives%sparse = .true.  ! the fold will tell whether too many are shared
+      else
+         task%sparse = .false.  ! dense triangles need their room after all
+         task%done = .not. task%finds_room(triangles_to_minimise, minimises=.true.)
+      end if
+   end subroutine choose_form
+
+   subroutine add_table(task, values, jacobian, slots)
       class(minimiser), intent(inout) :: task
       real(dp), intent(in), contiguous, target :: values(:), jacobian(:, :)
+      type(member_map), intent(in), optional :: slots
       type(matrix_source), target :: table
       integer :: j
 
       call table%view(jacobian, transposed=.false.)
       table%values => values
-      call table%move_to(task%point, [(j, j=1, size(jacobian, 2))])
+      table%sparse = present(slots)
+      if (present(slots)) then
+         table%members = slots
+         call table%move_to(task%point, task%columns)
+      else
+         call table%move_to(task%point, [(j, j=1, size(jacobian, 2))])
+      end if
       call task%pass%add_rows(task%parts(1)%of_rows(1_i8, size(values, kind=i8), table))
+      call task%pass%finish()
    end subroutine add_table
 
 end module srrfit_drivers

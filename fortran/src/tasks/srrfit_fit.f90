@@ -1,9 +1,11 @@
 !> A whole fit, from its checks to its statistics: linear or not, with constraints, robust weights
 !> and any starts that were left out. Python and Fortran callers both come here.
 module srrfit_fit
-   use srrfit_base, only: dp, i8, eps, nan, noise_margin, indices_of, is_finite
+   use srrfit_base, only: dp, i8, eps, nan, infinity, noise_margin, indices_of, is_finite
+   use srrfit_factor, only: too_many_shared, no_room_for_shared
    use srrfit_formula, only: formula
-   use srrfit_linear, only: add_linear_rows, rows_for_a_second, solve_linear, find_residuals
+   use srrfit_linear, only: add_linear_rows, fold_parts, rows_for_a_second, solve_linear, &
+      find_residuals
    use srrfit_memory, only: triangles_to_fold, triangles_to_solve, triangles_to_minimise
    use srrfit_minimiser, only: minimiser
    use srrfit_part, only: row_count, keeps_residuals
@@ -12,7 +14,8 @@ module srrfit_fit
    use srrfit_settings, only: solver_settings, from_source, from_factor, from_chunks, &
                               from_derivatives
    use srrfit_status, only: remark, remark_on, failure, too_few_data, undetermined_remark, &
-                            no_freedom_text, running, converged, unsettled, bad_start, refused
+                            no_freedom_text, no_memory_text, too_wide_text, out_of_memory, &
+                            running, converged, unsettled, bad_start, refused
    use srrfit_stepper, only: is_usable
    use srrfit_summary, only: summarise_minimum
    use srrfit_sweep, only: gather_factor
@@ -94,6 +97,8 @@ contains
       type(fit_task), intent(inout) :: self
       integer(i8), intent(in) :: n_data
 
+      ! A group with too few data is named as undetermined, and must not stop the others.
+      if (n_data > 0 .and. self%sparse .and. .not. self%finds_zeros) return
       associate (n_free => count(self%constraints%free()))
          if (n_data > 0 .and. n_data + self%constraints%n_priors() >= n_free) return
          call self%give_up(refused, too_few_data(n_data, n_free))
@@ -106,6 +111,9 @@ contains
 
       if (self%stage /= folding) then
          call self%sweep_alone()
+      else if (self%has_rows() .and. self%sparse .and. .not. self%only_folds) then
+         call fold_parts(self%linear_factor, size(self%point), self%parts, stiff_ratio=infinity)
+         call solve_folded(self)
       else if (self%has_rows()) then
          call fold_some_rows(self)
       else
@@ -310,6 +318,15 @@ contains
       type(fit_task), intent(inout) :: self
       integer, value :: status
 
+      select case (max(self%linear_factor%fault, self%pass%factor%fault))
+      case (too_many_shared)
+         call self%give_up(refused, remark_on(too_wide_text))
+         return
+      case (no_room_for_shared)
+         call self%give_up(out_of_memory, remark_on(no_memory_text))
+         return
+      case default
+      end select
       call self%give_up(status, failure(status, self%cycles, self%constraints%free(), &
                                         self%settings%supply >= from_derivatives))
    end subroutine fail
@@ -325,8 +342,8 @@ contains
          call fail(self, status)
          return
       end if
-      if (size(self%result%null_space) > 0) then
-         call self%add_remark(undetermined_remark(any(self%result%null_space /= 0, dim=2)))
+      if (any(self%result%undetermined)) then
+         call self%add_remark(undetermined_remark(self%result%undetermined))
       end if
       if (.not. is_finite(self%result%scale)) call self%add_remark(remark_on(no_freedom_text))
    end subroutine conclude

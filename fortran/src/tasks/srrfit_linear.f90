@@ -2,14 +2,14 @@
 !> solution where its condition calls for that.
 module srrfit_linear
    use srrfit_base, only: dp, i8, eps, infinity, indices_of, is_finite, norm
-   use srrfit_factor, only: triangular_factor, forward_substitute
+   use srrfit_factor, only: triangular_factor
    use srrfit_part, only: part
    use srrfit_rank, only: resolved_factor, resolve
    use srrfit_solution, only: solution, error_model, summarise, role_fixed, role_free
    use srrfit_sweep, only: sweep, segment_rows, gather_nothing, gather_factor, gather_gradient
    implicit none
    private
-   public :: add_linear_rows, rows_for_a_second, solve_linear, find_residuals
+   public :: add_linear_rows, fold_parts, rows_for_a_second, solve_linear, find_residuals
 
    !> With weights further apart than this, a singular triangle is checked on the unweighted rows.
    real(dp), parameter :: uneven_weights = 16
@@ -35,16 +35,38 @@ contains
       type(sweep) :: pass
       integer :: j
 
-      if (.not. allocated(factor%r)) call factor%reset(m)
       if (rereadable) factor%stiff_ratio = infinity
       call factor%move_to(pass%factor)
       pass%gathers = gather_factor
+      pass%n_columns = m
       unrecorded = data
       nullify (unrecorded%residuals)
       call data%source%move_to([(0.0_dp, j=1, m)], [(j, j=1, m)])
       call pass%add_rows(unrecorded, first, last)
+      call pass%finish()
       call pass%factor%move_to(factor)
    end subroutine add_linear_rows
+
+   !> Make the factor that of every row of these parts, in one sweep.
+   recursive subroutine fold_parts(factor, m, parts, stiff_ratio)
+      type(triangular_factor), intent(inout) :: factor
+      integer, intent(in) :: m
+      type(part), intent(in) :: parts(:)
+      real(dp), intent(in) :: stiff_ratio
+      type(part) :: unrecorded(size(parts))
+      type(sweep) :: pass
+      integer :: j
+
+      unrecorded = parts
+      do j = 1, size(parts)
+         nullify (unrecorded(j)%residuals)
+      end do
+      call factor%clear()
+      call pass%begin(gather_factor, m)
+      pass%factor%stiff_ratio = stiff_ratio
+      call pass%add_parts(unrecorded, [(0.0_dp, j=1, m)], [(j, j=1, m)])
+      call pass%factor%move_to(factor)
+   end subroutine fold_parts
 
    !> How many rows fold in about a second: whole segments, so that pauses change no bit.
    pure integer(i8) function rows_for_a_second(m, cost) result(rows)
@@ -70,7 +92,6 @@ contains
       integer :: free(count(.not. fixed))
       integer, allocatable :: solved(:)
       real(dp) :: misfit
-      integer :: k
 
       free = indices_of(.not. fixed)
       fit%values = merge(start, 0.0_dp, fixed)
@@ -78,17 +99,13 @@ contains
       call resolve_free(factor, fit%values, free, resolved)
       if (size(parts) > 0 .and. size(resolved%kept) < size(free) .and. &
           factor%heaviest > uneven_weights*factor%lightest .and. &
-             .not. allocated(factor%unweighted)) then
-         factor%stiff_ratio = 1
-         call factor%reset(size(start))
-         do k = 1, size(parts)
-            call add_linear_rows(factor, size(start), parts(k), rereadable=.false.)
-         end do
+             .not. factor%is_stiff()) then
+         call fold_parts(factor, size(start), parts, stiff_ratio=1.0_dp)
          call resolve_free(factor, fit%values, free, resolved)
       end if
       solved = free(resolved%kept)
       fit%values(solved) = resolved%factor%step()
-      resolved%factor%r(:size(solved), size(solved) + 1) = 0
+      call resolved%factor%set_right_side(spread(0.0_dp, 1, size(solved)))
       if (size(parts) > 0) then
          if (needs_refining(resolved, fit%values(solved), &
                             norm(factor%column_norms()*fit%values))) then
@@ -153,9 +170,8 @@ contains
       real(dp), dimension(size(solved)) :: gradient, z, step, before
       real(dp) :: all_gradients(size(values)), doubt, condition
       type(sweep) :: pass
-      integer :: iteration, m, j
+      integer :: iteration, j
 
-      m = size(solved)
       condition = maxval(resolved%spreads*resolved%norms)
       pass%unit = scale(1.0_dp, exponent(resolved%factor%heaviest))
       ! A caller's own routine may be slow.
@@ -166,21 +182,21 @@ contains
          all_gradients = pass%gradient()
          gradient = all_gradients(solved)*pass%unit
          z = gradient
-         call forward_substitute(resolved%factor%r, z)
+         call resolved%factor%solve_transposed(z)
          z = z*pass%unit
-         step = matmul(resolved%inverse, z)
+         step = resolved%factor%step(z)
          ! The gradient squares the condition. With stiff weights its rounding alone would outweigh
          ! the correction, and the pivoted factor is the better answer.
          doubt = 8*eps*norm(gradient*resolved%spreads)*pass%unit
          if (.not. (all(is_finite(step)) .and. doubt <= maxval(abs(step)/resolved%spreads))) exit
          before = values(solved)
          values(solved) = before + step
-         resolved%factor%r(:m, m + 1) = z
+         call resolved%factor%set_right_side(z)
          call resolved%factor%shift(values(solved) - before)
          if (norm(z) < pass%misfit) then
-            resolved%factor%r(m + 1, m + 1) = pass%misfit*sqrt(1 - (norm(z)/pass%misfit)**2)
+            call resolved%factor%set_right_side(rest=pass%misfit*sqrt(1 - (norm(z)/pass%misfit)**2))
          else
-            resolved%factor%r(m + 1, m + 1) = 0
+            call resolved%factor%set_right_side(rest=0.0_dp)
          end if
          if (all(values(solved) == before)) exit
          ! Nearly exact fits go on, to settle chi2.

@@ -497,7 +497,7 @@ contains
       if (self%batches == 0) then
          self%candidate%is_plain_fit = self%plain_status == converged
          self%candidate%sound = self%candidate%is_plain_fit .and. &
-            size(self%plain_result%null_space) == 0
+            .not. any(self%plain_result%undetermined)
       end if
       associate (here => self%solver%here)
          self%candidate%spreads = spread(0.0_dp, 1, size(self%point))

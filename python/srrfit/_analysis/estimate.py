@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._native import Floats
+from .._native import Floats, Matrix, compact
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Estimate:
     value: Any
     stderr: Any
     uncertainty: Any
-    _components: Floats | None = field(default=None, repr=False, kw_only=True)
+    _components: Matrix | None = field(default=None, repr=False, kw_only=True)
 
     @property
     def covariance(self) -> Floats:
@@ -32,7 +32,8 @@ class Estimate:
         stderr = np.ravel(self.stderr)
         if self._components is None:
             return np.diag(stderr**2)
-        covariance: Floats = self._components @ self._components.T
+        components = compact(self._components)
+        covariance: Floats = components @ components.T
         open_ended = np.isinf(stderr)
         covariance[open_ended] = covariance[:, open_ended] = np.nan
         np.fill_diagonal(covariance, stderr**2)

@@ -13,7 +13,16 @@ from .._input.data import read_only
 from .._input.options import probability, whole_number
 from .._input.parameters import index_of
 from .._models.sources import FactorModel
-from .._native import CONVERGED, FREE, Floats, core, coverage_factor, profile_end
+from .._native import (
+    CONVERGED,
+    FREE,
+    Floats,
+    compact,
+    core,
+    coverage_factor,
+    profile_end,
+    spreads_of,
+)
 
 _LOWER = 0.01  # of the limit: a fall in chi2 that is more than a refit's noise
 
@@ -55,7 +64,7 @@ def _with_frozen_weights(fit: Record, problem: Problem) -> Problem:
 
 
 def profile(fit: Record, name: str) -> Interval:
-    j = index_of(fit.names, name, "profile")
+    j = fit.problem.parameters.index(name, "profile")
     parameters, solution = fit.problem.parameters, fit.solution
     if parameters.fixed[j] or fit.names[j] in parameters.ties:
         raise ValueError(f"{name} is fixed or tied, so it has no profile; use propagate")
@@ -69,7 +78,7 @@ def profile(fit: Record, name: str) -> Interval:
         return Interval((value + limit, value + limit))
     if solution.roles[j] == FREE:  # priors and robust weights give each error a scale of its own
         column = int(solution.solved[:j].sum())
-        limit = width / np.hypot.reduce(np.linalg.inv(solution.triangle[:-1, :-1])[column])
+        limit = width / spreads_of(solution.triangle)[column]
     problem = _with_frozen_weights(fit, _quiet(fit, "find a profile"))
     lower_at: list[float] = []
 
@@ -105,14 +114,14 @@ def profile(fit: Record, name: str) -> Interval:
 
 
 def region(fit: Record, name1: str, name2: str, points: int) -> Floats:
-    pair = [index_of(fit.names, name, "region") for name in (name1, name2)]
+    pair = [fit.problem.parameters.index(name, "region") for name in (name1, name2)]
     for j in pair:
         if not 0 < fit.solution.stderr[j] < math.inf or pair[0] == pair[1]:
             raise ValueError(
                 f"region needs two parameters with finite errors, unlike {fit.names[j]}"
             )
     solution, count = fit.solution, whole_number("points", points)
-    rows, errors = solution.root[pair] * solution.scale, fit.problem.options[:2]
+    rows, errors = compact(solution.root, pair) * solution.scale, fit.problem.options[:2]
     ellipse: Floats = solution.values[pair] + core.get_region(*rows, *errors, solution.dof, count)
     return ellipse
 
@@ -157,7 +166,7 @@ def monte_carlo(fit: Record, n: int, seed: Any, progress: bool) -> Simulation:
         for sample in samples:
             outcome = refit(_synthetic(fit, problem, rng))
             bar.update()
-            if outcome and outcome.status == CONVERGED and not outcome.solution.null.size:
+            if outcome and outcome.status == CONVERGED and not outcome.solution.null.shape[1]:
                 sample[:] = outcome.solution.values
     failed = int(np.isnan(samples[:, 0]).sum())
     if failed:
@@ -175,8 +184,16 @@ def _synthetic(fit: Record, problem: Problem, rng: np.random.Generator) -> Probl
         prior = np.isfinite(parameters.limits[4])
         parameters.limits[3, prior] = rng.normal(values[prior], parameters.limits[4, prior])
     if isinstance(problem.model, FactorModel):  # independent errors stay so when rotated
-        triangles = problem.model.factor.triangles.copy(order="F")
-        triangles[:-1, -1, 0] = rng.normal(triangles[:-1, :-1, 0] @ values, scale)
+        triangles = problem.model.factor.triangles
+        if isinstance(triangles, tuple):  # each row's last entry is its residual
+            rows = triangles[0]._replace(values=triangles[0].values.copy())
+            rows.values[rows.ends[1:-1] - 1] = rng.normal(
+                rows.times(np.append(values, 0))[:-1], scale
+            )
+            triangles = rows, *triangles[1:]
+        else:
+            triangles = triangles.copy(order="F")
+            triangles[:-1, -1, 0] = rng.normal(triangles[:-1, :-1, 0] @ values, scale)
         model = FactorModel(problem.model.factor._replace(triangles=triangles))
         return problem._replace(model=model, parameters=parameters)
     data, residuals = problem.data, fit.outcome.residuals

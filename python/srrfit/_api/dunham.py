@@ -47,7 +47,9 @@ class DunhamFit(Fit):
         """Line positions with their uncertainties; sigma is as in ``Fit.predict``."""
         indices = [name[1:].split("_") if "_" in name else name[1:] for name in self.names]
         powers = [(int(index[0]), int(index[1])) for index in indices]
-        return self.predict(_design(powers, v_upper, j_upper, v_lower, j_lower), sigma=sigma)
+        design = _design(powers, v_upper, j_upper, v_lower, j_lower)
+        lines: Estimate = self.predict(design, sigma=sigma)
+        return lines
 
 
 def fit_dunham(

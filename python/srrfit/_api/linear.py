@@ -44,6 +44,7 @@ def fit_linear(
     ----------
     design
         N x M, in any memory order. A float64 array is read in place; a Dask array by chunks.
+        For one of SciPy's sparse matrices, the cost follows the entries that are stored.
     y
         N observations.
     sigma
@@ -147,7 +148,7 @@ class Accumulator:
     def __getstate__(self) -> dict[str, Any]:
         factor = self._factor and {
             **self._factor._asdict(),
-            "triangles": self._factor.triangles.astype("<f8").tobytes("F"),
+            "triangles": np.asarray(self._factor.triangles, "<f8").tobytes("F"),
         }
         return {"version": 1, "names": self._names, "weighted": self._weighted, "factor": factor}
 

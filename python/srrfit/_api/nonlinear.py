@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ import numpy as np
 from .._engine.fitting import solve_formula
 from .._engine.functions import function_problem, solve_function
 from .._engine.record import record_of
+from .._engine.set_input import Given, split_sets
+from .._engine.sets import solve_sets
 from .._engine.tasks import Curve, Problem, solve
 from .._input.data import observe
 from .._input.options import fit_options, whole_number
@@ -21,12 +23,13 @@ from .result import Fit, conclude
 
 
 def fit(
-    model: str | Callable[..., Any],
+    model: str | Callable[..., Any] | Sequence[str | Callable[..., Any]],
     x: Any,
     y: Any,
     p0: Any = None,
     sigma: Any = None,
     *,
+    per: Any = None,
     jac: Callable[..., Any] | None = None,
     fixed: Mapping[str, float] | Iterable[str] | None = None,
     tied: Mapping[str, str] | None = None,
@@ -48,6 +51,8 @@ def fit(
     ----------
     model
         A formula such as ``"a + b*exp(-c*x)"``, or a function ``f(x, a, b, ...)`` or ``f(x, *p)``.
+        In a formula, ``a[run]`` is one parameter for each label in the column run. A list of
+        models fits lists of x, y and sigma together, and the same name is the same parameter.
     x
         An array, or named columns. In a formula, the names that are not columns are parameters.
     y
@@ -57,6 +62,8 @@ def fit(
         ``(low, high)`` is a range to search, which is not a bound.
     sigma
         The uncertainties, which broadcast to y, or an N x N covariance. inf leaves a datum out.
+    per
+        ``{"a": run}`` gives a function one a for each label, as an array with a value a datum.
     jac
         ``jac(x, *p)`` gives a function's N x M derivatives, unweighted.
     fixed
@@ -94,6 +101,11 @@ def fit(
     """
     options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress, search)
     p0, constraints = labelled(p0), (fixed, tied, bounds, priors)
+    if isinstance(model, list | tuple) or per is not None:
+        is_list = isinstance(model, list | tuple)
+        given = split_sets(model, x, y, sigma, per) if is_list else [Given(model, x, y, sigma, per)]
+        how = Curve(jac=jac, trace=trace, is_list=is_list)
+        return conclude(solve_sets(given, how, p0, constraints, nan_policy, options), Fit)
     if isinstance(model, str):
         if jac is not None:
             raise TypeError("a formula has exact derivatives; leave out jac")
@@ -150,9 +162,9 @@ def fit_rows(
     if p0 is None or isinstance(p0, Mapping):
         if names is None and not p0:
             raise ValueError("give p0 or names, to tell how many parameters there are")
-        names = checked_names(p0 if names is None else names)
+        names = checked_names(p0 if names is None else names, sparse=True)
     else:
-        names = checked_names(names, np.size(p0))
+        names = checked_names(names, np.size(p0), sparse=True)
     parameters = Parameters(names, p0, fixed, tied, bounds, priors)
     data = observe(y, sigma, nan_policy)
     length = None if block is None else whole_number("block", block)

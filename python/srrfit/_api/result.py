@@ -6,15 +6,15 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
-from .._analysis import derived, intervals
+from .._analysis import derived, intervals, predictions
 from .._analysis.derived import Quantity
 from .._analysis.estimate import Estimate
 from .._analysis.intervals import Interval, Simulation
-from .._engine.record import Record, residuals_of, rounded, weights_of, with_residuals
+from .._engine.record import Record, as_given, residuals_of, rounded, weights_of, with_residuals
 from .._errors import ConvergenceError, listing, suggestion, warn
 from .._input.data import read_only
 from .._input.options import rounding_options
-from .._native import CONVERGED, Floats
+from .._native import CONVERGED, Floats, correlation_of, covariance_of, decimal_of
 from .._output import plot, storage
 from .._output.formats import render
 
@@ -55,11 +55,14 @@ class Fit:
 
     @property
     def correlation(self) -> Floats:
-        return read_only(self._record.solution.correlation)
+        """Formed when it is first asked for."""
+        correlation = correlation_of(self._record.solution)
+        self._record = self._record.with_solution(correlation=correlation)
+        return read_only(correlation)
 
     @property
     def covariance(self) -> Floats:
-        return read_only(self._record.solution.covariance)
+        return read_only(covariance_of(self._record.solution))
 
     @property
     def n_data(self) -> int:
@@ -119,10 +122,10 @@ class Fit:
         return residuals_of(self._record)
 
     @property
-    def robust_weights(self) -> Floats | None:
+    def robust_weights(self) -> Any:
         """What multiplied each datum's 1/sigma**2 in a robust fit; otherwise None."""
         weights = weights_of(self._record)
-        return None if weights is None else read_only(self._record.problem.data.restore(weights))
+        return None if weights is None else as_given(self._record, weights)
 
     @property
     def text(self) -> tuple[str, ...]:
@@ -140,9 +143,13 @@ class Fit:
         return self if self._unrounded is None else self._unrounded
 
     def __getitem__(self, name: str) -> Estimate:
-        if name not in self.names:
+        """One parameter; or for the name of a family, all its members as arrays."""
+        parameters = self._record.problem.parameters
+        if isinstance(name, str) and name in parameters.families:
+            return derived.family(self._record, name)
+        if not isinstance(name, str) or name not in parameters.places:
             raise KeyError(f"there is no parameter {name!r}; {suggestion(name, self.names)}")
-        j, solution = self.names.index(name), self._record.solution
+        j, solution = parameters.places[name], self._record.solution
         return Estimate(*(float(array[j]) for array in solution[:3]))
 
     def __iter__(self) -> Iterator[str]:
@@ -190,13 +197,16 @@ class Fit:
             warn(remark)
         return type(self)(record, self.unrounded)
 
-    def predict(self, x: Any, *, sigma: Any = None) -> Estimate:
+    def predict(self, x: Any, *, sigma: Any = None, per: Any = None) -> Any:
         """The model at x, which for ``fit_linear`` is rows of the design.
 
         With sigma, the errors are those of a new observation with that uncertainty. It is on the
         scale of the fit's sigma, so ``sigma=1`` suits a fit that was given none.
+
+        A formula's labels are columns of x, and a function's are in per. For a list of models,
+        x is a list too, with None for a set to pass over, and so is the result.
         """
-        return derived.predict(self._record, x, sigma)
+        return predictions.predict(self._record, x, sigma, per)
 
     def propagate(
         self, quantity: Quantity | Sequence[Quantity] | Mapping[str, Quantity]
@@ -220,9 +230,12 @@ class Fit:
         """Refit n sets of synthetic data with normal errors."""
         return intervals.monte_carlo(self._record.unrounded, n, seed, progress)
 
-    def report(self, format: str = "text") -> str:
-        """The result as "text", "markdown", "latex", "html" or "csv"."""
-        return render(self._record, format)
+    def report(self, format: str = "text", *, full: bool = False) -> str:
+        """The result as "text", "markdown", "latex", "html" or "csv".
+
+        Long families and lists of groups are abridged, except in CSV or if full is true.
+        """
+        return render(self._record, format, full)
 
     def plot(self, kind: str = "fit") -> Any:
         """A matplotlib figure of the "fit", the "residuals" or the "correlation"."""
@@ -236,8 +249,9 @@ class Fit:
         return self.report()
 
     def __repr__(self) -> str:
-        pairs = zip(self.names, self.text, strict=True)
-        return f"<Fit {listing((f'{name}={text}' for name, text in pairs), 6)}; dse={self.dse:.4g}>"
+        texts = (decimal_of(value)[0] for value in self.values[:6])
+        shown = [f"{name}={text}" for name, text in zip(self.names, texts, strict=False)]
+        return f"<Fit {listing([*shown, *self.names[6:]], 6)}; dse={self.dse:.4g}>"
 
     def _repr_html_(self) -> str:
         return self.report("html")

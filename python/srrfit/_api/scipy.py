@@ -18,7 +18,7 @@ from .._errors import ConvergenceError, listing, scipy_warning, suggestion, warn
 from .._input.options import fit_options
 from .._input.parameters import Parameters, labelled
 from .._models.function import parameter_names
-from .._native import AT_BOUND, CONVERGED, Floats, Options
+from .._native import AT_BOUND, CONVERGED, Floats, Options, covariance_of
 from .result import Fit
 
 _NO_BOUNDS = (-np.inf, np.inf)
@@ -145,7 +145,7 @@ def _conclude(record: Record, loss: Loss | None) -> tuple[Floats, Floats]:
     if record.outcome.status != CONVERGED:
         raise ConvergenceError(f"Optimal parameters not found: {remarks[0]}", Fit(record))
     has_bounds = AT_BOUND in solution.roles.tolist()
-    covariance = covariance_at(record, loss) if loss or has_bounds else solution.covariance
+    covariance = covariance_at(record, loss) if loss or has_bounds else covariance_of(solution)
     if not math.isfinite(covariance.flat[covariance.argmax()]):
         covariance = np.full(covariance.shape, np.inf)
         remarks = (": ".join((_NO_COVARIANCE, *remarks[:1])), *remarks[1:])

@@ -75,7 +75,7 @@ def _settings(flag: str, given: Iterable[str]) -> dict[str, str]:
     """Each is name=value, or several with commas between."""
     settings = {}
     for text in given:
-        for part in re.split(r",(?=\s*\w+\s*=(?!=))", text):
+        for part in re.split(r",(?=\s*\w+(?:\[[^\]]*\])?\s*=(?!=))", text):
             name, sign, value = (piece.strip() for piece in part.partition("="))
             if not (name and sign) or name in settings:
                 raise ValueError(f"{flag} needs name=value, once for each name, not {part!r}")
@@ -145,6 +145,7 @@ def fit(arguments: Namespace) -> None:
             selection.used = taken
     keys = selection.model_columns(formula, {*start, *fixed, *tied, *bounds, *priors})
     columns = {name: selection.column(key) for name, key in keys.items()}
+    columns |= selection.labels(formula)
     lines = table.lines[selection.rows]
     chosen = "" if selection.rows.all() else f" ({len(lines)} of {len(table.lines)} rows)"
 
@@ -183,7 +184,11 @@ def _with_unit(table: Reading, name: str) -> str:
 
 def _by_line(message: str, lines: Any) -> str:
     """The library counts rows from 0; a user of files knows lines."""
-    message = re.sub(r"\[(\d+)\]", lambda row: f" on line {lines[int(row[1])]}", message)
+    message = re.sub(
+        r"(?:(?<=\b[xy])|(?<=\bsigma)|(?<=\]))\[(\d+)\]",
+        lambda row: f" on line {lines[int(row[1])]}",
+        message,
+    )
     message = re.sub(r"\brow (\d+)", lambda row: f"line {lines[int(row[1])]}", message)
     return message.replace('nan_policy="omit"', "--omit-missing").replace("p0 ", "--start ")
 
@@ -210,16 +215,19 @@ def predict(arguments: Namespace) -> None:
     """evaluate a saved fit, with uncertainties"""
     record, _ = read_saved(arguments.saved)
     result = Fit(record)
-    needed = record.problem.curve.columns
+    curve = record.problem.curve
+    indices = [slot.by for one in curve.sets for slot in one.slots if slot.by]
+    needed = tuple(
+        dict.fromkeys([*(curve.sets[0].curve if curve.sets else curve).columns, *indices])
+    )
     if not isinstance(record.problem.curve.model, str):
         raise ValueError(f"{arguments.saved} has no formula to evaluate; use it from Python")
     given = _settings("predict", arguments.columns)
-    columns = {
-        match_column(name, needed) or name: np.array(
-            [_number(part, name) for part in text.split(",")]
-        )
-        for name, text in given.items()
-    }
+    columns = {}
+    for name, text in given.items():
+        key, parts = match_column(name, needed) or name, [part.strip() for part in text.split(",")]
+        is_text = key in indices and any(read_number(part, ".") is None for part in parts)
+        columns[key] = np.array(parts if is_text else [_number(part, name) for part in parts])
     if columns.keys() != set(needed):
         raise ValueError(f"give values for exactly {listing(f'{name}=...' for name in needed)}")
     estimate = result.predict(columns, sigma=arguments.sigma)
@@ -227,7 +235,16 @@ def predict(arguments: Namespace) -> None:
         *columns.values(), estimate.value, estimate.stderr, estimate.uncertainty
     )
     rows = [[*columns, "value", "stderr", f"{100 * result.confidence:.6g}% uncertainty"]]
-    for *at, value, stderr, uncertainty in np.column_stack([np.ravel(a) for a in arrays]).tolist():
+    for *at, value, stderr, uncertainty in zip(
+        *(np.ravel(a).tolist() for a in arrays), strict=True
+    ):
         text = text_to_place(value, place_of(stderr) - 3) if 0 < stderr < np.inf else repr(value)
-        rows.append([*(f"{v:.15g}" for v in at), text, f"{stderr:.3g}", f"{uncertainty:.3g}"])
+        rows.append(
+            [
+                *(v if isinstance(v, str) else f"{v:.15g}" for v in at),
+                text,
+                f"{stderr:.3g}",
+                f"{uncertainty:.3g}",
+            ]
+        )
     _print_columns(rows)

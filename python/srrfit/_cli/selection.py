@@ -4,12 +4,14 @@ import difflib
 import re
 from argparse import Namespace
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from .._errors import listing
 from .._input.columns import bare_name, match_column
 from .._input.formula import Formula
+from .._input.labels import member_name, split_member
 from .._models.rows import FormulaModel, build_program
 from .._native import NOTHING, Floats, Mask
 from .._tables.table import Reading
@@ -76,7 +78,7 @@ class Selection:
 
     def model_columns(self, formula: Formula, declared: Collection[str]) -> dict[str, str]:
         """The column for each name that is one. A likely slip is an error, not a parameter."""
-        names = [name for name in formula.names if name not in declared]
+        names = [name for name in formula.names if name not in declared and "[" not in name]
         found = {
             name: match_column(name, self.table.columns, any_case=False)
             or self.table.numbered.get(name)
@@ -98,9 +100,24 @@ class Selection:
                     f"{name!r} in the formula is close to the column {near!r}; correct it, or if "
                     f"it is a parameter add --start {name}=1; {self.listing}"
                 )
-        if not keys and (len(formula.names) > 1 or names):
+        if not keys and "[" not in formula.text and (len(formula.names) > 1 or names):
             raise ValueError(f"the formula uses no column; {self.listing}")
         return keys
+
+    def labels(self, formula: Formula) -> dict[str, Any]:
+        """The columns that index the formula's families."""
+        found = {}
+        for name in formula.names:
+            label = split_member(name)[1]
+            if label is None or member_name(name):
+                continue
+            if (key := self.table.key(label)) is None:
+                raise ValueError(
+                    f"the formula has {name}, but {label!r} is no column; {self.listing}"
+                )
+            column = self.table.column(key)
+            found[label] = self.column(key) if column.dtype.kind == "f" else column[self.rows]
+        return found
 
     def _near(self, name: str, in_use: Collection[str]) -> str | None:
         word = name.casefold()

@@ -19,6 +19,7 @@ from .._input.containers import conversion, is_dask, is_masked, magnitude, mask_
 from .._input.data import UNIT_SIGMA, Observations
 from .._input.parameters import check_count
 from .._models.rows import read_design, read_formula_rows
+from .._models.sets import SetsModel
 from .._models.sources import Model
 from .._native import (
     NOTHING,
@@ -70,7 +71,7 @@ class ChunkedModel(Model):
         run = dask.delayed(partial(_run, self.read, job), name=f"srrfit-{uuid.uuid4().hex}")
         return [run(*part) for part in zip(starts, *pieces, strict=False)]
 
-    def _reduce(self, job: Callable[..., Any], merge: Callable[..., Any]) -> Any:
+    def reduce(self, job: Callable[..., Any], merge: Callable[..., Any]) -> Any:
         results = self._map(job)
         if not self.uses_dask:
             return reduce(merge, results)
@@ -88,18 +89,23 @@ class ChunkedModel(Model):
         return work.set_formula(self.program, self.n_parameters, no_rows)
 
     def answer(self, work: Workspace, request: int, point: Floats) -> int:
-        job = partial(_sweep, point.copy(), work.wanted_sweep(len(point)))
-        work.give_sweep(self._reduce(job, _merge_shares))
+        work.give_sweep(self.sweep(point, work.wanted_sweep(len(point))))
         return work.next_request(point)
 
-    def sample(self) -> Rows:
-        """Rows from all over the data, the same ones each time."""
+    def sweep(self, point: Floats, wanted: tuple[Any, ...]) -> Share:
+        share: Share = self.reduce(partial(_sweep, point.copy(), wanted), merge_shares)
+        return share
+
+    def sample(self, with_head: bool = False) -> tuple[Any, Observations]:
+        """Rows from all over the data, the same ones each time. The head has whole groups."""
         n = sum(self.lengths)
         rows = np.sort(np.random.default_rng(0).choice(n, min(n, _SAMPLE_ROWS), replace=False))
+        if with_head:
+            rows = np.union1d(rows, np.arange(len(rows)))
         return self.read(0, *(np.asanyarray(a[rows]) if np.ndim(a) else a for a in self.arrays))
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
-        if found := self._reduce(partial(_faults, point, names), lambda *parts: sum(parts, ())[:1]):
+        if found := self.reduce(partial(_faults, point, names), lambda *parts: sum(parts, ())[:1]):
             raise ValueError(*found)
 
     def lazy_residuals(self, point: Floats) -> Any:
@@ -165,7 +171,7 @@ def _run(read: Reader, job: Callable[..., Any], first_row: int, *arrays: Any) ->
 def _sweep(
     point: Floats, wanted: tuple[Any, ...], model: Model, data: Observations, into: Floats = NOTHING
 ) -> Share:
-    routines.require_room(len(point))
+    routines.require_room(0 if isinstance(model, SetsModel) else len(point))
     with Workspace() as work:
         work.set_data(data.y, data.sigma, into)
         model.attach(work)
@@ -173,7 +179,7 @@ def _sweep(
         return work.sweep_share(point, wanted)
 
 
-def _merge_shares(*shares: Share) -> Share:
+def merge_shares(*shares: Share) -> Share:
     factors = [share.factor for share in shares if share.factor]
     parts = np.array([share.norms for share in shares])
     norms = np.concatenate([np.hypot.reduce(parts[:, :3]), parts[:, 3:].sum(axis=0)])
@@ -195,7 +201,7 @@ def _residuals(point: Floats, model: Model, data: Observations) -> Floats:
     return residuals
 
 
-def _whole(sigma: Any, options: Options) -> Observations:
+def observed_in_chunks(sigma: Any, options: Options) -> Observations:
     if codes.ROBUST[options.robust] in ("huber", "bisquare"):
         raise ValueError(
             f'robust="{codes.ROBUST[options.robust]}" needs the median of all the residuals; '
@@ -217,7 +223,7 @@ def chunked_design(
     check_count(count)
     arrays = {"y": y, "sigma": sigma, "design": design}
     model = ChunkedModel(partial(_read_design, nan_policy), arrays, count)
-    return model, _whole(sigma, options), count
+    return model, observed_in_chunks(sigma, options), count
 
 
 def _read_formula(
@@ -246,4 +252,4 @@ def chunked_formula(
 ) -> tuple[ChunkedModel, Observations]:
     read = partial(_read_formula, program, list(columns), count, nan_policy)
     arrays = {"y": y, "sigma": sigma, **{label(name): x for name, x in columns.items()}}
-    return ChunkedModel(read, arrays, count, program), _whole(sigma, options)
+    return ChunkedModel(read, arrays, count, program), observed_in_chunks(sigma, options)

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any
 
-from .._errors import listing
-from .._input.columns import column_keys, find_columns
-from .._input.containers import unit_of
+import numpy as np
+
+from .._input.containers import is_dask, unit_of
 from .._input.data import needs_chunks
-from .._input.formula import Formula
 from .._input.options import fit_options
 from .._input.parameters import Parameters, check_count, checked_names
 from .._models.callbacks import for_data
-from .._models.rows import build_program, read_design, read_formula_rows
+from .._models.rows import read_design, read_formula_rows, read_sparse_design, sparse_rows
 from .._models.sources import Model
 from .._native import CONVERGED, Options, Workspace
 from .chunks import ChunkedModel, chunked_design, chunked_formula
 from .record import Record, record_of
+from .set_input import Given, formula_shape, named_in
+from .sets import solve_sets
 from .tasks import Curve, Problem, solve
 
 
@@ -30,14 +30,21 @@ def solve_design(
 ) -> Record:  # fmt: skip
     options = fit_options(absolute_sigma, confidence, robust, "marquardt", max_cycles, progress)
     model: Model
-    if needs_chunks((design, y, sigma)):
+    sparse = sparse_rows(design, "design")
+    if sparse is not None:
+        y, sigma = (np.asarray(a) if is_dask(a) else a for a in (y, sigma))  # smaller than it is
+        model, data = read_sparse_design(sparse, y, sigma, nan_policy)
+        count = sparse.n_columns
+    elif needs_chunks((design, y, sigma)):
         model, data, count = chunked_design(design, y, sigma, nan_policy, options)
     else:
         model, data = read_design(design, y, sigma, nan_policy)
         count = model.design.shape[1]
     if names is None and hasattr(design, "columns"):
         names = map(str, design.columns)
-    parameters = Parameters(checked_names(names, count), None, fixed, tied, bounds, priors)
+    parameters = Parameters(
+        checked_names(names, count, sparse is not None), None, fixed, tied, bounds, priors
+    )
     problem = Problem(model, data, parameters, options)
     return record_of(problem, solve(problem))
 
@@ -52,18 +59,13 @@ def solve_formula(
     nan_policy: str,
     options: Options,
 ) -> Record:
-    formula = Formula(text)
-    known = [name for given in (p0, *constraints) if isinstance(given, Mapping) for name in given]
-    columns = find_columns(formula.names, x, known, (y, sigma))
-    names = tuple(name for name in formula.names if name not in columns and name != "pi")
-    if not columns and x is not None and len(names) > 1:
-        raise ValueError(
-            f"the formula uses none of the data ({listing(column_keys(x) or ['x'])}), so all of "
-            f"{listing(names)} would be parameters; use those names, or give x as named columns"
-        )
+    if "[" in text:
+        return solve_sets([Given(text, x, y, sigma)], Curve(), p0, constraints, nan_policy, options)
+    shape = formula_shape(Given(text, x, y, sigma), named_in(p0, *constraints))
+    columns, program, names = shape.columns, shape.program, tuple(slot.name for slot in shape.slots)
+    assert program is not None
     check_count(len(names))
     parameters = Parameters(names, p0, *constraints)
-    program = build_program(formula, list(columns), names)
     model: Model
     if needs_chunks((y, sigma)) or needs_chunks(columns.values(), copies_all=len(columns) > 1):
         model, data = chunked_formula(program, columns, y, sigma, nan_policy, len(names), options)

@@ -70,7 +70,7 @@ def solve_function(problem: Problem, function: FunctionModel) -> tuple[Problem, 
         return traced
     outcome = solve(problem)
     if function.jac is not None:
-        _check_jacobian(function, problem, outcome)
+        check_jacobian(function, problem, outcome.solution.values, outcome.solution.roles)
         function.forget()
     return problem, outcome
 
@@ -104,9 +104,9 @@ def _solve_trace(
         solution = outcome.solution
         allowed = _OF_SCATTER * (solution.chi2 / solution.n_data) ** 0.5
         ends = [solution.values]
-        if solution.null.size:  # which a term that the trace has lost would explain
+        if solution.null.shape[1]:  # which a term that the trace has lost would explain
             far = parameters.starting_at(solution.values).moved(1 + abs(data.y[data.used()]).max())
-            ends.append(np.where(solution.null.any(axis=1), far, solution.values))
+            ends.append(np.where(solution.undetermined, far, solution.values))
         for point in ends:
             if not _agree(work, problem, function, point, allowed):
                 return None
@@ -129,13 +129,13 @@ def _agree(
 
 
 @np.errstate(all="ignore")
-def _check_jacobian(function: FunctionModel, problem: Problem, outcome: Outcome) -> None:
+def check_jacobian(function: FunctionModel, problem: Problem, point: Floats, roles: Any) -> None:
     """A wrong jac can still converge, and then gives wrong errors. Try it along one direction."""
     data = problem.data.as_given()
-    point, used = outcome.solution.values, data.used()
+    used = data.used()
     values, jacobian = function.table(point, True)
     assert jacobian is not None
-    free = np.isin(outcome.solution.roles, (FREE, TIED))
+    free = np.isin(roles, (FREE, TIED))
     weighted = (jacobian / data.sigma[:, None])[used][:, free]
     reach = np.linalg.norm((values / data.sigma)[used]) / np.linalg.norm(weighted, axis=0)
     room = np.minimum(point - problem.parameters.limits[1], problem.parameters.limits[2] - point)

@@ -16,7 +16,7 @@ from .._input.parameters import Parameters
 from .._models.callbacks import CallbackModel
 from .._models.function import FunctionModel
 from .._models.sources import DesignModel
-from .._native import CONVERGED, Floats, Options
+from .._native import CONVERGED, Floats, Options, covariance_of
 from .functions import solve_function
 from .record import Record
 from .tasks import Outcome, Problem, solve
@@ -149,5 +149,7 @@ def covariance_at(fit: Record, loss: Loss | None) -> Floats:
         return np.full((count, count), np.inf)
     held = Parameters(fit.names).starting_at(np.zeros(count), np.flatnonzero(~free))
     data = Observations(misfit, np.ones(1), True)
-    inverse = solve(Problem(DesignModel(jacobian), data, held, Options(True))).solution.covariance
+    inverse = covariance_of(
+        solve(Problem(DesignModel(jacobian), data, held, Options(True))).solution
+    )
     return inverse if absolute else inverse * (fit.solution.chi2 / dof)

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._input.data import read_only
 from .._models.sources import FactorModel, LostModel
-from .._native import Floats, Rounding, Solution, codes, routines
+from .._native import Floats, Rounding, Solution, Sparse, codes, routines
 from .tasks import Outcome, Problem, evaluate, round_outcome
 
 # The data are unchanged if no residual has moved by more than the first of the scatter, or by
@@ -56,7 +56,7 @@ class Record(NamedTuple):
 
     @property
     def undetermined(self) -> tuple[str, ...]:
-        return tuple(compress(self.names, np.count_nonzero(self.solution.null, axis=1)))
+        return tuple(compress(self.names, self.solution.undetermined))
 
     @property
     def at_bound(self) -> tuple[str, ...]:
@@ -115,7 +115,12 @@ def _still_gives(problem: Problem, outcome: Outcome) -> bool:
     """The data are not copied, so see that they and the model give the fit's residuals."""
     solution, data = outcome.solution, problem.data
     residuals, chi2 = evaluate(problem, solution.values)
-    terms = abs(solution.triangle[:, :-1] * solution.values[solution.solved]).max(initial=0)
+    triangle, sizes = solution.triangle, np.append(solution.values[solution.solved], 0.0)
+    terms = abs(
+        triangle.values * sizes[triangle.columns]
+        if isinstance(triangle, Sparse)
+        else triangle * sizes
+    ).max(initial=0)
     allowed = _OF_SCATTER * math.sqrt(solution.chi2 / solution.n_data) + _OF_TERMS * float(terms)
     if residuals is None or outcome.residuals is None:  # not in memory, or no longer finite
         plain = not (problem.options.robust or problem.parameters.n_priors)
@@ -139,7 +144,16 @@ def residuals_of(fit: Record) -> Any:
     if not fit.problem.in_memory:
         return fit.problem.model.lazy_residuals(fit.solution.values)
     residuals = with_residuals(fit).outcome.residuals
-    return None if residuals is None else read_only(fit.problem.data.restore(residuals))
+    return None if residuals is None else as_given(fit, residuals)
+
+
+def as_given(fit: Record, values: Floats) -> Any:
+    """A value for each datum, in the shape of the caller's y, or in a list of those."""
+    restored, curve = read_only(fit.problem.data.restore(values)), fit.problem.curve
+    if not curve.is_list:
+        return restored
+    parts = np.split(restored, np.cumsum([math.prod(one.shape) for one in curve.sets])[:-1])
+    return [part.reshape(one.shape) for part, one in zip(parts, curve.sets, strict=True)]
 
 
 def weights_of(fit: Record) -> Floats | None:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._input.data import Observations
+from .._input.labels import Labelled, Slot
 from .._input.parameters import Parameters
 from .._models.sources import Model
 from .._native import NOTHING, Ending, Factor, Floats, Options, Rounding, Solution, Workspace, codes
@@ -26,6 +27,15 @@ class Curve(NamedTuple):
     given_x: Any = None  # a function's, before it was converted
     as_given: bool = False  # whether that is the form which the function needs
     like: Any = None  # y, if it has a unit or named axes
+    sets: tuple[DataSet, ...] = ()  # of a global fit, each with a curve of its own
+    is_list: bool = False  # whether those were given as a list
+
+
+class DataSet(NamedTuple):
+    curve: Curve
+    slots: tuple[Slot, ...]
+    labels: dict[str, Labelled]  # of its rows, by the name of the index
+    shape: tuple[int, ...]  # of its y
 
 
 class Outcome(NamedTuple):
@@ -93,7 +103,7 @@ def refit(problem: Problem) -> Outcome | None:
 
 def evaluate(problem: Problem, values: Floats) -> tuple[Floats | None, float]:
     """The residuals and the plain chi2 at these values; chi2 is NaN if they are not finite."""
-    held = Parameters(problem.parameters.names).starting_at(values, range(len(values)))
+    held = Parameters(problem.parameters.names).starting_at(values, np.arange(len(values)))
     outcome = refit(problem._replace(parameters=held, options=Options()))
     return (outcome.residuals, outcome.solution.chi2) if outcome else (None, math.nan)
 

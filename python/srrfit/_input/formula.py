@@ -43,13 +43,13 @@ _OPERATORS: dict[type, str] = {
     ast.BitOr: "logical_or",
 }
 _TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*)"
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*(?:\[[^\[\]]+\])?)"
     r"|(?P<operator>\*\*|[<>=!]=|[-+*/^(),<>&|−×·])|(?P<other>\S)"
 )
 _SPELLINGS = {"^": "**", "−": "-", "×": "*", "·": "*"}
 _REFUSALS = {
     ".": "attribute access is not allowed; write exp(x), not np.exp(x)",
-    "[": "indexing is not allowed; use round brackets to group terms",
+    "[": "indexing is not allowed, but for labels as in a[run]; group terms with round brackets",
     "=": "give only the right-hand side",
     **dict.fromkeys("'\"", "strings are not allowed"),
 }
@@ -152,9 +152,10 @@ class Formula:
     def _leaf(self, index: int) -> str | float:
         token = self._tokens[index]
         if token.lastgroup == "name":
-            if token.group() in _RESERVED:
-                self._refuse(index, f"{token.group()} is a function; write {token.group()}(...)")
-            return token.group()
+            name, bracket, label = token.group().removesuffix("]").partition("[")
+            if name in _RESERVED:
+                self._refuse(index, f"{name} is a function; write {name}(...)")
+            return f"{name}[{label.strip()}]" if bracket else name
         if not math.isfinite(float(token.group())):
             self._refuse(index, "this number is too large")
         return float(token.group())

@@ -6,23 +6,27 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from numbers import Integral
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
 from .._errors import suggestion, warn
-from .._native import MAX_PARAMETERS, Floats, Program, settle, with_names
+from .._native import MAX_PARAMETERS, Floats, Integers, Mask, Program, settle, with_names
 from .containers import unit_of
 from .data import as_floats
 from .formula import Formula
+from .labels import Family, member_name
 
 _MOVE = 2**-10
 _NO_LIMITS = np.array([[0.0], [-np.inf], [np.inf], [0.0], [np.inf]])
 
 
-def check_count(count: int) -> None:
-    if count > MAX_PARAMETERS:
+def check_count(count: int, sparse: bool = False) -> None:
+    """Fortran counts the shared parameters of sparse rows."""
+    if count > MAX_PARAMETERS and not sparse:
         raise ValueError(
             f"{count} parameters are more than the limit of {MAX_PARAMETERS:,}; "
             "if these are the data, transpose the design so that it has one row for each datum"
@@ -34,16 +38,18 @@ def check_count(count: int) -> None:
 _NUMBERED = tuple(f"p{j}" for j in range(128))
 
 
-def checked_names(names: Iterable[str] | None, count: int | None = None) -> tuple[str, ...]:
+def checked_names(
+    names: Iterable[str] | None, count: int | None = None, sparse: bool = False
+) -> tuple[str, ...]:
     """The names given, or p0, p1, ... for count parameters."""
     if count is not None:
-        check_count(count)
+        check_count(count, sparse)
         if names is None:
             return _NUMBERED[:count] + tuple(f"p{j}" for j in range(len(_NUMBERED), count))
     if isinstance(names, str) or not isinstance(names, Iterable):
         raise TypeError(f"names must be a list of strings, not {names!r}")
     given = tuple(names)
-    check_count(len(given))
+    check_count(len(given), sparse)
     if count is not None and len(given) != count:
         raise ValueError(f"names has {len(given)} entries for {count} parameters; give one each")
     if not all(isinstance(name, str) for name in given):
@@ -97,6 +103,8 @@ def _pair(value: Any, place: str, meaning: str) -> tuple[Any, Any]:
 class Parameters:
     """limits has the rows fixed, lower, upper, prior mean and prior width."""
 
+    families: Mapping[str, Family] = MappingProxyType({})
+
     def __init__(
         self,
         names: tuple[str, ...],
@@ -105,8 +113,11 @@ class Parameters:
         tied: Any = None,
         bounds: Any = None,
         priors: Any = None,
+        families: Mapping[str, Family] | None = None,
     ) -> None:
         self.names = names
+        if families:
+            self.families = families
         self.limits: Floats = _NO_LIMITS.repeat(len(names), axis=1)
         self.ties: dict[str, str] = {}
         self.tie_programs: list[tuple[int, Program]] = []
@@ -139,8 +150,49 @@ class Parameters:
     def n_priors(self) -> int:
         return int(np.isfinite(self.limits[4]).sum())
 
-    def starting_at(self, values: Floats, holding: Iterable[int] = ()) -> Parameters:
-        other, held = copy.copy(self), list(holding)
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {name: j for j, name in enumerate(self.names)}
+
+    def index(self, key: Any, argument: str) -> int:
+        """The place of one parameter."""
+        if isinstance(key, str):
+            if (j := self.places.get(key)) is not None:
+                return j
+            if key in self.families:
+                first = self.names[self.families[key].first]
+                raise ValueError(
+                    f"{argument} names the family {key}; name one member, such as {first}"
+                )
+            key = member_name(key) or key
+        return index_of(self.names, key, argument)
+
+    def is_free(self) -> Mask:
+        free: Mask = self.fixed == 0
+        free[[j for j, _ in self.tie_programs]] = False
+        return free
+
+    def lacks_start(self) -> Mask:
+        ranged = self.ranges is not None and self.ranges[0] < self.ranges[1]
+        lacking: Mask = ((self.guessed != 0) | ranged) & self.is_free()
+        return lacking
+
+    def subset(self, places: Integers) -> Parameters:
+        """Some of the parameters with their starts and bounds, and without ties or priors."""
+        whole = len(places) == len(self.names) and (places == np.arange(len(places))).all()
+        other = Parameters(self.names if whole else tuple(self.names[j] for j in places))
+        other.start, other.guessed = self.start[places], self.guessed[places]
+        other.limits[:3] = self.limits[:3, places]
+        if self.ranges is not None:
+            other.ranges = np.ascontiguousarray(self.ranges[:, places])
+        return other
+
+    def hold(self, chosen: Mask, values: Floats) -> None:
+        self.start[chosen], self.fixed[chosen], self.guessed[chosen] = values[chosen], 1, False
+
+    def starting_at(self, values: Floats, holding: Any = ()) -> Parameters:
+        """holding is the places of parameters to fix, or a mask of them."""
+        other, held = copy.copy(self), holding if isinstance(holding, np.ndarray) else list(holding)
         other.limits = self.limits.copy()
         other.start = np.clip(values, self.limits[1], self.limits[2])
         other.guessed, other.ranges = np.zeros_like(self.guessed), None
@@ -160,13 +212,25 @@ class Parameters:
                 point[j] += step
         return np.array(point)
 
-    def _by_index(self, mapping: Any, argument: str) -> list[tuple[int, str, Any]]:
+    def _by_index(self, mapping: Any, argument: str) -> list[tuple[Any, str, Any]]:
+        """Each setting with its place, or its family's places. Those of members come last."""
         if not hasattr(mapping, "items"):
             raise TypeError(f"{argument} must map the names of parameters to their settings")
         return [
-            (index_of(self.names, key, argument), f"{argument}[{key!r}]", value)
-            for key, value in mapping.items()
+            (self._place(key, argument), f"{argument}[{key!r}]", value)
+            for key, value in sorted(mapping.items(), key=lambda item: item[0] not in self.families)
         ]
+
+    def _place(self, key: Any, argument: str) -> Any:
+        if key in self.families and argument != "tied":
+            return self.families[key].places
+        return self.index(key, argument)
+
+    def _numbers(self, j: Any, value: Any, place: str) -> Any:
+        """One number; or for a family, one for each member if there are that many."""
+        if isinstance(j, slice) and np.ndim(value) == 1 and len(value) == j.stop - j.start:
+            return [_number(number, place) for number in value]
+        return _number(value, place)
 
     def _read_start(self, p0: Any) -> Floats:
         count = len(self.names)
@@ -174,7 +238,12 @@ class Parameters:
             start, self.guessed[:] = np.ones(count), True
             for j, place, value in self._by_index(p0 or {}, "p0"):
                 is_range = isinstance(value, tuple | list | np.ndarray) and np.size(value) == 2
-                start[j] = self._range(j, place, value) if is_range else _number(value, place)
+                if self.ranges is not None:
+                    self.ranges[:, j] = 0
+                if is_range and not (isinstance(j, slice) and isinstance(value, np.ndarray)):
+                    start[j] = self._range(j, place, value)
+                else:
+                    start[j] = self._numbers(j, value, place)
                 self.guessed[j] = False
             return start
         if type(p0) in (list, tuple) and {float, int}.issuperset(map(type, p0)):
@@ -192,25 +261,26 @@ class Parameters:
                 _number(value, f"p0[{j}], the start of {self.names[j]},")
         return start
 
-    def _range(self, j: int, place: str, ends: Any) -> float:
+    def _range(self, j: Any, place: str, ends: Any) -> float:
         """Take a range to search, and give its middle."""
         low, high = (_number(end, place) for end in ends)
         if low > high:
             raise ValueError(f"{place} is the range ({low:g}, {high:g}); give the lower end first")
         if self.ranges is None:
             self.ranges = np.zeros((2, len(self.names)))
-        self.ranges[:, j] = low, high
+        self.ranges[0, j], self.ranges[1, j] = low, high
         return low / 2 + high / 2
 
     def _fix(self, fixed: Any) -> None:
         if isinstance(fixed, list | tuple | set):  # held at their starting values
-            fixed = {key: index_of(self.names, key, "fixed") for key in fixed}
+            fixed = {key: self._place(key, "fixed") for key in fixed}
             for key, j in fixed.items():
-                if self.guessed[j] or (self.ranges is not None and np.ptp(self.ranges[:, j])):
+                ranged = self.ranges is not None and np.any(self.ranges[0, j] < self.ranges[1, j])
+                if self.guessed[j].any() or ranged:
                     raise ValueError(f"fixed names {key!r} without a value; write {{{key!r}: 0.5}}")
                 fixed[key] = self.start[j]
         for j, place, value in self._by_index(fixed, "fixed"):
-            self.start[j], self.fixed[j], self.guessed[j] = _number(value, place), 1, False
+            self.start[j], self.fixed[j], self.guessed[j] = self._numbers(j, value, place), 1, False
 
     def _tie(self, tied: Any) -> None:
         for j, place, text in self._by_index(tied, "tied"):
@@ -220,12 +290,14 @@ class Parameters:
         for name in self.ties:
             program = Program()
             program.finish(self._emit_tie(program, name, (), {}) or 0)
-            self.tie_programs.append((self.names.index(name), program))
+            self.tie_programs.append((self.places[name], program))
 
     def _emit_tie(
         self, program: Program, name: str, path: tuple[str, ...], done: dict[str, int | None]
     ) -> int | None:
         """A tie to a tied parameter is written out, so that each is in untied ones alone."""
+        if name not in self.places:
+            name = member_name(name) or name
         if name in path:
             raise ValueError(f"tied goes round in a circle: {' -> '.join((*path, name))}")
         if len(path) > 200:
@@ -234,8 +306,8 @@ class Parameters:
             return done.get(name)
         text, onward = self.ties.get(name), (*path, name)
         if text is None:
-            done[name] = program.parameter(index_of(self.names, name, f"tied[{path[-1]!r}]"))
-        elif text in self.names:
+            done[name] = program.parameter(self.index(name, f"tied[{path[-1]!r}]"))
+        elif text in self.places:
             done[name] = self._emit_tie(program, text, onward, done)
         else:
             done[name] = Formula(text).emit(
@@ -243,7 +315,7 @@ class Parameters:
             )
         return done[name]
 
-    def _read_bounds(self, bounds: Any) -> list[tuple[int, str, Any]]:
+    def _read_bounds(self, bounds: Any) -> list[tuple[Any, str, Any]]:
         if hasattr(bounds, "items"):
             return self._by_index(bounds, "bounds")
         if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
@@ -267,10 +339,21 @@ class Parameters:
     def _bound(self, bounds: Any) -> None:
         for j, place, pair in self._read_bounds(bounds):
             for row, end in enumerate(_pair(pair, place, "lower, upper"), 1):
-                if end is not None:
-                    self.limits[row, j] = _number(end, place, finite=False)
+                open_ended = _NO_LIMITS[row, 0]
+                self.limits[row, j] = (
+                    open_ended if end is None else _number(end, place, finite=False)
+                )
+            if isinstance(j, slice):
+                self._release_held(j, slice(1, 3))
 
     def _add_priors(self, priors: Any) -> None:
         for j, place, pair in self._by_index(priors, "priors"):
             given = _pair(pair, place, "value, standard error")
-            self.limits[3:, j] = [_number(number, place) for number in given]
+            self.limits[3, j], self.limits[4, j] = (self._numbers(j, v, place) for v in given)
+            if isinstance(j, slice):
+                self._release_held(j, slice(3, 5))
+
+    def _release_held(self, family: slice, rows: slice) -> None:
+        """What is said of a family leaves out the members that are fixed or tied."""
+        held = family.start + np.flatnonzero(~self.is_free()[family])
+        self.limits[rows, held] = _NO_LIMITS[rows]

@@ -20,9 +20,13 @@ def undefined(n_rows: int, n_parameters: int) -> tuple[Floats, Floats]:
 class CallbackModel(Model):
     """A model that Python evaluates for all the data at once."""
 
+    def evaluate(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats | None]:
+        """As table, with the derivatives in the form that the workspace expects."""
+        return self.table(point, derivatives)
+
     def answer(self, work: Workspace, request: int, point: Floats) -> int:
         try:
-            values, jacobian = self.table(point, request == codes.NEEDS_DERIVATIVES)
+            values, jacobian = self.evaluate(point, request == codes.NEEDS_DERIVATIVES)
         except Exception:
             if not work.may_fail():
                 raise
@@ -55,7 +59,8 @@ class WhitenedModel(CallbackModel):
         self.model.forget()
 
     def attach(self, work: Workspace) -> bool:
-        return (self.linear or self.model).attach(work)  # a formula's structure is of use too
+        source = self.linear or self.model
+        return isinstance(source, ProgramModel) and source.attach(work)  # its structure is of use
 
     def table(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats | None]:
         values, jacobian = self.model.table(point, derivatives)

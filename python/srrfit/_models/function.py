@@ -158,6 +158,14 @@ class FunctionModel(CallbackModel):
             self.last_jacobian = key, jacobian
         return self.last_values[1], self.last_jacobian[1] if derivatives else None
 
+    def table_at(self, arguments: Sequence[Any], derivatives: bool) -> tuple[Floats, Floats | None]:
+        """The same for arguments that may be arrays, with one value for each datum."""
+        values = self._rows(self.result(arguments), (), "the model's result for x")
+        if self.jac is None or not derivatives:
+            return values, None
+        values = values.copy()  # jac may write to the same array
+        return values, self._rows(self.call(arguments, self.jac), (len(arguments),), "jac's result")
+
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
         data.check()
         if self.kept is None:  # NaN was looked for before the fit, and may be in an unused column

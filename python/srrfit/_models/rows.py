@@ -11,13 +11,16 @@ from .._input.containers import is_masked
 from .._input.data import Observations, as_floats, image_shape, observe, per_datum
 from .._input.formula import Formula
 from .._input.parameters import check_count
-from .._native import Floats, Program, whiten
-from .sources import DesignModel, ProgramModel
+from .._native import Floats, Program, Sparse, as_dense, whiten
+from .sources import DesignModel, ProgramModel, SparseModel
 
 
 def read_design(
     design: Any, y: Any, sigma: Any, nan_policy: str
 ) -> tuple[DesignModel, Observations]:
+    if (rows := sparse_rows(design, "design")) is not None:  # for an accumulator, or a chunk
+        check_count(rows.n_columns)
+        design = as_dense(rows)
     shape: tuple[int, ...] = getattr(design, "shape", ())
     if len(shape) == 2:
         check_count(shape[1])  # before anything is converted
@@ -39,6 +42,38 @@ def read_design(
         data.check_finite("design", matrix)
         matrix = whiten(data.covariance_root, matrix)
     return DesignModel(matrix), data
+
+
+def sparse_rows(matrix: Any, name: str) -> Sparse | None:
+    """The rows of one of SciPy's sparse matrices or arrays; None for anything else."""
+    if not hasattr(matrix, "tocsr"):
+        return None
+    if len(matrix.shape) != 2:
+        raise ValueError(
+            f"{name} has shape {matrix.shape}; give a matrix with a row for each datum"
+        )
+    rows = matrix.tocsr()
+    ends, n_columns = np.asarray(rows.indptr, np.int64), rows.shape[1]
+    columns, values = rows.indices[: ends[-1]], as_floats(rows.data, name)[: ends[-1]]
+    in_order = len(ends) == rows.shape[0] + 1 and ends[0] == 0 and (np.diff(ends) >= 0).all()
+    in_range = columns.min(initial=0) >= 0 and columns.max(initial=-1) < n_columns
+    if not (in_order and in_range and len(columns) == len(values) == ends[-1]):
+        raise ValueError(f"the indices of the sparse {name} are damaged; build it again")
+    return Sparse(ends, columns.astype(np.int32, copy=False), values, n_columns)
+
+
+def read_sparse_design(
+    design: Sparse, y: Any, sigma: Any, nan_policy: str
+) -> tuple[DesignModel | SparseModel, Observations]:
+    n = design.shape[0]
+    if n > 1 and np.shape(sigma) == (n, n):  # whitening fills the rows
+        check_count(design.n_columns)
+        return read_design(as_dense(design), y, sigma, nan_policy)
+    sums = [design.times(np.ones(design.n_columns))] if nan_policy == "omit" else []
+    data = observe(y, sigma, nan_policy, sums)
+    if n != data.n_given:
+        raise ValueError(f"design has {n} rows, but y has {data.n_given} values; give one for each")
+    return SparseModel(design), data
 
 
 def build_program(formula: Formula, columns: Sequence[str], parameters: Sequence[str]) -> Program:

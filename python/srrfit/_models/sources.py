@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._input.data import Observations
-from .._native import Factor, Floats, Program, Workspace, codes
+from .._native import Factor, Floats, Matrix, Program, Sparse, Workspace, codes
 
 _ROWS_TO_CHECK = 8192  # at a time, so that the search for a bad number needs little memory
 
@@ -42,7 +42,7 @@ class Model:
         """The residuals of a model that is not in memory."""
         raise NotImplementedError
 
-    def blocks(self, point: Floats) -> Iterator[tuple[int, Floats, Floats | None]]:
+    def blocks(self, point: Floats) -> Iterator[tuple[int, Floats, Matrix | None]]:
         """The same by parts, each with its first row."""
         yield 0, *self.table(point, True)
 
@@ -60,11 +60,34 @@ class Model:
                 value = "NaN" if np.isnan(values[i]) else values[i]
                 raise ValueError(f"the model gives {value} for row {data.row(first + i)} {advice}")
             if jacobian is not None:
-                for i, j in np.argwhere(~np.isfinite(jacobian) & in_use[:, None])[:1]:
+                for i, j, value in _first_bad(jacobian, in_use):
                     raise ValueError(
-                        f"the derivative by {names[j]} is {jacobian[i, j]} "
+                        f"the derivative by {names[j]} is {value} "
                         f"for row {data.row(first + i)} {advice}"
                     )
+
+
+def _first_bad(matrix: Matrix, used: Any) -> list[tuple[int, int, float]]:
+    """The row, column and value of the first entry in use that is not finite, if there is one."""
+    if isinstance(matrix, Sparse):
+        rows = matrix.rows
+        bad = np.flatnonzero(~np.isfinite(matrix.values) & used[rows])[:1]
+        return [(rows[k], matrix.columns[k], matrix.values[k]) for k in bad]
+    return [(i, j, matrix[i, j]) for i, j in np.argwhere(~np.isfinite(matrix) & used[:, None])[:1]]
+
+
+class SparseModel(Model):
+    def __init__(self, design: Sparse) -> None:
+        self.design = design
+
+    def attach(self, work: Workspace) -> bool:
+        work.set_sparse(self.design)
+        return True
+
+    def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
+        data.check()
+        for i, j, value in _first_bad(self.design, data.used()):
+            raise ValueError(f"design[{data.row(i)}, {j}] is {value}; correct or remove that datum")
 
 
 class DesignModel(Model):

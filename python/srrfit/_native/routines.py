@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from .codes import ENDS, core
-from .types import Floats, Mask
+from .matrices import Floats, Mask
 
 # Of the scheme, its scale and the standardised residuals.
 robust_weights: Callable[[int, float, Floats], Floats] = core.robust_weights
@@ -29,13 +29,6 @@ def decimal_of(value: float) -> tuple[str, int]:
     """The shortest decimal that reads back as value, and its significant digits."""
     text, digits = core.decimal_of(value)
     return text.decode().rstrip(), digits
-
-
-def propagate(root: Floats, null: Floats, scale: float, gradients: Floats) -> tuple[Floats, Floats]:
-    """A root of the covariance of the quantities with these gradients, and their errors."""
-    require_room(0, len(gradients), 2 * len(root) + 2 * null.shape[1])
-    components, stderr = core.propagate(root, null, scale, gradients)
-    return components, stderr
 
 
 def cholesky(covariance: Floats) -> tuple[Floats, int | None]:

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .codes import AT_BOUND, FREE, OP, UNDETERMINED, core
+from .codes import FREE, OP, UNDETERMINED
+from .matrices import Floats, Mask, Matrix, Sparse, filled_rows
 
-Floats = NDArray[np.float64]
-Mask = NDArray[np.bool_]
 NOTHING: Floats = np.zeros(0)
 _CONSTANT, _PARAMETER, _COLUMN = OP["constant"], OP["parameter"], OP["column"]
 
@@ -34,9 +33,12 @@ class Rounding(NamedTuple):
 
 
 class Factor(NamedTuple):
-    """The triangle of some rows; with stiff weights, a second layer has the unweighted one."""
+    """The triangle of some rows; with stiff weights, a second layer has the unweighted one.
 
-    triangles: Floats
+    Where the parameters fall into groups, each layer is sparse, and its last row is the rest.
+    """
+
+    triangles: Floats | tuple[Sparse, ...]
     n_rows: int
     lightest: float
     heaviest: float
@@ -56,10 +58,10 @@ class Solution(NamedTuple):
     uncertainty: Floats
     sensitivity: Floats
     roles: NDArray[np.int32]
-    correlation: Floats
-    triangle: Floats  # the factor of the solved parameters, with its steps measured from values
-    root: Floats  # the covariance is scale**2 * root @ root.T
-    null: Floats  # directions that the data leave open
+    correlation: Floats | None  # until it is asked for
+    triangle: Matrix  # the factor of the solved parameters, with its steps measured from values
+    root: Matrix  # the covariance is scale**2 * root @ root.T
+    null: Matrix  # directions that the data leave open
     n_data: int
     dof: int
     chi2: float
@@ -73,8 +75,12 @@ class Solution(NamedTuple):
     searched: bool = False
 
     @property
-    def covariance(self) -> Floats:
-        return core.get_covariance(self.correlation, self.stderr, self.roles == AT_BOUND).T  # type: ignore[no-any-return]
+    def is_grouped(self) -> bool:
+        return isinstance(self.root, Sparse)
+
+    @property
+    def undetermined(self) -> Mask:
+        return filled_rows(self.null)
 
     @property
     def solved(self) -> Mask:

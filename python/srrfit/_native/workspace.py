@@ -11,8 +11,9 @@ from numpy.lib.stride_tricks import as_strided
 
 from .._errors import listing
 from .codes import core
+from .matrices import Floats, Mask, Members, Sparse
 from .routines import require_room
-from .types import NOTHING, Factor, Floats, Mask, Options, Program, Rounding, Share, Solution
+from .types import NOTHING, Factor, Options, Program, Rounding, Share, Solution
 
 Ending = tuple[int, int, tuple[str, ...]]  # a task's status, its cycles and its remarks
 
@@ -20,10 +21,11 @@ Ending = tuple[int, int, tuple[str, ...]]  # a task's status, its cycles and its
 class Workspace:
     """Arrays must be float64, aligned and contiguous."""
 
-    __slots__ = ("_columns", "_data", "_elements", "_shape", "_x", "handle")
+    __slots__ = ("_columns", "_data", "_elements", "_held", "_shape", "_x", "handle")
 
     def __init__(self) -> None:
         self.handle: int = core.open_workspace()
+        self._held: list[Any] = []
 
     def __enter__(self) -> Self:
         return self
@@ -64,11 +66,46 @@ class Workspace:
         code, constants = program.code, program.constants
         return bool(core.set_formula(self.handle, code, constants, n_parameters, columns))
 
+    def shelve(self, *matrices: Sparse, first: int = 1) -> None:
+        """Copy matrices to where Fortran's next call looks for them."""
+        for place, matrix in enumerate(matrices, first):
+            core.put_sparse(self.handle, place, *matrix)
+
+    def shelved(self, place: int) -> Sparse:
+        n_rows, n_entries, n_columns = core.sparse_shape(self.handle, place)
+        ends, columns, values = core.get_sparse(self.handle, place, n_rows, n_entries)
+        return Sparse(ends, columns, values, n_columns)
+
+    def set_sparse(self, design: Sparse) -> None:
+        self.shelve(design, first=0)
+        core.use_design(self.handle)
+
+    def expect_sparse(self) -> None:
+        core.expect_sparse(self.handle)
+
+    def set_members(self, members: Members) -> None:
+        """Those of the next formula, or of a model that Python evaluates."""
+        codes = np.asfortranarray(members.codes, np.int32)
+        self._held.append(codes)
+        core.set_members(self.handle, members.base, members.indices, codes)
+
+    def add_set(
+        self, place: int, count: int, first: int, program: Program, columns: Floats
+    ) -> bool:
+        """As set_formula, for one of several sets, whose rows begin at first."""
+        self._held.append(columns)
+        code, constants = program.code, program.constants
+        return bool(core.add_set(self.handle, place, count, first, code, constants, columns))
+
+    def linear_subset(self, candidates: Any) -> Mask:
+        chosen: Mask = core.linear_subset(self.handle, candidates) != 0
+        return chosen
+
     def forbid_threads(self) -> None:
         core.forbid_threads(self.handle)
 
-    def tabulate(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats]:
-        n_derivatives = len(point) if derivatives else 0
+    def tabulate(self, point: Floats, derivatives: bool, n_slots: int = 0) -> tuple[Floats, Floats]:
+        n_derivatives = n_slots or len(point) if derivatives else 0
         values, jacobian = core.tabulate(self.handle, point, len(self._columns), n_derivatives)
         return values, jacobian
 
@@ -78,11 +115,17 @@ class Workspace:
         return difference, magnitude
 
     def absorb(self, factor: Factor) -> None:
-        require_room(len(factor.triangles))
-        core.absorb_factor(self.handle, *factor)
+        triangles = factor.triangles
+        if isinstance(triangles, tuple):
+            self.shelve(*triangles)
+            triangles = np.empty((0, 0, len(triangles)))
+        require_room(len(triangles))
+        core.absorb_factor(self.handle, triangles, *factor[1:])
 
     def factor(self) -> Factor | None:
         size, layers, *rest = core.factor_shape(self.handle)
+        if size < 0:
+            return Factor(tuple(self.shelved(1 + layer) for layer in range(layers)), *rest)
         return Factor(core.get_factor(self.handle, size, layers), *rest) if size else None
 
     def new_task(
@@ -104,8 +147,12 @@ class Workspace:
         core.start_fit(self.handle, start, guessed, linear, only_folds, prior_unit)
 
     def start_rounding(self, fit: Solution, rounding: Rounding) -> None:
-        require_room(len(fit.triangle))
-        arrays = fit.values, fit.uncertainty, fit.sensitivity, fit.roles, fit.triangle
+        triangle = fit.triangle
+        if isinstance(triangle, Sparse):
+            self.shelve(triangle)
+            triangle = np.empty((0, 0))
+        require_room(len(triangle))
+        arrays = fit.values, fit.uncertainty, fit.sensitivity, fit.roles, triangle
         quality = fit.n_data, fit.dof, fit.chi2, fit.dse, fit.p_value
         weights = fit.robust_scale, fit.prior_unit
         core.start_rounding(self.handle, *arrays, *quality, *weights, *rounding[1:])
@@ -150,7 +197,10 @@ class Workspace:
 
     def solution(self) -> Solution:
         """After the ending of a fit."""
-        return Solution._make(core.get_solution(self.handle, *self._shape))
+        m, solved, n_null = self._shape
+        found = core.get_solution(self.handle, m, max(solved, 0), n_null)
+        matrices = map(self.shelved, (1, 2, 3)) if solved < 0 else found[5:8]
+        return Solution._make((*found[:5], None, *matrices, *found[8:]))
 
     def rounded(self, fit: Solution) -> Solution:
         values, chi2, dse, p_value = core.get_rounded(self.handle, len(fit.values))

@@ -15,9 +15,9 @@ from .._input.options import choose
 from .report import Report, Row, describe, place_of
 
 
-def render(fit: Record, format: str) -> str:
+def render(fit: Record, format: str, full: bool = False) -> str:
     choose("format", format, tuple(FORMATS))
-    return FORMATS[format](describe(fit))
+    return FORMATS[format](describe(fit, full or format == "csv"))
 
 
 def _error_text(error: float) -> str:
@@ -155,7 +155,7 @@ def as_latex(report: Report) -> str:
     lines += [r"\begin{tabular}{lrl}", r"\hline"]
     lines += [rf"Parameter & Value ({_latex(report.level)} uncertainty) & \\", r"\hline"]
     for row in report.rows:
-        value = concise(row.value, row.uncertainty)
+        value = concise(row.value, row.uncertainty) if row.value else r"\vdots"
         lines.append(rf"{_latex(row.name)} & ${value}$ & {_latex(row.remark)} \\")
     dse = next(note for note in report.notes if note.startswith("DSE"))
     lines += [r"\hline", rf"\multicolumn{{3}}{{l}}{{{_latex(dse)}}} \\", r"\end{tabular}"]

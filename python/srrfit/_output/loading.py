@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._engine.record import Labels, Record, record_of
-from .._engine.tasks import Curve, Outcome, Problem
+from .._engine.set_input import slots_of
+from .._engine.tasks import Curve, DataSet, Outcome, Problem
 from .._input.data import UNIT_SIGMA, Observations
 from .._input.formula import Formula
+from .._input.labels import Family, Slot
 from .._input.options import fit_options, rounding_options
 from .._input.parameters import Parameters, checked_names
 from .._models.sources import LostModel
-from .._native import NOTHING, Factor, Floats, Solution, codes
+from .._native import NOTHING, Factor, Floats, Matrix, Solution, Sparse, as_sparse, codes
 from .storage import ERRORS, FORMAT_VERSION, digest
 
 
@@ -51,6 +53,22 @@ def _array(values: Any, *shape: int) -> Floats:
     return array
 
 
+def _matrix(entry: Any, n_rows: int, n_columns: int) -> Matrix:
+    if not isinstance(entry, dict):
+        return _array(entry, n_rows, n_columns)
+    ends, columns = _array(entry["ends"], -1), _array(entry["columns"], -1)
+    values = _array(entry["values"], len(columns))
+    is_whole = not (ends % 1).any() and not (columns % 1).any() and n_rows in (-1, len(ends) - 1)
+    in_order = ends[0] == 0 and ends[-1] == len(values) and (np.diff(ends) >= 0).all()
+    if not (is_whole and in_order and ((columns >= 0) & (columns < n_columns)).all()):
+        raise ValueError("a sparse matrix has indices out of place")
+    return Sparse(ends.astype(np.int64), columns.astype(np.int32), values, n_columns)
+
+
+def _is_finite(matrix: Matrix) -> bool:
+    return bool(np.isfinite(matrix.values if isinstance(matrix, Sparse) else matrix).all())
+
+
 def _typed(value: Any, kind: type) -> Any:
     if type(value) is not kind or (isinstance(value, int) and not 0 <= value < 2**62):
         raise ValueError(f"{value!r:.40} is not a valid {kind.__name__}")
@@ -71,10 +89,10 @@ def _restore_solution(document: dict[str, Any]) -> Solution:
         values=_array([entry["value"] for entry in entries], m),
         **errors,
         roles=roles,
-        correlation=_array(document["correlation"], m, m),
-        triangle=_array(document["triangle"], solved + 1, solved + 1),
-        root=_array(document["root"], m, solved),
-        null=_array(document["null"], m, int((roles == codes.REDUNDANT).sum())),
+        correlation=document["correlation"] and _array(document["correlation"], m, m),
+        triangle=_matrix(document["triangle"], solved + 1, solved + 1),
+        root=_matrix(document["root"], m, solved),
+        null=_matrix(document["null"], m, int((roles == codes.REDUNDANT).sum())),
         n_data=_typed(document["n_data"], int),
         dof=_typed(document["dof"], int),
         scale=float(document["scale"]),
@@ -84,13 +102,42 @@ def _restore_solution(document: dict[str, Any]) -> Solution:
         searched=_typed(document.get("searched", False), bool),
         on_kink=_typed(document.get("on_kink", False), bool),
     )
-    if not (np.isfinite(solution.values).all() and np.isfinite(solution.triangle).all()):
+    if not (np.isfinite(solution.values).all() and _is_finite(solution.triangle)):
         raise ValueError("a value is not finite")
     return solution
 
 
-def _restore_curve(document: dict[str, Any], names: tuple[str, ...]) -> Curve:
-    model = document["model"]
+def _restore_families(model: dict[str, Any], names: tuple[str, ...]) -> dict[str, Family]:
+    families = {}
+    for name, labels in _typed(_typed(model, dict).get("families", {}), dict).items():
+        members = tuple(f"{name}[{_typed(label, str)}]" for label in labels)
+        families[name] = Family(names.index(members[0]), tuple(labels))
+        if names[families[name].places] != members:
+            raise ValueError(f"the members of {name} are not among its parameters")
+    return families
+
+
+def _restore_set(entry: dict[str, Any], parameters: Parameters) -> DataSet:
+    columns = tuple(_typed(name, str) for name in entry["columns"])
+    slots = tuple(
+        Slot(_typed(name, str), index and _typed(index, str)) for name, index in entry["slots"]
+    )
+    formula = entry["formula"] and _typed(entry["formula"], str)
+    known = all(s.name in (parameters.families if s.by else parameters.places) for s in slots)
+    indices = [slot.by for slot in slots if slot.by]
+    if not known or (
+        formula and tuple(slots_of(Formula(formula), columns, indices).values()) != slots
+    ):
+        raise ValueError("a set has a name that is neither a parameter nor a column")
+    return DataSet(Curve(formula or None, columns=columns), slots, {}, (0,))
+
+
+def _restore_curve(document: dict[str, Any], parameters: Parameters) -> Curve:
+    model, names = document["model"], parameters.names
+    if model["kind"] == "global":
+        sets = tuple(_restore_set(entry, parameters) for entry in model["sets"])
+        is_list, first = _typed(model["is_list"], bool), sets[0].curve.model
+        return Curve(None if is_list else first, sets=sets, is_list=is_list)
     columns = tuple(_typed(name, str) for name in model["columns"])
     formula = _typed(model["formula"], str) if model["kind"] == "formula" else None
     if formula is not None and not set(Formula(formula).names) <= {*names, *columns, "pi"}:
@@ -99,8 +146,15 @@ def _restore_curve(document: dict[str, Any], names: tuple[str, ...]) -> Curve:
 
 
 def _restore_factor(entry: dict[str, Any], size: int) -> Factor:
-    triangles = _array(entry["triangles"], size, size, -1)
-    if triangles.shape[2] not in (1, 2) or not np.isfinite(triangles).all():
+    triangles: Any
+    if isinstance(entry["triangles"][0], dict):
+        triangles = layers = tuple(
+            as_sparse(_matrix(layer, -1, size)) for layer in entry["triangles"]
+        )
+    else:
+        triangles = _array(entry["triangles"], size, size, -1)
+        layers = triangles.T
+    if len(layers) not in (1, 2) or not all(map(_is_finite, layers)):
         raise ValueError("its linear factor is not a triangle")
     n_rows = _typed(entry["n_rows"], int)
     return Factor(triangles, n_rows, float(entry["lightest"]), float(entry["heaviest"]))
@@ -108,14 +162,17 @@ def _restore_factor(entry: dict[str, Any], size: int) -> Factor:
 
 def _restore(document: dict[str, Any]) -> Record:
     solution, entries = _restore_solution(document), document["parameters"]
-    names = checked_names([entry["name"] for entry in entries])
+    names = checked_names([entry["name"] for entry in entries], sparse=True)
     parameters = Parameters(
         names,
         solution.values,
         fixed=[entry["name"] for entry in entries if entry["role"] == "fixed"],
         tied={e["name"]: e["tied_to"] for e in entries if e["role"] == "tied"},
-        bounds={entry["name"]: _array(entry["bounds"], 2) for entry in entries},
+        bounds={
+            e["name"]: _array(e["bounds"], 2) for e in entries if e["bounds"] != ["-inf", "inf"]
+        },
         priors={entry["name"]: entry["prior"] for entry in entries if entry["prior"]},
+        families=_restore_families(document["model"], names),
     )
     weighted = _typed(document.get("weighted", document["p_value"] is not None), bool)
     factor = None
@@ -126,7 +183,7 @@ def _restore(document: dict[str, Any]) -> Record:
         Observations(NOTHING, UNIT_SIGMA, weighted),
         parameters,
         fit_options(**document["options"]),
-        _restore_curve(document, names),
+        _restore_curve(document, parameters),
     )
     labels = Labels(
         _typed(document["model"]["y"], str),

@@ -14,13 +14,26 @@ from .._analysis.diagnostics import (
     STRONG_CORRELATION,
     abscissa,
     correlated_pairs,
+    shares_of_chi2,
     standardised_residuals,
 )
 from .._engine.record import Record, weights_of
 from .._errors import listing
-from .._native import AT_BOUND, CONVERGED, FIXED, ROBUST, ROUNDINGS, TIED, decimal_of, runs_test
+from .._native import (
+    AT_BOUND,
+    CONVERGED,
+    FIXED,
+    ROBUST,
+    ROUNDINGS,
+    TIED,
+    Mask,
+    decimal_of,
+    runs_test,
+)
 
 _UNLIKELY, _STRUCTURED = 0.001, 0.01  # p-values at which a report gives a verdict
+_MOST_SHOWN, _HEAD = 12, 5  # of a family or a list of groups; and of one that is longer
+_MOST_UNRELATED = 200  # parameters of a sparse fit without families
 
 
 class Row(NamedTuple):
@@ -39,11 +52,33 @@ class Report(NamedTuple):
     notes: list[str]
 
 
-def describe(fit: Record) -> Report:
-    model = fit.problem.curve.model
-    heading = [f"Model: {' '.join(model.split())}"] if isinstance(model, str) else []
-    if heading and len(heading[0]) > 300:
-        heading = [heading[0][:296] + " ..."]
+def _models(fit: Record, full: bool) -> list[str]:
+    curve = fit.problem.curve
+    models = {"Model": curve.model}
+    if curve.is_list:
+        models = {f"Model of set {k}": one.curve.model for k, one in enumerate(curve.sets)}
+    lines = [
+        f"{k}: {' '.join(text.split())}" for k, text in models.items() if isinstance(text, str)
+    ]
+    if len(lines) > _MOST_SHOWN and not full:
+        lines[_HEAD:] = [f"and {len(lines) - _HEAD} more models"]
+    return [line if len(line) <= 300 else line[:296] + " ..." for line in lines]
+
+
+def _shown(fit: Record, full: bool) -> Mask:
+    """The parameters that the table has. A long family has its first members and its last."""
+    shown, families = np.ones(len(fit.names), bool), fit.problem.parameters.families
+    runs = [family.places for family in families.values()]
+    if not families and len(shown) > _MOST_UNRELATED and fit.solution.is_grouped:
+        runs = [slice(_MOST_UNRELATED // 2, len(shown))]
+    for run in () if full else runs:
+        if run.stop - run.start > _MOST_SHOWN:
+            shown[run.start + _HEAD : run.stop - 1] = False
+    return shown
+
+
+def describe(fit: Record, full: bool = False) -> Report:
+    heading, shown = _models(fit, full), _shown(fit, full)
     if fit.labels.source:
         heading.append(f"Data: {fit.labels.source}")
     counts = f"{fit.solution.n_data} data used"
@@ -55,8 +90,14 @@ def describe(fit: Record) -> Report:
     heading.append(f"{counts}, {free}, {_counted(fit.solution.dof, 'degree')} of freedom")
     if fit.outcome.status != CONVERGED:
         heading.insert(0, "NOT CONVERGED: these are the best values that the fit reached")
-    notes = [*_quality(fit), *_rounding(fit), *_correlations(fit), *_residuals(fit)]
-    return Report(heading, f"{100 * fit.problem.options.confidence:.6g}%", list(_rows(fit)), notes)
+    notes = [*_quality(fit), *_rounding(fit), *_correlations(fit), *_residuals(fit, full)]
+    if not shown.all():
+        notes.append(
+            f"{(~shown).sum()} parameters are not shown; the full report and CSV have all."
+        )
+    return Report(
+        heading, f"{100 * fit.problem.options.confidence:.6g}%", list(_rows(fit, shown)), notes
+    )
 
 
 def left_out(fit: Record) -> int:
@@ -68,11 +109,13 @@ def _counted(n: int, noun: str) -> str:
     return f"{n} {noun}{'' if n == 1 else 's'}"
 
 
-def _rows(fit: Record) -> Iterator[Row]:
-    solution, undetermined = fit.solution, fit.undetermined
-    columns = (array.tolist() for array in solution[:5])
-    for name, text, value, *errors, role in zip(fit.names, fit.text, *columns, strict=True):
-        stderr, uncertainty, sensitivity = errors
+def _rows(fit: Record, shown: Mask) -> Iterator[Row]:
+    undetermined, places = set(fit.undetermined), np.flatnonzero(shown)
+    columns = (array[places].tolist() for array in fit.solution[:5])
+    for j, value, stderr, uncertainty, sensitivity, role in zip(places, *columns, strict=True):
+        if j and not shown[j - 1]:
+            yield Row("...", "", math.nan, math.nan, math.nan, "")
+        name, text = fit.names[j], decimal_of(value)[0]
         remark = {FIXED: "fixed", AT_BOUND: "at a bound"}.get(role, "")
         if role == TIED:
             remark = f"tied to {fit.problem.parameters.ties[name]}"
@@ -128,21 +171,32 @@ def _rounding(fit: Record) -> Iterator[str]:
 
 
 def _correlations(fit: Record) -> Iterator[str]:
-    if pairs := correlated_pairs(fit):
-        correlation = fit.solution.correlation
-        shown = [
-            f"{fit.names[i]} and {fit.names[j]} {correlation[i, j]:+.4f}" for i, j in pairs[:6]
-        ]
+    among = np.arange(len(fit.names))
+    if fit.solution.is_grouped and len(among) > _MOST_UNRELATED:  # all pairs would be too many
+        among = np.flatnonzero(_shown(fit, full=False))[:_MOST_UNRELATED]
+    if pairs := correlated_pairs(fit, among):
+        shown = [f"{fit.names[i]} and {fit.names[j]} {r:+.4f}" for i, j, r in pairs[:6]]
+        scope = "" if len(among) == len(fit.names) else f", among {len(among)} of the parameters"
         more = f"; {len(pairs) - 6} more" if len(pairs) > 6 else ""
-        yield f"Strongly correlated (|r| >= {STRONG_CORRELATION}): {'; '.join(shown)}{more}."
+        yield f"Strongly correlated (|r| >= {STRONG_CORRELATION}){scope}: {'; '.join(shown)}{more}."
 
 
-def _residuals(fit: Record) -> Iterator[str]:
+def _residuals(fit: Record, full: bool) -> Iterator[str]:
     yield from fit.labels.notes
-    yield from residual_notes(fit)
+    yield from residual_notes(fit, full)
 
 
-def residual_notes(fit: Record) -> list[str]:
+def _shares(fit: Record, full: bool) -> Iterator[str]:
+    for title, labels, chi2, counts in shares_of_chi2(fit):
+        order, which = np.arange(len(labels)), ""
+        if len(labels) > _MOST_SHOWN and not full:
+            order = np.argsort(-chi2 / np.maximum(counts, 1), kind="stable")[:_HEAD]
+            which = f", the {_HEAD} of {len(labels)} with the most for each datum"
+        shown = "; ".join(f"{labels[k]}: {chi2[k]:.4g} ({counts[k]})" for k in order.tolist())
+        yield f"chi2 (and data) by {title}{which}: {shown}."
+
+
+def residual_notes(fit: Record, full: bool = False) -> list[str]:
     """The notes that need the data."""
     try:
         found = standardised_residuals(fit)
@@ -150,10 +204,14 @@ def residual_notes(fit: Record) -> list[str]:
         return [f"No diagnostics of the residuals: {error}."]
     if found is None or not fit.solution.dof or not fit.solution.chi2:
         return []
-    (used, z), data, notes = found, fit.problem.data, []
+    (used, z), data, notes = found, fit.problem.data, list(_shares(fit, full))
     lines = fit.labels.lines
 
     def place(index: int) -> str:
+        if fit.problem.curve.is_list:
+            starts = np.cumsum([0, *(math.prod(one.shape) for one in fit.problem.curve.sets)])
+            k = np.searchsorted(starts, data.row(index), "right") - 1
+            return f"set {k} row {data.row(index) - starts[k]}"
         return f"row {data.row(index)}" if lines is None else f"line {lines[data.row(index)]}"
 
     x = abscissa(fit) if data.covariance_root is None else None

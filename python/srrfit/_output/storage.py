@@ -13,16 +13,28 @@ import numpy as np
 
 from .._engine.record import Record
 from .._engine.tasks import Outcome, Problem
-from .._native import METHODS, ROBUST, ROLES, ROUNDINGS, STATUSES, Factor, Rounding
+from .._native import (
+    METHODS,
+    ROBUST,
+    ROLES,
+    ROUNDINGS,
+    STATUSES,
+    Factor,
+    Rounding,
+    Sparse,
+    correlation_of,
+)
 from .report import left_out, residual_notes
 
 FORMAT = "srrfit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # a fit that version 1 can hold is written as that, for earlier releases
 ERRORS = ("stderr", "uncertainty", "sensitivity")
 
 
 def _plain(value: Any) -> Any:
     """JSON has no NaN or infinity, so those become the strings that float reads."""
+    if isinstance(value, Sparse):
+        return _plain(value._asdict())
     if isinstance(value, np.ndarray):
         return value.tolist() if np.isfinite(value).all() else _plain(value.tolist())
     if isinstance(value, dict):
@@ -47,7 +59,7 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
         kind = design_kind
     document: dict[str, Any] = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": 1,
         "n_data": fit.solution.n_data,
         "dof": fit.solution.dof,
         **_quality_entry(fit),
@@ -88,15 +100,34 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
         "rounding": fit.rounding and _rounding_entry(fit.unrounded, fit.rounding),
         "scale": solution.scale,
         "coverage": solution.coverage,
-        **{name: getattr(solution, name) for name in ("correlation", "triangle", "root", "null")},
+        "correlation": None if solution.is_grouped else correlation_of(solution),
+        **{name: getattr(solution, name) for name in ("triangle", "root", "null")},
         "linear_factor": factor and factor._asdict(),
     }
+    if curve.sets:
+        document["model"] |= _sets_entry(fit)
+    if curve.sets or solution.is_grouped or (factor and isinstance(factor.triangles, tuple)):
+        document["format_version"] = FORMAT_VERSION
     document = _plain(document)
     document["checksum"] = digest(document)
     entries = {key: json.dumps(value, allow_nan=False) for key, value in document.items()}
     listed = ",\n".join(f"    {json.dumps(entry)}" for entry in document["parameters"])
     entries["parameters"] = f"[\n{listed}\n  ]"
     return "{\n" + ",\n".join(f'  "{key}": {text}' for key, text in entries.items()) + "\n}"
+
+
+def _sets_entry(fit: Record) -> dict[str, Any]:
+    curve = fit.problem.curve
+    sets = [
+        {
+            "formula": one.curve.model if isinstance(one.curve.model, str) else None,
+            "columns": one.curve.columns,
+            "slots": one.slots,
+        }
+        for one in curve.sets
+    ]
+    families = {name: family.labels for name, family in fit.problem.parameters.families.items()}
+    return {"kind": "global", "is_list": curve.is_list, "sets": sets, "families": families}
 
 
 def _factor_to_save(problem: Problem, outcome: Outcome) -> Factor | None:
@@ -107,6 +138,12 @@ def _factor_to_save(problem: Problem, outcome: Outcome) -> Factor | None:
         return None
     solution, size = outcome.solution, len(outcome.solution.values) + 1
     places = [*np.flatnonzero(solution.solved), size - 1]
+    if isinstance(rows := solution.triangle, Sparse):
+        rows = rows._replace(
+            columns=np.array(places)[rows.columns], values=rows.values.copy(), n_columns=size
+        )
+        rows.values[rows.ends[1:] - 1] += rows.times(np.append(solution.values, 0))
+        return outcome.factor._replace(triangles=(rows,))
     triangle = np.zeros((size, size))
     triangle[np.ix_(places, places)] = solution.triangle
     triangle[:, -1] += triangle[:, :-1] @ solution.values

@@ -22,13 +22,31 @@ elemental subroutine add_product(a, b_upper, b_rest, high, low)
    high = total
 end subroutine add_product
 
+!> Round residual + rest into residual, and put weight times their sum in upper + rest.
+elemental subroutine weigh_residual(weight, residual, rest, upper)
+   real(dp), intent(in) :: weight
+   real(dp), intent(inout) :: residual, rest
+   real(dp), intent(out) :: upper
+   real(dp) :: total, taken, error, product
+
+   total = residual + rest
+   taken = total - residual
+   error = (residual - (total - taken)) + (rest - taken)
+   residual = total
+   product = 0
+   rest = 0
+   call add_product(weight, upper_half(total), (total - upper_half(total)) + error, product, rest)
+   upper = upper_half(product)
+   rest = rest + (product - upper)
+end subroutine weigh_residual
+
 !> For a block of unweighted rows, turn targets into the residuals targets - block*p, and add
 !> block'*(weights*residuals) to the gradient high + low, which is kept in 32 lanes.
 subroutine refine_block(groups, ld, m, block, p, weights, targets, high, low)
    integer, intent(in) :: groups, ld, m
    real(dp), intent(in) :: block(ld, m), p(m), weights(32*groups)
    real(dp), intent(inout) :: targets(32*groups), high(32, m), low(32, m)
-   real(dp) :: rest(32*groups), upper(32*groups), p_upper, total, taken, product, error
+   real(dp) :: rest(32*groups), upper(32*groups), p_upper
    integer :: i, j, first
 
    rest = 0
@@ -39,16 +57,7 @@ subroutine refine_block(groups, ld, m, block, p, weights, targets, high, low)
       end do
    end do
    do i = 1, 32*groups
-      total = targets(i) + rest(i)
-      taken = total - targets(i)
-      error = (targets(i) - (total - taken)) + (rest(i) - taken)
-      targets(i) = total
-      product = 0
-      rest(i) = 0
-      call add_product(weights(i), upper_half(total), (total - upper_half(total)) + error, &
-                       product, rest(i))
-      upper(i) = upper_half(product)
-      rest(i) = rest(i) + (product - upper(i))
+      call weigh_residual(weights(i), targets(i), rest(i), upper(i))
    end do
    do j = 1, m
       do first = 0, 32*groups - 32, 32
@@ -59,3 +68,27 @@ subroutine refine_block(groups, ld, m, block, p, weights, targets, high, low)
       end do
    end do
 end subroutine refine_block
+
+!> The same for n sparse rows, with a gradient in one lane. A row of no weight is passed over.
+subroutine refine_rows(n, ends, columns, entries, p, weights, targets, high, low)
+   integer, intent(in) :: n, columns(:)
+   integer(i8), intent(in) :: ends(0:n)
+   real(dp), intent(in) :: entries(:), p(:), weights(n)
+   real(dp), intent(inout) :: targets(n), high(:), low(:)
+   real(dp) :: rest, upper
+   integer(i8) :: e
+   integer :: i
+
+   do i = 1, n
+      rest = 0
+      do e = ends(i - 1) + 1, ends(i)
+         upper = upper_half(-p(columns(e)))
+         call add_product(entries(e), upper, -p(columns(e)) - upper, targets(i), rest)
+      end do
+      call weigh_residual(weights(i), targets(i), rest, upper)
+      if (weights(i) == 0) cycle
+      do e = ends(i - 1) + 1, ends(i)
+         call add_product(entries(e), upper, rest, high(columns(e)), low(columns(e)))
+      end do
+   end do
+end subroutine refine_rows

@@ -6,7 +6,7 @@ module srrfit_strict_baseline
    use srrfit_special, only: erfcx_slope, digamma, lambert_w, bessel_i, sinc, sinc_slope
    implicit none
    private
-   public :: refine_block, execute, fill_register
+   public :: refine_block, refine_rows, execute, fill_register
 contains
    include "compensated.inc"
    include "operations.inc"
