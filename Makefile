@@ -36,6 +36,7 @@ lint: $(VENV)/extra-test $(VENV)/extra-lint
 bench: $(VENV)/extra-bench
 	$(BENCH) benchmarks/linear.py
 	$(BENCH) benchmarks/nonlinear.py
+	$(BENCH) benchmarks/groups.py
 	$(BENCH) benchmarks/starts.py
 	$(BENCH) benchmarks/rounding.py
 	$(BENCH) benchmarks/reading.py

@@ -83,3 +83,26 @@ def test_as_an_fpm_dependency(tmp_path):
     (tmp_path / "srrfit").symlink_to(ROOT)
     (tmp_path / "fpm.toml").write_text('name = "user"\n[dependencies]\nsrrfit.path = "srrfit"\n')
     assert_is_the_rounded_line(run("fpm", "run", cwd=tmp_path))
+
+
+def numbers_from(installed, name):
+    program = installed.program(ROOT / "tests" / "fortran" / name, "srrfit", "-std=f2008")
+    lines = map(str.split, run(program).splitlines())
+    return {label: np.array(words, float) for label, *words in lines}
+
+
+def test_sparse_rows(installed):
+    found, i = numbers_from(installed, "sparse.f90"), np.arange(1, 601)
+    upper, lower, design = 11 + i % 90, 1 + i // 7 % 10, np.zeros((600, 100))
+    design[i - 1, upper - 1], design[i - 1, lower - 1] = 1, -1
+    y = upper**2 - lower**2 + np.sin(i**2) / 100
+    fit = srrfit.fit_linear(design, y, fixed={0: 0})
+    for label in ("design", "entries", "rows"):
+        assert_allclose(found[label], [*fit.values, *fit.stderr, *fit.correlation[1:, 49]], 1e-7)
+    chi2 = ((y - design @ found["rounded"][:-1]) ** 2).sum()
+    assert found["rounded"][-1] == pytest.approx(chi2) and fit.chi2 < chi2 < 1.21 * fit.chi2
+    assert found["refused"] == found["refused_design"] == 1
+    old = installed.nllssrr(
+        lambda p: (design @ p, design), y, np.ones(600), np.zeros(100), IFXP=[1] + [0] * 99
+    )
+    assert_allclose([old.PV, old.PU], [fit.values, fit.uncertainty], 1e-7)

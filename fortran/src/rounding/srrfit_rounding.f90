@@ -360,8 +360,7 @@ contains
          if (.not. is_new) is_new = any(values /= self%refused)
          if (is_new) then
             if (self%enforced%covers(self%rounder%misfit_with(columns, values), 0.0_dp, &
-                                     share_with(self, size(self%rounder%free) - size(columns)))) &
-                                        then
+                share_with(self, size(self%rounder%free) - size(columns)))) then
               exit
             end if
          end if

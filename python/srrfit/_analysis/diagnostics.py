@@ -94,6 +94,6 @@ def shares_of_chi2(fit: Record) -> Iterator[Shares]:
     for k, (one, some, rows) in enumerate(sets):
         for name, (labels, _, codes) in one.labels.items():
             title = "group" if name.startswith("per[") and len(one.labels) == 1 else name
-            sums = np.bincount(codes[rows], some[rows], len(labels))
+            sums = np.bincount(codes[rows], some[rows], len(labels)).astype(float)
             counts = np.bincount(codes[rows], minlength=len(labels))
             yield Shares(f"{title} in set {k}" if curve.is_list else title, labels, sums, counts)
