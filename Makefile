@@ -37,6 +37,8 @@ bench: $(VENV)/extra-bench
 	$(BENCH) benchmarks/linear.py
 	$(BENCH) benchmarks/nonlinear.py
 	$(BENCH) benchmarks/groups.py
+	$(BENCH) benchmarks/x_errors.py
+	$(BENCH) benchmarks/batches.py
 	$(BENCH) benchmarks/starts.py
 	$(BENCH) benchmarks/rounding.py
 	$(BENCH) benchmarks/reading.py

@@ -24,7 +24,10 @@ avx512 = avx2 + ['-mavx512f', '-mavx512dq', '-mavx512vl', '-mavx512bw', '-mprefe
 instruction_sets = {'baseline': [], 'avx2': x86 ? avx2 : [], 'avx512': x86 ? avx512 : []}
 # Sums may be split across vector lanes, but not regrouped: that breaks chains of multiply-adds.
 reassociating = ['-fassociative-math', '-fno-signed-zeros', '-fno-tree-reassoc']
-bodies = {'fast': ['fold.inc', 'matrix.inc'], 'strict': ['compensated.inc', 'operations.inc', 'voigt.inc']}
+bodies = {
+  'fast': ['fold.inc', 'matrix.inc'],
+  'strict': ['compensated.inc', 'lanes.inc', 'operations.inc', 'shifts.inc', 'voigt.inc'],
+}
 
 kernels = []
 foreach family, includes : bodies
@@ -47,14 +50,15 @@ layers = {
   'kernels': ['chance', 'decimal', 'kernels', 'memory'],
   'factor': ['covariance', 'distributions', 'factor', 'groups', 'layout', 'rank', 'runs', 'solution',
     'sparse', 'triangle', 'whitening'],
-  'rows': ['differences', 'families', 'formula', 'formula_source', 'matrix', 'noise', 'part',
-    'robust', 'source', 'sparse_source', 'sweep', 'weak_columns'],
-  'solver': ['attempts', 'axis_search', 'constraints', 'convergence', 'kinks', 'minimiser', 'poles',
-    'settings', 'solver', 'status', 'stepper', 'steps'],
+  'rows': ['counts', 'differences', 'families', 'formula', 'formula_source', 'lanes', 'matrix',
+    'noise', 'part', 'robust', 'shifts', 'source', 'sparse_source', 'sweep', 'weak_columns'],
+  'solver': ['attempts', 'axis_search', 'constraints', 'convergence', 'kinks', 'lane_solver',
+    'minimiser', 'poles', 'settings', 'solver', 'status', 'stepper', 'steps'],
   'rounding': ['beam', 'budget', 'rounding', 'shortest', 'shortlist', 'srr'],
-  'search': ['anchors', 'draws', 'finds', 'linearity', 'structure', 'subset'],
-  'tasks': ['drivers', 'fit', 'linear', 'profile', 'robust_route', 'search', 'summary'],
-  'api': ['accumulator', 'designs', 'fitting', 'models', 'options', 'results'],
+  'search': ['anchors', 'draws', 'finds', 'linearity', 'ranking', 'structure', 'subset'],
+  'tasks': ['batch', 'count_route', 'drivers', 'fit', 'linear', 'long_fit', 'profile',
+    'robust_route', 'search', 'summary'],
+  'api': ['accumulator', 'batches', 'curves', 'designs', 'fitting', 'models', 'options', 'results'],
 }
 sources = ['src/kernels/cpu.c', 'src/api/srrfit.f90']
 foreach layer, modules : layers

@@ -1,4 +1,5 @@
 import os
+import sys
 
 import numpy as np
 import pytest
@@ -17,3 +18,10 @@ def rng():
 def installed(tmp_path_factory):
     """The Fortran libraries, built and installed without Python."""
     return Installation(tmp_path_factory.mktemp("fortran"))
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if "matplotlib.pyplot" in sys.modules:
+        sys.modules["matplotlib.pyplot"].close("all")

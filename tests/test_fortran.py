@@ -106,3 +106,16 @@ def test_sparse_rows(installed):
         lambda p: (design @ p, design), y, np.ones(600), np.zeros(100), IFXP=[1] + [0] * 99
     )
     assert_allclose([old.PV, old.PU], [fit.values, fit.uncertainty], 1e-7)
+
+
+def test_errors_in_x_and_counts(installed):
+    found = numbers_from(installed, "noises.f90")
+    assert_allclose(
+        found["york"], [5.47991022, -0.48053341, 0.29497074, 0.05798501, 11.8663532], 2e-7
+    )
+    assert found["rounded"][0] == pytest.approx(found["rounded"][1]) and found["negative"] == 1
+    x = np.array([0, 9, 18, 26, 33, 44, 52, 61, 65, 74]) / 10
+    fit = srrfit.fit("a + b*x", x, [9, 6, 8, 3, 5, 0, 4, 2, 1, 2], noise="poisson")
+    for label in ("counts", "linear_counts"):
+        assert_allclose(found[label], [*fit.values, *fit.stderr, fit.chi2], 1e-6)
+    assert_allclose(found["rounded_counts"], [*fit.round().values, fit.round().chi2])

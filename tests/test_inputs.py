@@ -113,7 +113,6 @@ def spoilt(values, value):
         (lambda x, y: {"sigma": x + np.inf, "robust": "huber"}, "0 usable data"),
         (lambda x, y: {"y": spoilt(y, np.inf)}, r"y\[5\] is inf"),
         (lambda x, y: {"y": y[1:]}, "40.*39"),
-        (lambda x, y: {"y": y + 0j}, "y is complex"),
         (lambda x, y: {"y": ["a"] * 40}, "y must hold real numbers"),
         (lambda x, y: {"y": np.ones((40, 2))}, r"\(40, 2\)|y has 80"),
         (lambda x, y: {"x": x[:1], "y": y[:1]}, "1 usable data, fewer than"),

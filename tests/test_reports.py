@@ -3,7 +3,9 @@
 import csv
 import json
 import os
+import re
 import shutil
+import subprocess
 import sys
 from xml.etree import ElementTree
 
@@ -15,7 +17,8 @@ import srrfit
 from dropin import run
 from reference import ROOT, legacy_problem
 from simulated import DECAY, START, decay, decay_data, linear_data
-from srrfit._output.formats import FORMATS, concise
+from srrfit._analysis.notation import written
+from srrfit._output.formats import FORMATS
 
 NAMES = ["=1+2", "<b>&|x_1", "\\input{a}$%#^~", "ω₁é [ж]*"]
 
@@ -31,25 +34,51 @@ def test_printed_values_reproduce_the_fit():
     values = [float(row["value"]) for row in csv.DictReader(fit.report("csv").splitlines())]
     assert (((hf.y - hf.design @ values) / hf.sigma) ** 2).sum() < 1.0001 * fit.chi2
     report = str(fit.round())
-    assert all(text in report for text in fit.round().text)
+    shown = re.findall(r"^Y\w+ +\(?(\S+) ± [\d.]+\)?(e\S+)?", report, re.M)
+    assert [float("".join(parts)) for parts in shown] == list(fit.round().values)
     for phrase in ("95% uncertainty", "sensitivity", "scaled by the DSE", "Y40 and Y50", "p = "):
         assert phrase in report
     assert "112 digits; DSE 0.9695 before, 0.9719 after" in report
 
 
 @pytest.mark.parametrize(
-    ("value", "uncertainty", "expected"),
+    ("value", "uncertainty", "place", "expected"),
     [
-        ("4138.38758", 0.0027, "4138.38758(270)"),
-        ("-1.1e-19", 5.1e-20, r"-1.10(51) \times 10^{-19}"),
-        ("1500", 230, "1500(230)"),
-        ("0", 0.0996, "0.00(10)"),
-        ("12.5", 0, "12.5"),
-        ("2", float("inf"), "2"),
+        (4138.38758, 0.0027, -5, "4138.38758 ± 0.00270"),
+        (-1.1e-19, 5.1e-20, None, "(-1.10 ± 0.51)e-19"),
+        (0.8, 0.049, -2, "0.80 ± 0.049"),
+        (1504, 234, None, "1500 ± 230"),
+        (-0.001, 0.0996, None, "0.00 ± 0.10"),
+        (12.5, 0, None, "12.5"),
+        (1e300, 1e-300, None, None),
+        (2, float("inf"), None, "2 ± inf"),
     ],
 )
-def test_the_concise_form(value, uncertainty, expected):
-    assert concise(value, uncertainty) == expected
+def test_notation(value, uncertainty, place, expected):
+    text = str(written(value, uncertainty, place))
+    assert text == expected or (expected is None and text.endswith("e+300"))
+
+
+def test_a_rounded_value_keeps_its_last_zero():
+    y = 0.8 + 0.05 * np.array([-1, 1] * 4)
+    fit = srrfit.fit("c", None, y, sigma=0.07, absolute_sigma=True)
+    assert fit.round().text == ("0.8",) and " 0.800 ± 0.049 " in str(fit)
+    assert " 0.80 ± 0.049 " in str(fit.round("uncertainty"))
+    assert " 0.800 ± 0.049 " in str(fit.round())  # the last parameter goes to its sensitivity
+
+
+def test_an_estimate_acts_as_a_number():
+    c = srrfit.Estimate(0.80312, 0.0245, 0.04901)
+    assert (float(c), str(c), f"{c:.2f}", f"{c:.1u}") == (
+        0.80312,
+        "0.803 ± 0.049",
+        *["0.80 ± 0.05"] * 2,
+    )
+    assert f"{c:>+16}|{c:.1e}" == "  +0.803 ± 0.049|8.0e-01 ± 4.9e-02"
+    pair = srrfit.Estimate(np.array([1, 2.5]), np.ones(2), np.array([0.1, 2]))
+    assert str(pair) == "[1.00 ± 0.10, 2.5 ± 2.0]"
+    with pytest.raises(TypeError, match="2 values"):
+        float(pair)
 
 
 def test_names_stay_text(awkward):
@@ -64,10 +93,13 @@ def test_names_stay_text(awkward):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_the_latex_table_compiles(awkward, tmp_path):
+@pytest.mark.parametrize("packages", ["", r"\usepackage{siunitx,booktabs}"])
+def test_the_latex_table_compiles(awkward, tmp_path, packages):
+    if packages and subprocess.run(["kpsewhich", "siunitx.sty"], capture_output=True).returncode:
+        pytest.skip("needs siunitx")
     body = awkward.report("latex") + awkward.round().report("latex")
     (tmp_path / "t.tex").write_text(
-        f"\\documentclass{{article}}\\begin{{document}}\n{body}\\end{{document}}"
+        f"\\documentclass{{article}}{packages}\\begin{{document}}\n{body}\\end{{document}}"
     )
     run("pdflatex", "-halt-on-error", "t.tex", cwd=tmp_path, errors="replace")
     assert (tmp_path / "t.pdf").exists()
@@ -86,7 +118,28 @@ def test_figures(rng, awkward, tmp_path):
     figure = awkward.plot("correlation")
     assert (figure.axes[0].images[0].get_array() == awkward.correlation).all()
     figure.savefig(tmp_path / "correlation.png")
-    plt.close("all")
+
+
+def test_figures_on_given_axes(rng):
+    t, y = decay_data(rng)
+    table = {"t (s)": t + 1, "signal (mV)": y}
+    fit = srrfit.fit("signal = a + b*exp(-c*t)", table)
+    figure, (one, above, below) = plt.subplots(3)
+    assert fit.plot(ax=one, log="xy", components=True) is figure and len(figure.axes) == 3
+    assert (one.get_xlabel(), one.get_ylabel()) == ("t (s)", "signal (mV)")
+    assert (one.get_xscale(), one.get_yscale()) == ("log", "log")
+    assert {"a", "b*exp(-c*t)", "fit"} <= set(one.get_legend_handles_labels()[1])
+    fit.plot(ax=[above, below])
+    np.testing.assert_allclose(below.lines[-1].get_ydata(), fit.residuals)
+    with pytest.raises(ValueError, match="log"):
+        fit.plot(log="z")
+
+
+def test_the_figure_of_an_image(rng):
+    v, u = np.mgrid[:6, :9]
+    fit = srrfit.fit("a + b*u*v", {"u": u, "v": v}, image := rng.normal(u * v))
+    shown = [axes.collections[0].get_array() for axes in fit.plot().axes[:3]]
+    np.testing.assert_allclose(shown, [image, image - fit.residuals, fit.residuals])
 
 
 def test_a_missing_extra_gets_one_line(awkward, monkeypatch, tmp_path):

@@ -2,6 +2,7 @@
 
 !> The names of one kind of code, in the order of their numbers, with spaces between.
 subroutine code_names(kind, names)
+   use srrfit_batch, only: verdict_names
    use srrfit_cpu, only: kernel_names
    use srrfit_drivers, only: request_names
    use srrfit_operations, only: operation_names
@@ -24,6 +25,7 @@ subroutine code_names(kind, names)
    case ("method"); write (names, "(*(a, 1x))") method_names
    case ("supply"); write (names, "(*(a, 1x))") supply_names
    case ("end"); write (names, "(*(a, 1x))") end_names
+   case ("verdict"); write (names, "(*(a, 1x))") verdict_names
    case ("role"); write (names, "(*(a, 1x))") role_names
    case default; write (names, "(*(a, 1x))") status_names
    end select
@@ -183,6 +185,16 @@ subroutine chi2_probability(chi2, dof, tail)
    real(dp), intent(out) :: tail
    tail = chi2_tail(chi2, dof)
 end subroutine chi2_probability
+
+subroutine f_probability(ratio, upper_dof, lower_dof, tail)
+   use srrfit_base, only: dp, i8
+   use srrfit_distributions, only: f_tail
+   implicit none
+   real(dp), intent(in) :: ratio
+   integer(i8), intent(in) :: upper_dof, lower_dof
+   real(dp), intent(out) :: tail
+   tail = f_tail(ratio, upper_dof, lower_dof)
+end subroutine f_probability
 
 subroutine count_runs(residuals, runs, expected, p_value, n)
    use srrfit_base, only: dp, i8

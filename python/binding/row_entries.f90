@@ -65,10 +65,12 @@ subroutine set_formula(handle, code, constants, m, columns, linear, n_code, n_co
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
+   call move_alloc(work%errors, work%formula%errors)
    call work%formula%compile(reshape(code, [4, n_code/4]), constants, m, columns, work%members)
    work%data%source => work%formula
    work%has_formula = .true.
-   linear = work%formula%formula%is_linear_in(spread(.true., 1, m))
+   linear = work%formula%formula%is_linear_in(spread(.true., 1, m)) .and. &
+      .not. allocated(work%formula%errors)
 end subroutine set_formula
 
 subroutine formula_iterates(handle, iterates)
@@ -236,7 +238,7 @@ end subroutine factor_spreads
 
 !> Make the sweep of wanted_sweep, on this workspace's share of the rows. The factor stays in the
 !> workspace.
-subroutine sweep_share(handle, point, columns, k, robust, robust_scale, norms, n_rows, m)
+subroutine sweep_share(handle, point, columns, k, robust, robust_scale, counts, norms, n_rows, m)
    !f2py threadsafe
    use srrfit_base, only: dp, i8
    use srrfit_robust, only: weighting
@@ -244,7 +246,7 @@ subroutine sweep_share(handle, point, columns, k, robust, robust_scale, norms, n
    use srrfit_workspace, only: workspace, workspace_at, parts_of
    implicit none
    integer(i8), intent(in) :: handle
-   integer, intent(in) :: m, columns(m), k, robust
+   integer, intent(in) :: m, columns(m), k, robust, counts
    real(dp), intent(in) :: point(m), robust_scale
    real(dp), intent(out) :: norms(7)
    integer(i8), intent(out) :: n_rows
@@ -253,7 +255,9 @@ subroutine sweep_share(handle, point, columns, k, robust, robust_scale, norms, n
 
    work => workspace_at(handle)
    work%data%noise%robust = weighting(robust, robust_scale)
+   work%data%noise%counts = counts
    if (allocated(work%parts)) work%parts%noise%robust = work%data%noise%robust
+   if (allocated(work%parts)) work%parts%noise%counts = counts
    call pass%begin(merge(gather_factor, gather_misfit, k >= 0), k)
    call pass%add_parts(parts_of(work), point, columns(:max(k, 0)))
    call pass%factor%move_to(work%factor)

@@ -118,10 +118,12 @@ subroutine add_set(handle, place, n_sets, first, code, constants, columns, linea
 
    work => workspace_at(handle)
    if (place == 0) allocate (work%sets(n_sets), work%parts(n_sets))
+   linear = .not. allocated(work%errors)
+   call move_alloc(work%errors, work%sets(place + 1)%errors)
    associate (m => size(work%members%base))
       call work%sets(place + 1)%compile(reshape(code, [4, n_code/4]), constants, m, columns, &
          work%members)
-      linear = work%sets(place + 1)%formula%is_linear_in(spread(.true., 1, m))
+      linear = linear .and. work%sets(place + 1)%formula%is_linear_in(spread(.true., 1, m))
    end associate
    deallocate (work%members)
    if (.not. associated(work%data%y)) return

@@ -5,12 +5,13 @@ module srrfit_workspace
    use srrfit_constraints, only: constraints
    use srrfit_drivers, only: evaluator
    use srrfit_factor, only: triangular_factor
-   use srrfit_formula_source, only: formula_source
+   use srrfit_formula_source, only: formula_source, x_errors
    use srrfit_matrix, only: matrix_source
    use srrfit_minimiser, only: minimiser
    use srrfit_part, only: part
    use srrfit_rounding, only: rounding_task
    use srrfit_search, only: search_task
+   use srrfit_shifts, only: shifter
    use srrfit_source, only: member_map
    use srrfit_sparse, only: sparse_rows
    use srrfit_sparse_source, only: sparse_source
@@ -27,6 +28,8 @@ module srrfit_workspace
       type(formula_source), allocatable :: sets(:)  !< or else these, each for a part of the data
       type(part), allocatable :: parts(:)
       type(member_map), allocatable :: members  !< of the next formula, or of the caller's model
+      type(x_errors), allocatable :: errors  !< of the next formula
+      type(shifter) :: shifts  !< for a model that Python evaluates
       logical :: sparse = .false.
       type(sparse_rows) :: shelf(0:3)  !< matrices on their way in or out; the first is the design
       type(triangular_factor) :: factor

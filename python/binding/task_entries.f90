@@ -2,8 +2,9 @@
 
 !> Describe the problem. rounding is the method of rounding, or -1 for a fit.
 subroutine new_task(handle, rounding, limits, supply, weighted, absolute_sigma, confidence, &
-                    robust, method, max_cycles, m)
+                    robust, method, max_cycles, counts, m)
    use srrfit_base, only: dp, i8
+   use srrfit_counts, only: no_counts, exact_counts
    use srrfit_rounding, only: round_shortest
    use srrfit_settings, only: solver_settings, from_factor, from_chunks, from_rows
    use srrfit_shortest, only: shortest_task
@@ -12,7 +13,7 @@ subroutine new_task(handle, rounding, limits, supply, weighted, absolute_sigma, 
    implicit none
    integer(i8), intent(in) :: handle
    integer, intent(in) :: m, rounding, supply, method, max_cycles, robust
-   logical, intent(in) :: weighted, absolute_sigma
+   logical, intent(in) :: weighted, absolute_sigma, counts
    real(dp), intent(in) :: limits(m, 5), confidence
    type(workspace), pointer :: work
 
@@ -31,6 +32,7 @@ subroutine new_task(handle, rounding, limits, supply, weighted, absolute_sigma, 
    work%task%errors = error_model(absolute_sigma, confidence)
    work%task%robust%scheme = robust
    work%task%weighted = weighted
+   work%task%counts = merge(exact_counts, no_counts, counts)
    if (supply /= from_factor .and. supply /= from_chunks) work%task%parts = parts_of(work)
    work%task%sparse = work%sparse .or. work%factor%is_grouped()
    if (allocated(work%members)) work%task%members = work%members
@@ -190,15 +192,15 @@ subroutine give_block(handle, first, values, n)
    call give_rows(work%task, first + 1, values, work%matrix)
 end subroutine give_block
 
-!> The sweep that the task wants: its k columns, or k = -1 for no factor, and its robust weights.
-subroutine wanted_sweep(handle, m, columns, k, robust, robust_scale)
+!> The sweep that the task wants: its k columns, or k = -1 for no factor, and its weights.
+subroutine wanted_sweep(handle, m, columns, k, robust, robust_scale, counts)
    use srrfit_base, only: dp, i8
    use srrfit_sweep, only: gather_factor
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
    integer, intent(in) :: m
-   integer, intent(out) :: columns(m), k, robust
+   integer, intent(out) :: columns(m), k, robust, counts
    real(dp), intent(out) :: robust_scale
    type(workspace), pointer :: work
 
@@ -207,6 +209,7 @@ subroutine wanted_sweep(handle, m, columns, k, robust, robust_scale)
    k = merge(size(work%task%columns), -1, work%task%pass%gathers == gather_factor)
    robust = work%task%robust%scheme
    robust_scale = work%task%robust%scale
+   counts = work%task%counts
 end subroutine wanted_sweep
 
 !> Answer the task with the merged shares, whose factor is the workspace's.
@@ -294,17 +297,18 @@ subroutine get_remark(handle, k, m, text, concerned)
    concerned = merge(1, 0, work%task%remarks(k + 1)%concerned)
 end subroutine get_remark
 
-subroutine get_rounded(handle, m, values, chi2, dse, p_value)
+subroutine get_rounded(handle, m, values, last_digits, chi2, dse, p_value)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
    integer, intent(in) :: m
-   real(dp), intent(out) :: values(m), chi2, dse, p_value
+   real(dp), intent(out) :: values(m), last_digits(m), chi2, dse, p_value
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
    values = work%task%result%values
+   last_digits = work%rounding%rounder%last_digits
    chi2 = work%task%result%chi2
    dse = work%task%result%dse
    p_value = work%task%result%p_value

@@ -3,7 +3,9 @@
 from . import diatomic, shapes
 from ._analysis.estimate import Estimate
 from ._api.averaging import average_models
+from ._api.comparison import compare
 from ._api.linear import Accumulator, fit_linear
+from ._api.many import Fits, fit_many
 from ._api.nonlinear import fit, fit_rows
 from ._api.result import Fit
 from ._api.saved import load
@@ -17,11 +19,14 @@ __all__ = [
     "Estimate",
     "Fit",
     "FitWarning",
+    "Fits",
     "average_models",
+    "compare",
     "curve_fit",
     "diatomic",
     "fit",
     "fit_linear",
+    "fit_many",
     "fit_rows",
     "load",
     "read_table",

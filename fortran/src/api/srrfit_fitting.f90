@@ -2,6 +2,8 @@
 module srrfit_fitting
    use srrfit_base, only: dp, i8, is_finite, integer_text
    use srrfit_constraints, only: constraints
+   use srrfit_counts, only: no_counts
+   use srrfit_curves, only: lend_data, take_back_data
    use srrfit_designs, only: sparse_design, rows_of
    use srrfit_drivers, only: evaluator
    use srrfit_fit, only: fit_task
@@ -60,6 +62,10 @@ contains
             call refuse_if(size(sigma, kind=i8) /= n .and. size(sigma, kind=i8) /= 1, &
                            "sigma needs one element, or one for each datum", status)
          end if
+         if (task%counts /= no_counts) then
+            call refuse_if(present(sigma), "Poisson noise sets the errors; leave out sigma", status)
+            call refuse_if(any(y < 0), "counts cannot be negative", status)
+         end if
          if (present(design)) then
             call refuse_if(size(design, 1, kind=i8) /= n, "the design needs a row for each datum", &
                            status)
@@ -116,10 +122,13 @@ contains
       real(dp), intent(in), optional :: start(:)
       type(holdings), target :: held
       type(fit_task) :: task
+      type(sparse_rows), pointer :: rows
 
+      task%sparse = .true.
+      rows => rows_of(design, fit%status)
+      call configure(task, rows%n_columns, options, fit%status)
       call describe(task, held, fit%status, y, sigma, with_residuals=.true.)
       call view_sparse(task, held, design, fit%status)
-      if (fit%status%ok()) call configure(task, held%listed%design%n_columns, options, fit%status)
       if (fit%status%ok()) call check_data(y, task%parts(1)%noise%sigma, fit%status)
       call run_linear(task, fit%status, start)
       if (.not. fit%status%ok()) return
@@ -158,6 +167,7 @@ contains
          values = start
       end if
       task%linear = .true.
+      task%guessed = .not. task%constraints%fixed .and. task%counts /= no_counts
       call task%start(values)
       call drive(task)
       if (task%status == bad_start .and. present(design)) then
@@ -184,6 +194,7 @@ contains
       if (.not. fit%status%ok()) return
       call choose_supply(model, task, start)
       if (.not. task%sparse) call check_count(size(start), fit%status)
+      if (fit%status%ok()) call lend_data(model, task, fit%status)
       if (.not. fit%status%ok()) return
       if (present(options)) then
          task%effort = max(no_search, options%search)
@@ -204,6 +215,7 @@ contains
          end do
       end if
       if (allocated(fit%values)) call move_alloc(held%residuals, fit%residuals)
+      call take_back_data(model, fit%values, fit%residuals, fit%x_residuals)
    end subroutine fit_nonlinear
 
    !> Whether the model has derivatives. It is asked only if the task will not refuse the point.
@@ -261,7 +273,9 @@ contains
          task%settings = record%settings
          task%errors = record%errors
          task%robust%scheme = record%scheme
-         call refuse_if(record%linear_factor%is_begun() .eqv. present(model), &
+         task%counts = record%counts
+         call refuse_if((record%linear_factor%is_begun() .or. has_design &
+            .and. task%counts /= no_counts) .eqv. present(model), &
                         "give model for a nonlinear fit, and only for that", status)
          call refuse_if(record%scheme /= robust_none .and. .not. (present(model) .or. &
                         has_design), "a robust fit needs its design again", status)
@@ -285,6 +299,7 @@ contains
                "the design has the wrong shape", status)
          end if
       end if
+      if (status%ok() .and. present(model)) call lend_data(model, task, status)
       rounded%status = status
       if (.not. status%ok()) return
 
@@ -294,12 +309,14 @@ contains
       call drive(task, model)
       if (task%status >= bad_start) then
          rounded%status = status_of(task)
-         return
+      else
+         if (has_design) call find_residuals(task%parts, task%point)
+         rounded = fit
+         call move_alloc(held%residuals, rounded%residuals)
+         call publish_rounded(task, rounded)
       end if
-      if (has_design) call find_residuals(task%parts, task%point)
-      rounded = fit
-      call move_alloc(held%residuals, rounded%residuals)
-      call publish_rounded(task, rounded)
+      if (present(model)) call take_back_data(model, rounded%values, rounded%residuals, &
+         rounded%x_residuals)
    end subroutine round_fit
 
    subroutine new_rounding(task, status, method, order, digit, drop_insignificant, tolerance)

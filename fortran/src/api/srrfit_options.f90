@@ -1,6 +1,7 @@
 !> The options and status of the Fortran interface, and the checks of its arguments.
 module srrfit_options
    use srrfit_base, only: dp, i8, is_finite, integer_text, max_parameters
+   use srrfit_counts, only: noise_names, exact_counts
    use srrfit_minimiser, only: minimiser
    use srrfit_robust, only: robust_names
    use srrfit_settings, only: method_names
@@ -33,6 +34,7 @@ module srrfit_options
       integer :: max_cycles = 0  !< 0 chooses a limit for the method
       real(dp), allocatable :: range_low(:), range_high(:)  !< where to search, if low < high
       integer :: search = 0  !< n > 0 searches for every parameter with n times the effort; -1 never
+      character(len=16) :: noise = "normal"  !< or poisson, for counts
    end type fit_options
 
 contains
@@ -133,6 +135,7 @@ contains
                      "confidence must lie between 0 and 1", status)
       call refuse_if(options%max_cycles < 0, "max_cycles is negative", status)
       task%robust%scheme = position_of("robust", options%robust, robust_names, status)
+      task%counts = exact_counts*position_of("noise", options%noise, noise_names, status)
       task%settings%method = position_of("method", options%method, method_names, status)
       if (.not. status%ok()) return
       task%settings%max_cycles = options%max_cycles

@@ -3,6 +3,7 @@ module srrfit_results
    use, intrinsic :: iso_fortran_env, only: output_unit
    use srrfit_base, only: dp, i8, nan, max_parameters, indices_of, is_finite, integer_text
    use srrfit_constraints, only: constraints
+   use srrfit_counts, only: no_counts, exact_counts
    use srrfit_covariance, only: to_covariance, propagate_errors, propagate_rows
    use srrfit_decimal, only: decimal_text, significant_digits
    use srrfit_factor, only: triangular_factor
@@ -25,7 +26,7 @@ module srrfit_results
       type(constraints) :: constraints
       type(solver_settings) :: settings
       type(error_model) :: errors
-      integer :: scheme = 0
+      integer :: scheme = 0, counts = 0
       logical :: weighted = .false.
    end type fit_record
 
@@ -35,6 +36,7 @@ module srrfit_results
       real(dp), allocatable :: values(:), stderr(:), uncertainty(:), sensitivity(:)
       real(dp), allocatable :: correlation(:, :)  !< not for sparse rows: call correlations()
       real(dp), allocatable :: residuals(:)  !< observed - calculated, where the data were at hand
+      real(dp), allocatable :: x_residuals(:, :)  !< likewise, for a curve with errors in x
       logical, allocatable :: undetermined(:), at_bound(:)
       integer(i8) :: n_data = 0, dof = 0
       real(dp) :: chi2 = nan, dse = nan
@@ -83,7 +85,8 @@ contains
       fit%record%settings = solver_settings(task%settings%method, task%settings%max_cycles)
       fit%record%errors = task%errors
       fit%record%scheme = task%robust%scheme
-      fit%record%weighted = task%weighted
+      fit%record%counts = min(task%counts, exact_counts)
+      fit%record%weighted = task%weighted .and. task%counts == no_counts
       if (task%sparse .and. .not. task%finds_zeros .or. size(fit%values) > max_parameters) return
       call form_correlation(fit%record%solution, fit%correlation)
    end subroutine publish

@@ -1,9 +1,9 @@
-!> The Student t and chi-squared distributions.
+!> The Student t, F and chi-squared distributions.
 module srrfit_distributions
    use srrfit_base, only: dp, i8, eps, pi, nan, infinity
    implicit none
    private
-   public :: normal_factor, student_factor, chi2_tail
+   public :: normal_factor, student_factor, chi2_tail, f_tail
 
    !> Relative. Newton's method squares its error, so the step after this is below rounding.
    real(dp), parameter :: last_change = 1e-9_dp
@@ -87,6 +87,28 @@ contains
          if (abs(upper*lower - 1) <= eps) exit
       end do
    end function beta_fraction
+
+   !> The chance of a ratio of two variances at least this large.
+   pure real(dp) function f_tail(ratio, upper_dof, lower_dof) result(tail)
+      real(dp), intent(in) :: ratio
+      integer(i8), intent(in) :: upper_dof, lower_dof
+      real(dp) :: a, b, x, y, front
+
+      tail = nan
+      if (min(upper_dof, lower_dof) < 1 .or. .not. ratio >= 0) return
+      tail = merge(1, 0, ratio == 0)
+      if (ratio == 0 .or. ratio == infinity) return
+      a = real(lower_dof, dp)/2
+      b = real(upper_dof, dp)/2
+      x = a/(a + b*ratio)
+      y = b*ratio/(a + b*ratio)
+      front = exp(a*log(x) + b*log(y) + log_gamma(a + b) - log_gamma(a) - log_gamma(b))
+      if (x < (a + 1)/(a + b + 2)) then
+         tail = front*beta_fraction(a, b, x)/a
+      else
+         tail = 1 - front*beta_fraction(b, a, y)/b
+      end if
+   end function f_tail
 
    !> The chance of a chi2 at least this large.
    pure real(dp) function chi2_tail(chi2, dof) result(tail)

@@ -42,7 +42,6 @@ contains
       integer, allocatable :: by_row(:), row_ends(:), by_column(:), column_ends(:)
       integer, dimension(size(group) + 1) :: shared_place, place, members
       integer :: m, g, s, k, n, width, height, n_groups
-      integer(i8) :: e
 
       m = size(group)
       n_groups = maxval([0, group])
@@ -56,6 +55,7 @@ contains
       shared%block = 0
       triangle%group = group
       triangle%r = no_rows(m)
+      call triangle%r%reserve(m, 3_i8*m)
       do k = 1, row_ends(0)
          associate (first => rows%ends(by_row(k) - 1) + 1, last => rows%ends(by_row(k)))
             call share(rows%columns(first:last), rows%values(first:last))
@@ -66,6 +66,8 @@ contains
       do g = 1, n_groups
          n = column_ends(g) - column_ends(g - 1)
          if (n == 0) cycle
+         if (copies_reduced(rows, by_row(row_ends(g - 1) + 1:row_ends(g)), &
+                            by_column(column_ends(g - 1) + 1:column_ends(g)), triangle)) cycle
          call list_members()
          height = round_up(max(1, min(row_ends(g) - row_ends(g - 1), block_rows(width))), 8)
          if (size(space) < (height + width)*(width + 3)) then
@@ -91,14 +93,8 @@ contains
             place(members(k)) = k
          end do
          place(m + 1) = -1
-         do k = row_ends(g - 1) + 1, row_ends(g)
-            do e = rows%ends(by_row(k) - 1) + 1, rows%ends(by_row(k))
-               if (place(rows%columns(e)) /= 0) cycle
-               width = width + 1
-               members(width) = rows%columns(e)
-               place(members(width)) = width
-            end do
-         end do
+         call add_reached(by_row(row_ends(g - 1) + 1:row_ends(g)), rows%ends, rows%columns, place, &
+                          members, width)
          width = width + 1
          members(width) = m + 1
          place(m + 1) = width
@@ -107,19 +103,13 @@ contains
       subroutine eliminate(block, r)
          real(dp), intent(out) :: block(height, width + 3), r(width, width)
          integer :: done, i, taken
-         integer(i8) :: at
 
          r = 0
          do done = row_ends(g - 1), row_ends(g) - 1, height
             taken = min(height, row_ends(g) - done)
             block = 0
-            do i = 1, taken
-               do at = rows%ends(by_row(done + i) - 1) + 1, rows%ends(by_row(done + i))
-                  associate (entry => block(i, place(rows%columns(at))))
-                     entry = entry + rows%values(at)
-                  end associate
-               end do
-            end do
+            call scatter(by_row(done + 1:done + taken), rows%ends, rows%columns, rows%values, &
+                         place, block)
             call kernels%fold((taken + 7)/8, height, width, block, r)
          end do
          do i = 1, n
@@ -153,6 +143,76 @@ contains
       end subroutine fold_shared
 
    end subroutine fold_groups
+
+   !> Give a place to each column that the chosen rows reach, unless it has one.
+   pure subroutine add_reached(chosen, ends, columns, place, members, width)
+      integer, intent(in), contiguous :: chosen(:), columns(:)
+      integer(i8), intent(in), contiguous :: ends(0:)
+      integer, intent(inout), contiguous :: place(:), members(:)
+      integer, intent(inout) :: width
+      integer(i8) :: e
+      integer :: i
+
+      do i = 1, size(chosen)
+         do e = ends(chosen(i) - 1) + 1, ends(chosen(i))
+            if (place(columns(e)) /= 0) cycle
+            width = width + 1
+            members(width) = columns(e)
+            place(columns(e)) = width
+         end do
+      end do
+   end subroutine add_reached
+
+   pure subroutine scatter(chosen, ends, columns, values, place, block)
+      integer, intent(in), contiguous :: chosen(:), columns(:), place(:)
+      integer(i8), intent(in), contiguous :: ends(0:)
+      real(dp), intent(in), contiguous :: values(:)
+      real(dp), intent(inout), contiguous :: block(:, :)
+      integer(i8) :: e
+      integer :: i
+
+      do i = 1, size(chosen)
+         do e = ends(chosen(i) - 1) + 1, ends(chosen(i))
+            block(i, place(columns(e))) = block(i, place(columns(e))) + values(e)
+         end do
+      end do
+   end subroutine scatter
+
+   !> Copy a group whose rows are a triangle already, as most are when more rows join a factor.
+   logical function copies_reduced(rows, chosen, own, triangle) result(reduced)
+      type(sparse_rows), intent(in) :: rows
+      integer, intent(in) :: chosen(:), own(:)
+      type(grouped_triangle), intent(inout) :: triangle
+      integer(i8) :: first, last, e
+      integer :: i
+
+      reduced = size(chosen) == 0
+      do i = 1, merge(size(own), 0, reduced)
+         call triangle%r%add_row(own(i:i), [0.0_dp])
+      end do
+      if (size(chosen) /= size(own)) return
+      do i = 1, size(own)
+         first = rows%ends(chosen(i) - 1) + 1
+         last = rows%ends(chosen(i))
+         if (rows%columns(first) /= own(i) .or. rows%columns(last) /= rows%n_columns) return
+         ! Under a zero pivot the fold would hand the row on.
+         if (rows%values(first) == 0 .and. any(rows%values(first:last) /= 0)) return
+         do e = first + 1, last - 1  ! its own columns in order, and then the shared ones in order
+            associate (j => rows%columns(e), before => rows%columns(e - 1))
+               if (j == rows%n_columns) return
+               if (triangle%group(j) == triangle%group(before) .and. j > before) cycle
+               if (triangle%group(j) /= 0 .or. triangle%group(before) == 0) return
+            end associate
+         end do
+      end do
+      reduced = .true.
+      do i = 1, size(own)
+         first = rows%ends(chosen(i) - 1) + 1
+         last = rows%ends(chosen(i))
+         call triangle%r%add_row(rows%columns(first:last - 1), rows%values(first:last - 1))
+         triangle%z(own(i)) = rows%values(last)
+      end do
+   end function copies_reduced
 
    pure function groups_of_rows(rows, group) result(groups)
       type(sparse_rows), intent(in) :: rows

@@ -17,6 +17,9 @@ module srrfit_base
    !> Within this range a sum of squares neither overflows nor loses digits to underflow.
    real(dp), parameter, public :: least_safe_norm = 1e-140_dp, greatest_safe_norm = 1e140_dp
 
+   !> Small fits that go side by side: enough vectors to hide the latency of a sum.
+   integer, parameter, public :: lanes = 16
+
    !> One triangle of this size takes 3.2 GB.
    integer, parameter, public :: max_parameters = 20000
 

@@ -4,7 +4,8 @@ module srrfit_kernels
    use srrfit_base, only: dp, round_up
    use srrfit_cpu, only: cpu_level
    use srrfit_fast_baseline, only: fold, weigh, subtract, load, multiply, invert, gram
-   use srrfit_strict_baseline, only: refine_block, refine_rows, execute, fill_register
+   use srrfit_strict_baseline, only: refine_block, refine_rows, execute, fill_register, &
+       add_lanes, solve_lanes, begin_shifts, step_shifts, end_shifts
    implicit none
    private
    public :: kernel_set, best_kernels, block_rows, make_block, make_aligned
@@ -21,6 +22,11 @@ module srrfit_kernels
       procedure(refine_block), pointer, nopass :: refine_block => null()
       procedure(execute), pointer, nopass :: execute => null()
       procedure(fill_register), pointer, nopass :: fill_register => null()
+      procedure(add_lanes), pointer, nopass :: add_lanes => null()
+      procedure(solve_lanes), pointer, nopass :: solve_lanes => null()
+      procedure(begin_shifts), pointer, nopass :: begin_shifts => null()
+      procedure(step_shifts), pointer, nopass :: step_shifts => null()
+      procedure(end_shifts), pointer, nopass :: end_shifts => null()
    end type kernel_set
 
 contains
@@ -31,20 +37,25 @@ contains
       case (2)
          block
             use srrfit_fast_avx512, only: fold, weigh, subtract, load, multiply, invert, gram
-            use srrfit_strict_avx512, only: refine_block, execute, fill_register
+            use srrfit_strict_avx512, only: refine_block, execute, fill_register, add_lanes, &
+                solve_lanes, begin_shifts, step_shifts, end_shifts
             kernels = kernel_set(fold, weigh, subtract, load, multiply, invert, gram, &
-                                 refine_block, execute, fill_register)
+                                 refine_block, execute, fill_register, add_lanes, solve_lanes, &
+                                     begin_shifts, step_shifts, end_shifts)
          end block
       case (1)
          block
             use srrfit_fast_avx2, only: fold, weigh, subtract, load, multiply, invert, gram
-            use srrfit_strict_avx2, only: refine_block, execute, fill_register
+            use srrfit_strict_avx2, only: refine_block, execute, fill_register, add_lanes, &
+                solve_lanes, begin_shifts, step_shifts, end_shifts
             kernels = kernel_set(fold, weigh, subtract, load, multiply, invert, gram, &
-                                 refine_block, execute, fill_register)
+                                 refine_block, execute, fill_register, add_lanes, solve_lanes, &
+                                     begin_shifts, step_shifts, end_shifts)
          end block
       case default
          kernels = kernel_set(fold, weigh, subtract, load, multiply, invert, gram, &
-                              refine_block, execute, fill_register)
+                              refine_block, execute, fill_register, add_lanes, solve_lanes, &
+                                  begin_shifts, step_shifts, end_shifts)
       end select
    end function best_kernels
 

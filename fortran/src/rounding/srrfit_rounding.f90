@@ -310,9 +310,7 @@ contains
       do column = size(least), 1, -1
          j = self%rounder%free(column)
          width = max(least(column), merge(widths(j), 0.0_dp, is_finite(widths(j))))
-         values(column) = &
-            round_at(self%fit%values(j), width, self%rounder%rule%digit + self%extra_digits, &
-            self%rounder%lower(j), self%rounder%upper(j))
+         values(column) = self%rounder%rounded(j, self%fit%values(j), width, self%extra_digits)
       end do
       call self%rounder%hold([(column, column=1, size(least))], values)
    end subroutine round_each_alone
@@ -321,13 +319,15 @@ contains
    recursive subroutine round_next(self)
       type(rounding_task), intent(inout) :: self
       integer, allocatable :: columns(:)
+      real(dp), allocatable :: values(:)
 
       do while (size(self%rounder%free) > 0)
          if (self%phase == guarded) then
             call hold_within_share(self)
          else
             columns = self%rounder%next_to_round()
-            call self%rounder%hold(columns, self%rounder%rounded_values(columns, 0))
+            call self%rounder%propose(columns, 0, values)
+            call self%rounder%hold(columns, values)
          end if
          if (.not. self%linear) exit
       end do
@@ -354,7 +354,7 @@ contains
       columns = self%rounder%next_to_round()
       best = self%rounder%values()
       do
-         values = self%rounder%rounded_values(columns, self%extra_digits)
+         call self%rounder%propose(columns, self%extra_digits, values)
          if (all(values == best(self%rounder%free(columns)))) exit
          is_new = .not. allocated(self%refused)
          if (.not. is_new) is_new = any(values /= self%refused)

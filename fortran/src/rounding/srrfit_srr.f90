@@ -34,10 +34,10 @@ module srrfit_srr
       type(triangular_factor) :: factor
       real(dp), allocatable :: inverse(:, :), grouped_spreads(:)  !< one of the two
       logical :: one_at_a_time = .false.  !< groups or not
+      real(dp), allocatable :: last_digits(:)  !< of the size at which each value was rounded, or 0
    contains
-      procedure :: adopt, values, spreads, next_to_round, rounded_values, misfit_with, hold, &
-         stand_still, &
-         find_noise_floor
+      procedure :: adopt, values, spreads, next_to_round, propose, rounded, misfit_with, hold, &
+         stand_still, find_noise_floor
    end type rounder
 
 contains
@@ -54,6 +54,8 @@ contains
       if (allocated(self%factor%grouped_unweighted)) deallocate (self%factor%grouped_unweighted)
       self%free = free
       self%origin = origin
+      if (.not. allocated(self%last_digits)) allocate (self%last_digits(size(origin)), &
+          source=0.0_dp)
       call invert(self)
    end subroutine adopt
 
@@ -140,16 +142,28 @@ contains
       spread_of = norm(row)/abs(self%factor%r(column, column))
    end function spread_of
 
+   !> The value of parameter j, rounded at a digit of the width.
+   real(dp) function rounded(self, j, value, width, extra_digits)
+      class(rounder), intent(inout) :: self
+      integer, intent(in) :: j, extra_digits
+      real(dp), intent(in) :: value, width
+
+      rounded = round_at(value, width, self%rule%digit + extra_digits, self%lower(j), self%upper(j))
+      self%last_digits(j) = width*0.1_dp**(self%rule%digit + extra_digits - 1)
+   end function rounded
+
    !> The decimals that the rule gives these columns' parameters, or ones with more digits.
-   pure function rounded_values(self, columns, extra_digits) result(rounded)
-      class(rounder), intent(in) :: self
+   subroutine propose(self, columns, extra_digits, rounded)
+      class(rounder), intent(inout) :: self
       integer, intent(in) :: columns(:), extra_digits
-      real(dp) :: rounded(size(columns)), current(size(self%origin))
+      real(dp), allocatable, intent(out) :: rounded(:)
+      real(dp) :: current(size(self%origin))
       real(dp) :: scale, coverage, stderr, width, sensitivity
       type(error_model) :: errors
       integer(i8) :: dof
       integer :: j, k
 
+      allocate (rounded(size(columns)))
       current = self%values()
       errors = error_model(self%absolute_sigma, papers_confidence)
       dof = max(1_i8, self%factor%n_rows + self%n_priors - size(self%free))
@@ -164,13 +178,12 @@ contains
             sensitivity = sensitivity_share*sqrt(real(self%factor%n_rows, dp))*stderr  ! eq. 5
             if (sensitivity < stderr .and. self%noise_floor == 0) width = sensitivity
          end if
-         rounded(k) = round_at(current(j), width, self%rule%digit + extra_digits, self%lower(j), &
-            self%upper(j))
+         rounded(k) = self%rounded(j, current(j), width, extra_digits)
          if (self%rule%drop_insignificant .and. abs(current(j)) < coverage*stderr/2) then
             if (self%lower(j) <= 0 .and. self%upper(j) >= 0 .and. extra_digits == 0) rounded(k) = 0
          end if
       end do
-   end function rounded_values
+   end subroutine propose
 
    !> The root of chi2 with the parameters of one turn at these values and the rest refitted, if
    !> the model is linear.

@@ -16,7 +16,7 @@ module srrfit_formula
       integer, allocatable :: derivatives(:)  !< the node for each parameter
       integer, allocatable, private :: table(:)  ! open hash table of the nodes
    contains
-      procedure :: compile, is_linear_in, linear_subset, uses_any, iterates
+      procedure :: compile, is_linear_in, linear_subset, backgrounds, uses_any, iterates
    end type formula
 
    integer, parameter :: zero = 1, one = 2  ! the first two nodes
@@ -24,8 +24,10 @@ module srrfit_formula
 contains
 
    !> code lists operations with their operands, counted from 0; the last is the result.
-   subroutine compile(self, code, constants, n_parameters)
+   !> The derivatives by the first n_moving columns follow those by the parameters.
+   subroutine compile(self, code, constants, n_parameters, n_moving)
       class(formula), intent(out) :: self
+      integer, intent(in), optional :: n_moving
       integer, intent(in) :: code(:, :), n_parameters
       real(dp), intent(in) :: constants(:)
       integer :: node(0:size(code, 2) - 1), operands(3), k, n
@@ -46,7 +48,9 @@ contains
          end if
       end do
       self%root = node(ubound(node, 1))
-      call differentiate(self, n_parameters)
+      n = 0
+      if (present(n_moving)) n = n_moving
+      call differentiate(self, n_parameters, n)
       deallocate (self%table)
    end subroutine compile
 
@@ -87,6 +91,21 @@ contains
       end do
    end function linear_subset
 
+   !> The parameters whose derivatives no parameter affects, so that their being zero leaves the
+   !> others determined. An amplitude is not among them.
+   pure function backgrounds(self)
+      class(formula), intent(in) :: self
+      logical :: backgrounds(size(self%derivatives)), varies(0:self%n_nodes)
+      integer :: k
+
+      varies = .false.
+      do k = 1, self%n_nodes
+         varies(k) = self%nodes(1, k) == op_parameter
+         if (operand_count(self%nodes(1, k)) > 0) varies(k) = any(varies(self%nodes(2:, k)))
+      end do
+      backgrounds = .not. varies(self%derivatives)
+   end function backgrounds
+
    !> Whether any of the chosen parameters appears in the formula.
    pure logical function uses_any(self, chosen)
       class(formula), intent(in) :: self
@@ -116,25 +135,27 @@ contains
    end function iterates
 
    !> Reverse-mode differentiation: all the derivatives cost a few times the value, however many.
-   subroutine differentiate(self, n_parameters)
+   subroutine differentiate(self, n_parameters, n_moving)
       type(formula), intent(inout) :: self
-      integer, intent(in) :: n_parameters
+      integer, intent(in) :: n_parameters, n_moving
       integer :: adjoint(self%root), node(4), k, i, term
       logical :: varies(0:self%root)
 
       varies(0) = .false.
       do k = 1, self%root
          node = self%nodes(:, k)
-         varies(k) = node(1) == op_parameter
+         varies(k) = node(1) == op_parameter .or. node(1) == op_column .and. node(2) <= n_moving
          if (operand_count(node(1)) > 0) varies(k) = any(varies(node(2:)))
       end do
-      allocate (self%derivatives(n_parameters), source=zero)
+      allocate (self%derivatives(n_parameters + n_moving), source=zero)
       adjoint = zero
       adjoint(self%root) = one
       do k = self%root, 1, -1
          if (adjoint(k) == zero) cycle
          node = self%nodes(:, k)
          if (node(1) == op_parameter) self%derivatives(node(2)) = adjoint(k)
+         if (node(1) == op_column .and. varies(k)) self%derivatives(n_parameters &
+            + node(2)) = adjoint(k)
          do i = 1, operand_count(node(1))
             if (.not. varies(node(i + 1))) cycle
             term = partial(self, k, node, i)

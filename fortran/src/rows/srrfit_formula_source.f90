@@ -4,10 +4,11 @@ module srrfit_formula_source
    use srrfit_formula, only: formula
    use srrfit_kernels, only: kernel_set, best_kernels
    use srrfit_operations, only: op_constant, op_parameter, op_column, operand_count
+   use srrfit_shifts, only: shifter
    use srrfit_source, only: row_source, member_map
    implicit none
    private
-   public :: formula_source
+   public :: formula_source, x_errors, schedule
 
    integer, parameter :: longest_strip = 128  ! so that a model's registers stay in the first cache
 
@@ -21,6 +22,12 @@ module srrfit_formula_source
       integer, allocatable :: outputs(:)  !< registers of the value and of each derivative
    end type schedule
 
+   !> Errors in the first columns of the data. The arrays are the caller's, with a row a datum.
+   type :: x_errors
+      real(dp), pointer, contiguous :: y(:) => null(), sigma(:) => null(), sigma_x(:, :) => null()
+      real(dp), pointer, contiguous :: residuals(:, :) => null()  !< of each x and of y, if wanted
+   end type x_errors
+
    type, extends(row_source) :: formula_source
       type(formula) :: formula
       real(dp), pointer, contiguous :: data(:, :) => null()
@@ -28,9 +35,10 @@ module srrfit_formula_source
       logical, allocatable :: uniform(:)  !< a node that is the same in every row
       integer, allocatable :: uniform_code(:, :)
       real(dp), allocatable :: uniform_values(:, :)
-      type(schedule) :: values_only, with_derivatives
+      type(schedule) :: values_only, with_derivatives, with_slopes
+      type(x_errors), allocatable :: errors  !< if set before compile, the rows are a stand-in's
    contains
-      procedure :: compile, move_to, fill, tabulate
+      procedure :: compile, move_to, plan, fill, tabulate
    end type formula_source
 
 contains
@@ -46,7 +54,9 @@ contains
       integer, allocatable :: computed(:)
       integer :: k, n
 
-      call self%formula%compile(code, constants, n_parameters)
+      n = 0
+      if (allocated(self%errors)) n = size(self%errors%sigma_x, 2)
+      call self%formula%compile(code, constants, n_parameters, n)
       self%sparse = present(members)
       if (present(members)) self%members = members
       if (present(data)) then
@@ -73,6 +83,10 @@ contains
       call plan(self, [self%formula%root], self%values_only)
       self%cost = 20*n
       self%scratch_size = self%strip*self%values_only%n_registers
+      if (.not. allocated(self%errors)) return
+      call plan(self, [self%formula%root, self%formula%derivatives(n_parameters + 1:)], &
+         self%with_slopes)
+      self%cost = 6*self%cost  ! the usual number of steps
    end subroutine compile
 
    !> Stand at a point, and work out what is the same in every row.
@@ -94,7 +108,8 @@ contains
          call plan(self, [self%formula%root, self%formula%derivatives(self%columns)], &
                    self%with_derivatives)
          self%scratch_size = self%strip*max(self%values_only%n_registers, &
-                                            self%with_derivatives%n_registers)
+                                            self%with_derivatives%n_registers) &
+                                               + self%strip*self%with_slopes%n_registers
       end if
       do k = 1, self%formula%root
          if (self%formula%nodes(1, k) /= op_parameter) cycle
@@ -109,7 +124,7 @@ contains
 
    !> Give each needed node a register, reusing those whose node has been read for the last time.
    subroutine plan(self, outputs, steps)
-      type(formula_source), intent(in) :: self
+      class(formula_source), intent(in) :: self
       integer, intent(in) :: outputs(:)
       type(schedule), intent(out) :: steps
       integer, dimension(size(self%uniform)) :: last_use, register, vacant
@@ -174,14 +189,63 @@ contains
       logical, intent(in) :: fresh
       real(dp), intent(inout), contiguous, optional :: block(:, :)
 
-      if (present(block)) then
+      if (allocated(self%errors)) then
+         call fill_shifted(self, first, weights, values, scratch, fresh, block)
+      else if (present(block)) then
          call run(self, self%with_derivatives, first, weights, values, scratch, fresh, block)
       else
          call run(self, self%values_only, first, weights, values, scratch, fresh)
       end if
    end subroutine fill
 
-   subroutine run(self, steps, first, weights, values, registers, fresh, block)
+   subroutine fill_shifted(self, first, weights, values, scratch, fresh, block)
+      type(formula_source), intent(in) :: self
+      integer(i8), intent(in) :: first
+      real(dp), intent(in), contiguous :: weights(:)
+      real(dp), intent(out), contiguous :: values(:)
+      real(dp), intent(inout), contiguous :: scratch(:)
+      logical, intent(in) :: fresh
+      real(dp), intent(inout), contiguous, optional :: block(:, :)
+      real(dp), allocatable :: slopes(:, :), rows(:, :)
+      real(dp) :: ones(longest_strip), model(longest_strip)
+      type(shifter) :: shifts
+      logical :: begun
+      integer(i8) :: low, high
+      integer :: done, n, k
+
+      ones = 1
+      begun = .not. fresh
+      k = size(self%errors%sigma_x, 2)
+      if (present(block)) allocate (rows(self%strip, size(self%columns)))
+      do done = 0, size(values) - 1, self%strip
+         n = min(self%strip, size(values) - done)
+         low = first + done
+         high = low + n - 1
+         call shifts%begin(self%data(low:high, :k), self%errors%sigma_x(low:high, :), &
+                           self%errors%y(low:high), self%errors%sigma(low:high))
+         slopes = shifts%probe
+         do while (.not. shifts%finished)
+            call run(self, self%with_slopes, low, ones, model(:n), scratch, .not. begun, slopes, &
+               shifts%probe)
+            call shifts%tell(model(:n), slopes)
+            begun = .true.
+         end do
+         values(done + 1:done + n) = shifts%stand_in
+         if (associated(self%errors%residuals)) then
+            self%errors%residuals(low:high, :k) = self%data(low:high, :k) - shifts%probe
+            self%errors%residuals(low:high, k + 1) = shifts%residuals
+         end if
+         if (.not. present(block)) cycle
+         call run(self, self%with_derivatives, low, weights(done + 1:done + n)*shifts%scales, &
+            model(:n), &
+                  scratch(self%strip*self%with_slopes%n_registers + 1:), fresh .and. done == 0, &
+                     rows, shifts%probe)
+         block(done + 1:done + n, :size(rows, 2)) = rows(:n, :)
+      end do
+   end subroutine fill_shifted
+
+   !> x takes the place of the first columns, for a single strip.
+   subroutine run(self, steps, first, weights, values, registers, fresh, block, x)
       type(formula_source), intent(in) :: self
       type(schedule), intent(in) :: steps
       integer(i8), intent(in) :: first
@@ -190,6 +254,7 @@ contains
       real(dp), intent(inout) :: registers(self%strip, steps%n_registers)
       logical, intent(in) :: fresh
       real(dp), intent(inout), contiguous, optional :: block(:, :)
+      real(dp), intent(in), contiguous, optional :: x(:, :)
       integer(i8) :: starts(size(steps%outputs) - 1)
       type(kernel_set) :: kernels
       integer :: done, n, k, members(longest_strip)
@@ -206,6 +271,13 @@ contains
       do done = 0, size(values) - 1, self%strip
          n = min(self%strip, size(values) - done)
          do k = 1, size(steps%loads, 1)
+            if (present(x)) then
+               if (steps%loads(k, 1) <= size(x, 2)) then
+                  call kernels%fill_register(n, self%strip, x(:, steps%loads(k, 1)), registers(:, &
+                     steps%loads(k, 2)))
+                  cycle
+               end if
+            end if
             call kernels%fill_register(n, self%strip, self%data(first + done:, steps%loads(k, 1)), &
                                        registers(:, steps%loads(k, 2)))
          end do

@@ -1,6 +1,7 @@
 !> The noise of some data: how a datum and its model become a weighted row.
 module srrfit_noise
    use srrfit_base, only: dp, i8, is_finite, norm
+   use srrfit_counts, only: no_counts
    use srrfit_kernels, only: kernel_set, best_kernels
    use srrfit_robust, only: weighting, robust_none, n_moments
    implicit none
@@ -11,6 +12,7 @@ module srrfit_noise
    type :: noise
       real(dp), pointer, contiguous :: sigma(:) => null()  !< one value, or one for each datum
       type(weighting) :: robust
+      integer :: counts = no_counts  !< their level; sigma is then 1, or infinite
       !> If there, the residuals that the robust weights come from, in place of the sweep's own.
       real(dp), pointer, contiguous :: anchor(:) => null()
    contains
@@ -78,6 +80,7 @@ contains
       integer(i8), intent(in) :: first, last
 
       some%robust = self%robust
+      some%counts = self%counts
       some%sigma => self%sigma
       if (size(self%sigma, kind=i8) > 1) some%sigma => self%sigma(first:last)
       if (associated(self%anchor)) some%anchor => self%anchor(first:last)

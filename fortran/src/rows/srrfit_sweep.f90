@@ -3,6 +3,7 @@
 module srrfit_sweep
 !$ use omp_lib, only: omp_lock_kind, omp_init_lock, omp_set_lock, omp_unset_lock, omp_destroy_lock
    use srrfit_base, only: dp, i8, eps, least_safe_norm, greatest_safe_norm, copy, norm, round_up
+   use srrfit_counts, only: weigh_counts, no_counts
    use srrfit_factor, only: triangular_factor
    use srrfit_kernels, only: kernel_set, best_kernels, block_rows, make_block, make_aligned, &
       refine_rows
@@ -28,7 +29,7 @@ module srrfit_sweep
       real(dp) :: value_noise = eps, derivative_noise = 0  !< relative errors of the rows
       logical :: is_precise = .true.  !< false for forward differences
       integer(i8) :: n_rows = 0  !< that have any weight
-      real(dp) :: moments(n_moments) = 0  !< of the robust weights
+      real(dp) :: moments(n_moments) = 0  !< of the robust weights, or of counts
       real(dp), allocatable :: sample(:)  !< some of the weighted residuals, where they are kept
       type(triangular_factor) :: factor
       !> For gather_gradient the source is linear and stands at zero. The residuals are taken at
@@ -299,7 +300,7 @@ contains
       type(sparse_rows), intent(in) :: rows
       integer, intent(in) :: places(:)
       real(dp), intent(in) :: weights(:), block(:, :)
-      integer(i8), parameter :: least_entries = 2_i8**20, times_the_factor = 6
+      integer(i8), parameter :: least_entries = 2_i8**20, times_the_factor = 8
       integer(i8) :: e, used, enough
       integer :: i
 
@@ -366,13 +367,18 @@ contains
       integer :: n
 
       n = size(weights)
-      kernels = best_kernels()
-      call kernels%subtract(n, data%y(first:), weights, values, block(:, m + 1), misfit, model)
-      misfit = sqrt(misfit)
-      model = sqrt(model)
-      if (misfit < least_safe_norm .or. max(misfit, model) > greatest_safe_norm) then
-         misfit = norm(block(:n, m + 1))
-         model = norm(pack((data%y(first:first + n - 1) - values)*weights, weights /= 0))
+      if (data%noise%counts /= no_counts) then
+         call weigh_counts(data%noise%counts, data%y(first:first + n - 1), weights, values, &
+                           block(:n, :m + 1), misfit, model, self%moments)
+      else
+         kernels = best_kernels()
+         call kernels%subtract(n, data%y(first:), weights, values, block(:, m + 1), misfit, model)
+         misfit = sqrt(misfit)
+         model = sqrt(model)
+         if (misfit < least_safe_norm .or. max(misfit, model) > greatest_safe_norm) then
+            misfit = norm(block(:n, m + 1))
+            model = norm(pack((data%y(first:first + n - 1) - values)*weights, weights /= 0))
+         end if
       end if
       call data%noise%reweigh(first, weights, block(:n, :m + 1), misfit, loss, self%moments)
       self%misfit = norm([self%misfit, misfit])

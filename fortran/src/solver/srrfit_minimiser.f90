@@ -3,6 +3,7 @@
 module srrfit_minimiser
    use srrfit_base, only: dp, i8, norm
    use srrfit_constraints, only: constraints
+   use srrfit_counts, only: no_counts
    use srrfit_factor, only: triangular_factor
    use srrfit_layout, only: fewest_to_group
    use srrfit_memory, only: has_room
@@ -29,6 +30,7 @@ module srrfit_minimiser
       type(solver_settings) :: settings
       type(error_model) :: errors
       type(weighting) :: robust
+      integer :: counts = no_counts  !< or exact_counts; a task may take other levels on its way
       logical :: weighted = .false.  !< sigma was given
       logical :: sparse = .false.  !< the rows are, so that dense triangles need no room
       logical :: finds_zeros = .false.  !< the caller's dense rows are listed if they are sparse
@@ -205,6 +207,7 @@ contains
 
       do k = 1, size(self%parts)
          self%parts(k)%noise%robust = self%robust
+         self%parts(k)%noise%counts = self%counts
          nullify (self%parts(k)%noise%anchor)
       end do
    end subroutine renew_noise
@@ -240,6 +243,12 @@ contains
       self%sweeps = self%sweeps + 1
       call self%chain_ties()
       call self%constraints%apply_priors(self%point, self%free, self%pass)
+      if (self%counts == no_counts .or. self%pass%gathers /= gather_factor) return
+      ! The rows add up to Pearson's chi2, but the factor must tell the deviance.
+      associate (gain => norm(self%pass%factor%right_side()), misfit => self%pass%misfit)
+         call self%pass%factor%set_right_side(rest=sqrt(max(0.0_dp, (misfit - gain)*(misfit &
+            + gain))))
+      end associate
    end subroutine complete_sweep
 
    !> Complete the sweep, and give it to the solver.

@@ -23,6 +23,11 @@ module srrfit_status
                       "that are local to groups; fix some, or fit the data in parts", &
       no_freedom_text = "there are as many parameters as data, so the errors are NaN; "// &
                         "give more data, or sigma with absolute_sigma", &
+      zero_text = "the model reaches zero where there are no counts, so the errors of @ are "// &
+                  "too small; use profile, or bound the model above zero", &
+      bad_counts_text = "a count is negative, or the model is not finite at the start", &
+      impossible_text = "the model cannot be made positive wherever there are counts; add a "// &
+                        "background, or start elsewhere", &
       kink_text = "the minimum is on a kink of the model, so the errors are rough", &
       structure_text = "the best fit that the search found leaves plain structure in the "// &
                        "residuals; check the model, or give starts or ranges", &

@@ -2,6 +2,8 @@
 !> and any starts that were left out. Python and Fortran callers both come here.
 module srrfit_fit
    use srrfit_base, only: dp, i8, eps, nan, infinity, noise_margin, indices_of, is_finite
+   use srrfit_count_route, only: count_route
+   use srrfit_counts, only: follows_chi2, no_counts, rough_counts, exact_counts, impossible
    use srrfit_factor, only: too_many_shared, no_room_for_shared
    use srrfit_formula, only: formula
    use srrfit_linear, only: add_linear_rows, fold_parts, rows_for_a_second, solve_linear, &
@@ -15,7 +17,9 @@ module srrfit_fit
                               from_derivatives
    use srrfit_status, only: remark, remark_on, failure, too_few_data, undetermined_remark, &
                             no_freedom_text, no_memory_text, too_wide_text, out_of_memory, &
-                            running, converged, unsettled, bad_start, refused
+                            zero_text, bad_counts_text, impossible_text, running, converged, &
+                               unsettled, bad_start, &
+                               refused
    use srrfit_stepper, only: is_usable
    use srrfit_summary, only: summarise_minimum
    use srrfit_sweep, only: gather_factor
@@ -37,6 +41,7 @@ module srrfit_fit
       integer(i8) :: rows_folded = 0
       integer, private :: stage = minimising, prior_rounds = 0
       type(robust_route), private :: route
+      type(count_route), private :: levels
       real(dp), allocatable, private :: given_start(:), first_values(:)
       logical, allocatable, private :: movable(:)
       type(solver_settings), private :: given_settings
@@ -63,9 +68,19 @@ contains
       self%given_start = values
       self%given_settings = self%settings
       self%given_scheme = self%robust%scheme
+      if (self%counts /= no_counts) then
+         self%linear = .false.
+         self%weighted = .true.
+         self%errors%absolute_sigma = .true.
+      end if
       call self%constraints%settle(self%given_start, self%guessed .or. self%linear, fault)
       if (allocated(fault%text)) then
          call self%give_up(refused, fault)
+      else if (self%robust%scheme /= robust_none .and. self%counts /= no_counts) then
+         call self%give_up(refused, remark_on("robust weights are not for Poisson noise"))
+      else if (self%counts /= no_counts .and. .not. self%has_rows()) then
+         call self%give_up(refused, &
+            remark_on("Poisson noise needs the data, which an accumulator does not keep"))
       else if (self%robust%scheme /= robust_none .and. .not. self%has_rows()) then
          call self%give_up(refused, remark_on("robust weights need the data, which an "// &
                                               "accumulator does not keep"))
@@ -204,6 +219,8 @@ contains
          self%robust = weighting()
          self%movable = only
       end if
+      self%levels = count_route()
+      if (self%counts /= no_counts) self%counts = merge(rough_counts, exact_counts, present(only))
       self%priors_settled = .not. scales_priors(self)
       if (self%settings%policy%explores) then
          call self%route%begin(self%robust, self%settings%linear, keeps_residuals(self%parts))
@@ -240,6 +257,12 @@ contains
          call solve_folded(self)
          return
       end if
+      if (self%counts == exact_counts .and. size(self%free) > 0) then
+         if (self%levels%starts_poorly(self%pass, self%counts)) then
+            call follow_route(self)
+            return
+         end if
+      end if
       if (.not. allocated(self%solver%here) .and. is_usable(self%pass)) then
          if (.not. self%counted) call check_enough(self, self%pass%n_rows)
          self%counted = .true.
@@ -260,6 +283,13 @@ contains
       type(fit_task), intent(inout) :: self
       integer, parameter :: most_prior_rounds = 100  ! two or three are usual
 
+      if (self%counts /= no_counts) then
+         goes_on = self%stage /= solving_linear_starts .and. size(self%free) > 0
+         if (goes_on) goes_on = self%levels%goes_on(self%solver%here, self%status == converged, &
+            self%counts)
+         if (goes_on) call self%minimise((self%point), (self%free))
+         return
+      end if
       goes_on = .not. (self%priors_settled .or. self%route%only_looks) .and. &
                 self%status == converged
       if (goes_on) then
@@ -327,6 +357,9 @@ contains
          return
       case default
       end select
+      if (status == bad_start .and. self%counts /= no_counts) then
+        call self%add_remark(remark_on(bad_counts_text))
+      end if
       call self%give_up(status, failure(status, self%cycles, self%constraints%free(), &
                                         self%settings%supply >= from_derivatives))
    end subroutine fail
@@ -338,6 +371,8 @@ contains
       self%status = status
       self%done = .true.
       if (.not. self%weighted) self%result%p_value = nan
+      if (self%counts /= no_counts) call judge_counts(self)
+      if (self%status >= bad_start) return
       if (status /= converged) then
          call fail(self, status)
          return
@@ -347,5 +382,19 @@ contains
       end if
       if (.not. is_finite(self%result%scale)) call self%add_remark(remark_on(no_freedom_text))
    end subroutine conclude
+
+   subroutine judge_counts(self)
+      type(fit_task), intent(inout) :: self
+      type(remark) :: warning
+
+      associate (moments => self%solver%here%moments)
+         if (.not. follows_chi2(moments, self%result%n_data)) self%result%p_value = nan
+         if (moments(impossible) > 0) call self%give_up(bad_start, remark_on(impossible_text))
+      end associate
+      if (self%status /= converged .or. .not. allocated(self%levels%at_zero)) return
+      warning = remark_on(zero_text, 0, size(self%point))
+      warning%concerned(self%free) = self%levels%at_zero
+      if (any(warning%concerned)) call self%add_remark(warning)
+   end subroutine judge_counts
 
 end module srrfit_fit

@@ -3,14 +3,15 @@
 !> Every other batch keeps the best minimum so far, and draws only a few parameters again.
 module srrfit_search
    use srrfit_base, only: dp, i8, infinity, indices_of, is_finite, norm
+   use srrfit_counts, only: variance_of, no_counts, rough_counts, exact_counts
    use srrfit_draws, only: drawer, sketch_rows
    use srrfit_finds, only: find, findings
-   use srrfit_fit, only: fit_task
-   use srrfit_formula_source, only: formula_source
    use srrfit_linearity, only: linear_in, solve_for, linearity_test
+   use srrfit_long_fit, only: long_task
    use srrfit_memory, only: triangles_to_round
    use srrfit_minimiser, only: no_parameters
-   use srrfit_part, only: part, keeps_residuals, standardise
+   use srrfit_part, only: keeps_residuals, standardise
+   use srrfit_ranking, only: ranker, most_ranked_rows
    use srrfit_robust, only: weighting, robust_none
    use srrfit_settings, only: solver_settings, from_source
    use srrfit_solution, only: solution
@@ -18,7 +19,6 @@ module srrfit_search
                             bad_start, refused
    use srrfit_stepper, only: is_usable
    use srrfit_structure, only: structure_in, spikes_in, order_of
-   use srrfit_subset, only: subset
    implicit none
    private
    public :: search_task
@@ -45,19 +45,18 @@ module srrfit_search
    !> Rows in a subset: at first, and if the fit that it leads to leaves structure in the whole.
    integer, parameter :: subset_rows(2) = [1000, 16000]
 
-   !> Set as a fit_task, and any of these.
-   type, extends(fit_task) :: search_task
+   !> Set as a long_task, and any of these.
+   type, extends(long_task) :: search_task
       integer :: effort = search_if_needed  !< a positive one also draws parameters with a start
       real(dp), allocatable :: low(:), high(:)  !< a parameter with low < high is drawn from there
-      type(formula_source), pointer :: source => null()  !< the model's formula with its columns
-      real(dp), pointer, contiguous :: x(:) => null()  !< or else the data's places, if known
+      real(dp), pointer, contiguous :: x(:) => null()  !< the data's places, if it has no source
 
       integer, private :: phase = passing, size_of_subset = 0
       type(drawer), private :: draws
       type(findings), private :: found
       type(linearity_test), private :: linearity
-      type(subset), private :: some_rows
-      type(part), private :: whole
+      type(ranker), allocatable, private :: ranks
+      real(dp), allocatable, private :: queue(:, :)  !< the draws of this batch that are to be tried
       type(solver_settings), private :: asked
       type(weighting), private :: asked_weights
       logical, allocatable, private :: drawn(:), solved(:), has_start(:)
@@ -87,7 +86,7 @@ contains
       call check_ranges(self)
       if (self%done) return
       if (.not. is_due(self)) then
-         call self%fit_task%start(values)
+         call self%long_task%start(values)
          return
       end if
       if (.not. self%finds_room(triangles_to_round, minimises=.true.)) return
@@ -177,7 +176,9 @@ contains
       class(search_task), intent(inout) :: self
 
       select case (self%phase)
-      case (passing, fitting_plainly, fitting_finally)
+      case (passing)
+         call self%long_task%answer()
+      case (fitting_plainly, fitting_finally)
          call self%fit_task%answer()
          if (.not. self%done) return
          if (self%phase == fitting_plainly) then
@@ -232,6 +233,7 @@ contains
       real(dp), allocatable :: z(:)
 
       self%robust = weighting()
+      self%counts = min(self%counts, rough_counts)
       self%rows = rows_by_x(self)
       if (self%asked_weights%scheme /= robust_none) call leave_out_spikes(self)
       z = weighted(self, self%parts(1)%y)
@@ -296,12 +298,19 @@ contains
          if (size(sigma) == 1) weighted = numbers(self%rows)/sigma(1)
          if (size(sigma) /= 1) weighted = numbers(self%rows)/sigma(self%rows)
       end associate
+      if (self%counts == no_counts) return
+      weighted = weighted/sqrt(variance_of(rough_counts, self%parts(1)%y(self%rows), 0.0_dp))
    end function weighted
 
    function residuals_of(self)
       type(search_task), intent(in) :: self
       real(dp), allocatable :: residuals_of(:)
+
       residuals_of = weighted(self, self%parts(1)%residuals)
+      if (self%counts <= rough_counts) return
+      associate (y => self%parts(1)%y(self%rows), misses => self%parts(1)%residuals(self%rows))
+         residuals_of = misses/sqrt(variance_of(rough_counts, abs(y - misses), 0.0_dp))
+      end associate
    end function residuals_of
 
    !> The running sum of what is still unexplained, by which rows are chosen.
@@ -359,6 +368,7 @@ contains
       self%stale = 0
       self%tidyings = 0
       self%base = self%constraints%clip(self%given)
+      call prepare_ranking(self)
       if (self%plain_status == bad_start) then
          call next_batch(self)
       else
@@ -366,8 +376,28 @@ contains
       end if
    end subroutine begin_batches
 
+   !> The lanes know nothing of ties, of priors, or of bounds on the linear parameters.
+   subroutine prepare_ranking(self)
+      type(search_task), intent(inout), target :: self
+      real(dp), pointer, contiguous :: columns(:, :)
+
+      if (allocated(self%ranks)) deallocate (self%ranks)
+      if (self%asked%supply /= from_source .or. .not. associated(self%source)) return
+      if (self%source%sparse .or. allocated(self%source%errors)) return
+      if (size(self%rows) == 0 .or. size(self%rows) > most_ranked_rows) return
+      associate (limits => self%constraints, y => self%parts(1)%y)
+         if (size(limits%tied) + limits%n_priors() > 0) return
+         if (any(self%solved .and. (is_finite(limits%lower) .or. is_finite(limits%upper)))) return
+         allocate (self%ranks)
+         columns => columns_of(self)
+         call self%ranks%take_data(self%source, self%solved, columns(self%rows, :), y(self%rows), &
+                                   weighted(self, spread(1.0_dp, 1, size(y))))
+      end associate
+   end subroutine prepare_ranking
+
    recursive subroutine next_batch(self)
       type(search_task), intent(inout) :: self
+      integer :: n, k
 
       if (has_searched_enough(self)) then
          call tidy(self)
@@ -376,8 +406,17 @@ contains
       self%batches = self%batches + 1
       self%stale = self%stale + 1
       self%candidate = find()
-      self%draws_left = min(most_draws, draws_a_parameter*size(self%order))
-      if (self%draws%has_waves()) self%draws_left = wave_factor*self%draws_left
+      n = min(most_draws, draws_a_parameter*size(self%order))
+      if (self%draws%has_waves()) n = wave_factor*n
+      if (allocated(self%queue)) deallocate (self%queue)
+      allocate (self%queue(size(self%given), n))
+      do k = 1, n
+         if (mod(n + 1 - k, sketch_rows) == 0) call sketch(self)
+         self%queue(:, k) = next_draw(self)
+      end do
+      if (allocated(self%ranks)) self%queue = self%ranks%contenders(self%queue)
+      self%draws_left = size(self%queue, 2)
+      self%sweeps = self%sweeps + n - self%draws_left
       call next_trial(self)
    end subroutine next_batch
 
@@ -406,12 +445,17 @@ contains
 
    subroutine next_trial(self)
       type(search_task), intent(inout) :: self
+
+      self%draws_left = self%draws_left - 1
+      call try(self, trying, self%queue(:, size(self%queue, 2) - self%draws_left))
+   end subroutine next_trial
+
+   function next_draw(self) result(values)
+      type(search_task), intent(inout) :: self
       real(dp) :: values(size(self%given))
       logical :: redrawn(size(values))
       integer :: k
 
-      if (mod(self%draws_left, sketch_rows) == 0) call sketch(self)
-      self%draws_left = self%draws_left - 1
       values = self%base
       redrawn = self%drawn
       if (mod(self%batches, 2) == 0 .and. allocated(self%found%best%values)) then
@@ -425,8 +469,8 @@ contains
       do k = 1, size(self%order)
          if (redrawn(self%order(k))) call self%draws%draw(self%order(k), self%constraints, values)
       end do
-      call try(self, trying, values)
-   end subroutine next_trial
+      values = self%constraints%clip(values)
+   end function next_draw
 
    !> The parameters to draw again: one, by turns for a whole batch, with those that go with it; and
    !> now and then another.
@@ -614,6 +658,7 @@ contains
       self%result = self%plain_result
       call move_alloc(self%plain_remarks, self%remarks)
       self%robust = weighting(self%asked_weights%scheme, self%result%robust_scale)
+      if (self%counts /= no_counts) self%counts = exact_counts
       self%settings = self%asked
       call self%look(self%result%values, no_parameters)
    end subroutine keep_plain_fit
@@ -666,7 +711,7 @@ contains
          return
       end if
       score = structure_in(self%found%best%residuals)
-      if (score > 1) return
+      if (score > 1 .or. self%counts /= no_counts) return
       call standardise(self%parts, z, n)
       score = structure_in(z(:n))
    end function structure_left

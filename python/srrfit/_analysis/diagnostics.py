@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from .._engine.record import Record, check_sigma, weights_of, with_residuals
 from .._engine.tasks import Curve
 from .._input.containers import magnitude
 from .._input.data import Observations
-from .._native import TIED, Floats, Integers, compact, correlation_of
+from .._native import TIED, Floats, Integers, compact, correlation_of, count_errors
 
 STRONG_CORRELATION = 0.95  # the Practical Guide's threshold
 DOWN_WEIGHTED = 0.5  # of a datum's weight; Huber's own limit is 1
@@ -32,6 +33,9 @@ def abscissa_of(curve: Curve, data: Observations) -> tuple[str, Floats] | None:
     values: Any = np.asarray(magnitude(x)).squeeze()
     if data.kept is not None and values.shape == data.kept.shape:
         values = values[data.kept]
+    if data.shape and values.ndim and data.kept is None:  # replicates, or the parts of complex data
+        with suppress(ValueError):
+            values = np.broadcast_to(magnitude(x), data.shape).ravel()
     if values.shape != data.y.shape or values.dtype.kind not in "fiu":
         return None
     return str(name), values.astype(float)
@@ -39,14 +43,22 @@ def abscissa_of(curve: Curve, data: Observations) -> tuple[str, Floats] | None:
 
 def standardised_residuals(fit: Record) -> tuple[Any, Floats] | None:
     """The places of the data in use, and their residuals over sigma and over the errors' scale."""
-    residuals = with_residuals(fit).outcome.residuals
+    if (residuals := weighted_residuals(fit)) is None:
+        return None
+    used, scale = np.flatnonzero(fit.problem.data.used()), fit.unrounded.solution.scale
+    return used, residuals[used] / (scale if scale > 0 else 1.0)
+
+
+@np.errstate(all="ignore")
+def weighted_residuals(fit: Record) -> Floats | None:
+    """The signed root of each datum's share of chi2, before any robust weight."""
+    residuals, data = with_residuals(fit).outcome.residuals, fit.problem.data
     if residuals is None:
         return None
     check_sigma(fit)
-    data, scale = fit.problem.data, fit.unrounded.solution.scale
-    used = np.flatnonzero(data.used())
-    sigma = data.sigma[used] if len(data.sigma) > 1 else data.sigma
-    return used, residuals[used] / sigma / (scale if scale > 0 else 1.0)
+    if fit.problem.options.counts:
+        return np.copysign(np.sqrt(count_errors(data.y, data.y - residuals)[0]), residuals)
+    return residuals / data.sigma
 
 
 def correlated_pairs(fit: Record, among: Integers) -> list[tuple[int, int, float]]:
@@ -77,12 +89,11 @@ class Shares(NamedTuple):
 
 def shares_of_chi2(fit: Record) -> Iterator[Shares]:
     curve, data = fit.problem.curve, fit.problem.data
-    residuals = with_residuals(fit).outcome.residuals
-    if not curve.sets or residuals is None:
+    if not curve.sets or (residuals := weighted_residuals(fit)) is None:
         return
     weights, used = weights_of(fit), data.as_given().used()
     squares = np.zeros(len(used))
-    terms = (residuals / data.sigma) ** 2 * (1 if weights is None else weights)
+    terms = residuals**2 * (1 if weights is None else weights)
     squares[used] = terms[data.used()]
     ends = np.cumsum([math.prod(one.shape) for one in curve.sets])[:-1]
     sets: list[Any] = list(

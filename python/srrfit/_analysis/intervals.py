@@ -1,22 +1,27 @@
 """Intervals that do not assume a linear model, and the joint region of two parameters."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 
-from .._engine.record import Record, problem_for, weights_of
+from .._engine.batches import Batch, Rows
+from .._engine.record import Record, fitted_values, problem_for, weights_of
 from .._engine.tasks import Problem, progress_bar, refit
+from .._engine.x_errors import change_errors, shifts_at
 from .._errors import warn
 from .._input.data import read_only
 from .._input.options import probability, whole_number
 from .._input.parameters import index_of
-from .._models.sources import FactorModel
+from .._models.shifted import XErrors
+from .._models.sources import FactorModel, ProgramModel
 from .._native import (
     CONVERGED,
     FREE,
     Floats,
+    as_sparse,
     compact,
     core,
     coverage_factor,
@@ -25,6 +30,7 @@ from .._native import (
 )
 
 _LOWER = 0.01  # of the limit: a fall in chi2 that is more than a refit's noise
+_DATA_AT_A_TIME = 2**18
 
 
 class Interval(tuple[float, float]):
@@ -69,7 +75,7 @@ def profile(fit: Record, name: str) -> Interval:
     if parameters.fixed[j] or fit.names[j] in parameters.ties:
         raise ValueError(f"{name} is fixed or tied, so it has no profile; use propagate")
     value, width = float(fit.solution.values[j]), float(fit.solution.uncertainty[j])
-    unconstrained = not (parameters.ties or np.isfinite(parameters.limits[1:3]).any())
+    unconstrained = not (parameters.ties or _has_bounds(fit.problem))
     if fit.outcome.factor is not None and unconstrained:  # chi2 is a parabola
         kind = "open" if width == math.inf else "closed"
         return Interval((value - width, value + width), (kind, kind))
@@ -162,18 +168,56 @@ def monte_carlo(fit: Record, n: int, seed: Any, progress: bool) -> Simulation:
     problem = _quiet(fit, "simulate data")
     if not problem.in_memory:
         raise ValueError("monte_carlo of a nonlinear or robust fit needs its data in memory")
+    is_plain = not (
+        problem.parameters.ties or problem.parameters.n_priors or problem.options.robust
+    )
     with progress_bar("simulating", " fits", n, progress) as bar:
-        for sample in samples:
-            outcome = refit(_synthetic(fit, problem, rng))
-            bar.update()
-            if outcome and outcome.status == CONVERGED and not outcome.solution.null.shape[1]:
-                sample[:] = outcome.solution.values
+        if is_plain and isinstance(problem.model, FactorModel) and not _has_bounds(problem):
+            root = solution.root if isinstance(solution.root, np.ndarray) else None
+            errors = solution.scale * rng.standard_normal((n, solution.root.shape[1]))
+            steps = (
+                errors @ root.T
+                if root is not None
+                else list(map(as_sparse(solution.root).times, errors))
+            )
+            samples[:] = solution.values + steps  # which is what each refit would give
+        elif is_plain and isinstance(problem.model, ProgramModel) and not problem.has_x_errors:
+            _refit_side_by_side(fit, problem.model, rng, samples, bar.update)
+        else:
+            for sample in samples:
+                outcome = refit(_synthetic(fit, problem, rng))
+                bar.update()
+                if outcome and outcome.status == CONVERGED and not outcome.solution.null.shape[1]:
+                    sample[:] = outcome.solution.values
     failed = int(np.isnan(samples[:, 0]).sum())
     if failed:
         warn(
             f"{failed} of {n} refits failed; their samples are NaN, and intervals may be too narrow"
         )
     return Simulation(fit.names, read_only(samples), failed, fit)
+
+
+def _has_bounds(problem: Problem) -> bool:
+    return bool(np.isfinite(problem.parameters.limits[1:3]).any())
+
+
+def _refit_side_by_side(
+    fit: Record,
+    model: ProgramModel,
+    rng: np.random.Generator,
+    samples: Floats,
+    count: Callable[[int], Any],
+) -> None:
+    problem, data, values = fit.problem, fit.problem.data, fit.solution.values
+    options = problem.options._replace(search=-1)
+    batch = Batch(model.program, problem.parameters.starting_at(values), options, data.weighted)
+    means, at_a_time = fitted_values(fit), max(1, _DATA_AT_A_TIME // len(data.y))
+    for first in range(0, len(samples), at_a_time):
+        some = samples[first : first + at_a_time]
+        y = draw_data(fit, np.broadcast_to(means, (len(some), len(means))), rng)
+        ends = len(means) * np.arange(len(some) + 1)
+        results = batch.fit(Rows(model.columns, y.ravel(), data.sigma, ends, values[None]), count)
+        some[:] = results.table[:, : len(values)]
 
 
 def _synthetic(fit: Record, problem: Problem, rng: np.random.Generator) -> Problem:
@@ -194,9 +238,29 @@ def _synthetic(fit: Record, problem: Problem, rng: np.random.Generator) -> Probl
         else:
             triangles = triangles.copy(order="F")
             triangles[:-1, -1, 0] = rng.normal(triangles[:-1, :-1, 0] @ values, scale)
-        model = FactorModel(problem.model.factor._replace(triangles=triangles))
-        return problem._replace(model=model, parameters=parameters)
+        factor = problem.model.factor._replace(triangles=triangles)
+        return problem._replace(model=FactorModel(factor), parameters=parameters)
     data, residuals = problem.data, fit.outcome.residuals
     assert residuals is not None
-    noise = scale * np.where(data.used(), data.sigma, 0.0) * rng.standard_normal(len(data.y))
-    return problem._replace(data=data._replace(y=data.y - residuals + noise), parameters=parameters)
+    problem = problem._replace(parameters=parameters)
+    if problem.has_x_errors:
+        residuals, shifts = shifts_at(problem, values)
+    y = draw_data(fit, data.y - residuals, rng)
+
+    def drawn(k: int, errors: XErrors) -> XErrors:
+        first = sum(math.prod(one.shape) for one in problem.sets[:k])
+        x = rng.normal(errors.x - shifts[k].residuals[:, :-1], scale * errors.sigma_x)
+        return errors._replace(x=np.asfortranarray(x), y=y[first : first + len(x)])
+
+    model = change_errors(problem.model, drawn) if problem.has_x_errors else problem.model
+    return problem._replace(model=model, data=data._replace(y=y))
+
+
+def draw_data(fit: Record, means: Floats, rng: np.random.Generator) -> Floats:
+    """About these values of the model, which may have a row for each of several sets of draws."""
+    data = fit.problem.data
+    if fit.problem.options.counts:
+        return rng.poisson(np.where(data.used(), np.maximum(means, 0), 0)).astype(float)
+    draws = rng.standard_normal(means.shape)
+    draws *= fit.solution.scale * np.where(data.used(), data.sigma, 0.0)
+    return np.add(draws, means, out=draws)

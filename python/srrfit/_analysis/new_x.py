@@ -9,9 +9,11 @@ from .._engine.tasks import Curve
 from .._errors import listing
 from .._input.arguments import numeric, protected
 from .._input.columns import column_keys, find_columns
+from .._input.complex_numbers import PART
 from .._input.containers import in_unit_of
 from .._input.data import as_floats
 from .._models.function import FunctionModel
+from .._models.parts import InParts
 from .._native import Floats
 
 
@@ -31,7 +33,7 @@ def columns_at(curve: Curve, x: Any) -> dict[str, Floats]:
         np.broadcast_shapes(*(array.shape for array in arrays.values()))
     except ValueError:
         raise ValueError(f"the columns {listing(arrays)} of x differ in length") from None
-    return arrays
+    return arrays if curve.part is None else arrays | {PART: np.array(float(curve.part))}
 
 
 def _in_units_of(x: Any, fitted: Any) -> Any:
@@ -44,6 +46,8 @@ def _in_units_of(x: Any, fitted: Any) -> Any:
 
 
 def function_at(curve: Curve, function: Callable[..., Any], x: Any) -> FunctionModel:
+    if curve.part is not None:
+        function = InParts(function, curve.part, curve.like)
     if curve.as_given:
         return FunctionModel(function, None, curve.like, None).with_x(x, as_given=True)
     x = numeric([x] if np.isscalar(x) else _in_units_of(x, curve.given_x))

@@ -1,6 +1,7 @@
 """The model at new x, with its errors."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from .._input.containers import conversion
 from .._input.data import as_floats
 from .._input.formula import Formula
 from .._models.callbacks import shaped
+from .._models.parts import InParts, is_complex, part_of
 from .._models.rows import sparse_rows
+from .._native import Sparse
 from .derived import (
     Propagated,
     allowing_for_bounds,
@@ -23,19 +26,20 @@ from .derived import (
     from_function,
     from_gradients,
 )
-from .estimate import Estimate
+from .estimate import Estimate, of_parts
 from .new_x import columns_at, function_at
 from .set_predictions import gradients_at
 
 
 def _predict_design(fit: Record, x: Any) -> Propagated:
-    if (sparse := sparse_rows(x, "x")) is not None:
+    if (sparse := x if isinstance(x, Sparse) else sparse_rows(x, "x")) is not None:
         if sparse.n_columns != len(fit.names):
             raise ValueError(f"x has shape {sparse.shape}; give rows with {len(fit.names)} columns")
         return from_gradients(fit.solution, sparse.times(fit.solution.values), sparse)
     if hasattr(x, "columns") and set(fit.names) <= set(x.columns):
         x = x[list(fit.names)]
-    rows, count = as_floats(x, "x"), len(fit.names)
+    part = fit.problem.curve.part
+    rows, count = as_floats(x if part is None else part_of(x, part), "x"), len(fit.names)
     if count == 1 and rows.ndim < 2:
         rows = rows[..., None]
     if rows.shape[-1:] != (count,):
@@ -57,23 +61,43 @@ def _predict_function(fit: Record, function: Callable[..., Any], x: Any) -> Prop
     else:
         values = np.array(as_floats(model.result(solution.values), "the model's result"))
         shape = values.size, len(fit.names)
-        gradients = as_floats(model.call(solution.values, curve.jac), "jac's result")
+        jac = curve.jac if curve.part is None else InParts(curve.jac, curve.part)
+        gradients = as_floats(model.call(solution.values, jac), "jac's result")
         if gradients.shape[:-1] == values.shape:  # of an image
             gradients = gradients.reshape(-1, gradients.shape[-1])
         gradients = shaped(gradients, shape, "jac's result")
         values, *errors = from_gradients(solution, values, gradients)
-    image = fit.problem.data.shape
-    if image and values.shape == (np.prod(image),):  # from a function that flattens its result
+    image = fit.problem.data.shape[curve.part is not None :]
+    if len(image) > 1 and values.shape == (
+        np.prod(image),
+    ):  # from a function that flattens its result
         on_grid = any(a.shape[-len(image) :] == image for a in arrays_in(model.x).values())
         values = values.reshape(image) if on_grid else values
     return values.squeeze() if single else values, errors[0], errors[1]
 
 
 def predict_set(fit: Record, one: DataSet, x: Any, sigma: Any = None, per: Any = None) -> Estimate:
+    """Any of the problem's sets, perhaps with another model in the same parameters."""
+    if not fit.problem.curve.sets:
+        found: Estimate = predict(
+            fit._replace(problem=fit.problem._replace(curve=one.curve)), x, sigma, per
+        )
+        return found
     if one.curve.model is None:
         raise ValueError("the function of this set was not saved; use propagate with a function")
-    found = from_gradients(fit.solution, *gradients_at(fit, one, x, per))
-    return _with_noise(fit, one.curve, found, sigma)
+
+    def of_part(curve: Curve, sigma: Any) -> Estimate:
+        gradients = gradients_at(fit, one._replace(curve=curve), x, per)
+        return with_noise(fit, curve, from_gradients(fit.solution, *gradients), sigma)
+
+    return _by_parts(of_part, one.curve, sigma)
+
+
+def _by_parts(of_part: Callable[[Curve, Any], Estimate], curve: Curve, sigma: Any) -> Estimate:
+    if curve.part is None:
+        return of_part(curve, sigma)
+    sigmas = (np.real(sigma), np.imag(sigma)) if is_complex(sigma) else (sigma, sigma)
+    return of_parts(*(of_part(curve._replace(part=k), sigmas[k]) for k in (0, 1)))
 
 
 def _predict_sets(fit: Record, x: Any, sigma: Any, per: Any) -> list[Estimate | None]:
@@ -101,6 +125,11 @@ def predict(fit: Record, x: Any, sigma: Any, per: Any = None) -> Any:
             "this fit has no model to evaluate at a new x, since it came from fit_rows or its "
             "function was not saved; use propagate with a function of the parameters"
         )
+    return _by_parts(partial(_predict_curve, fit, x), curve, sigma)
+
+
+def _predict_curve(fit: Record, x: Any, curve: Curve, sigma: Any) -> Estimate:
+    fit = fit._replace(problem=fit.problem._replace(curve=curve))
 
     def at(fit: Record) -> Propagated:
         if curve.model is None:
@@ -115,10 +144,10 @@ def predict(fit: Record, x: Any, sigma: Any, per: Any = None) -> Any:
     if curve.model is not None and values.ndim == 0 and np.ndim(x) == 1:  # a constant model
         values, stderr = np.full(len(x), values), stderr.repeat(len(x))
         components = np.repeat(components, len(x), axis=0)
-    return _with_noise(fit, curve, (values, components, stderr), sigma)
+    return with_noise(fit, curve, (values, components, stderr), sigma)
 
 
-def _with_noise(fit: Record, curve: Curve, found: Propagated, sigma: Any) -> Estimate:
+def with_noise(fit: Record, curve: Curve, found: Propagated, sigma: Any) -> Estimate:
     (values, components, stderr), solution = found, fit.solution
     if sigma is not None:
         noise = as_floats(sigma, "sigma")

@@ -31,6 +31,7 @@ def fit_linear(
     tied: Mapping[str, str] | None = None,
     bounds: Any = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
+    noise: str = "normal",
     robust: str | None = None,
     absolute_sigma: bool = False,
     confidence: float = 0.95,
@@ -55,7 +56,9 @@ def fit_linear(
     The other keywords are those of `srrfit.fit`.
     """
     settings = fixed, tied, bounds, priors, robust, absolute_sigma, confidence, nan_policy
-    return conclude(solve_design(design, y, sigma, names, *settings, max_cycles, progress), Fit)
+    return conclude(
+        solve_design(design, y, sigma, names, *settings, max_cycles, progress, noise), Fit
+    )
 
 
 class Accumulator:

@@ -7,17 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.fitting import solve_formula
-from .._engine.functions import function_problem, solve_function
+from .._engine.curves import solve_curves
 from .._engine.record import record_of
 from .._engine.set_input import Given, split_sets
-from .._engine.sets import solve_sets
 from .._engine.tasks import Curve, Problem, solve
 from .._input.data import observe
-from .._input.options import fit_options, whole_number
+from .._input.options import fit_options, refuse_with_counts, whole_number
 from .._input.parameters import Parameters, checked_names, labelled
 from .._models.callbacks import RowsModel, for_data
-from .._models.function import parameter_names
 from .._native import Floats
 from .result import Fit, conclude
 
@@ -25,16 +22,18 @@ from .result import Fit, conclude
 def fit(
     model: str | Callable[..., Any] | Sequence[str | Callable[..., Any]],
     x: Any,
-    y: Any,
+    y: Any = None,
     p0: Any = None,
     sigma: Any = None,
     *,
+    sigma_x: Any = None,
     per: Any = None,
     jac: Callable[..., Any] | None = None,
     fixed: Mapping[str, float] | Iterable[str] | None = None,
     tied: Mapping[str, str] | None = None,
     bounds: Any = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
+    noise: str = "normal",
     robust: str | None = None,
     absolute_sigma: bool = False,
     confidence: float = 0.95,
@@ -56,12 +55,18 @@ def fit(
     x
         An array, or named columns. In a formula, the names that are not columns are parameters.
     y
-        N observations, in any shape.
+        N observations, in any shape, real or complex; or the name of a column. Leave it out if the
+        formula has a left side, as in ``"signal = a + b*t"``.
     p0
         Starting values, in order or by name. Those left out are searched for. By name, a pair
         ``(low, high)`` is a range to search, which is not a bound.
     sigma
         The uncertainties, which broadcast to y, or an N x N covariance. inf leaves a datum out.
+        Or the name of a column, or a formula in columns and ``fitted``, the model's value.
+    sigma_x
+        The uncertainties of x, or a mapping of them by column, for an orthogonal distance fit.
+    noise
+        "normal", or "poisson" for counts.
     per
         ``{"a": run}`` gives a function one a for each label, as an array with a value a datum.
     jac
@@ -69,7 +74,7 @@ def fit(
     fixed
         ``{"a": 0.35}``, or a list of names to hold at their starting values.
     tied
-        ``{"w2": "w1"}``: a name or a formula in the other parameters.
+        ``{"w2": "w1"}``: a name, or a formula in other parameters, which may be new ones.
     bounds
         ``{"c": (0, None)}``, or SciPy's ``(lower, upper)``.
     priors
@@ -99,25 +104,16 @@ def fit(
     ConvergenceError
         If the fit does not converge. Its ``fit`` is the best point reached.
     """
-    options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress, search)
-    p0, constraints = labelled(p0), (fixed, tied, bounds, priors)
-    if isinstance(model, list | tuple) or per is not None:
-        is_list = isinstance(model, list | tuple)
-        given = split_sets(model, x, y, sigma, per) if is_list else [Given(model, x, y, sigma, per)]
-        how = Curve(jac=jac, trace=trace, is_list=is_list)
-        return conclude(solve_sets(given, how, p0, constraints, nan_policy, options), Fit)
-    if isinstance(model, str):
-        if jac is not None:
-            raise TypeError("a formula has exact derivatives; leave out jac")
-        return conclude(
-            solve_formula(model, x, y, p0, sigma, constraints, nan_policy, options), Fit
-        )
-    if not callable(model) or not (jac is None or callable(jac)):
-        raise TypeError("model must be a formula or a function, and jac a function")
-    parameters = Parameters(parameter_names(model, p0), p0, *constraints)
-    curve = Curve(model, x, (), jac, trace)
-    problem, function = function_problem(curve, y, sigma, parameters, nan_policy, options)
-    return conclude(record_of(*solve_function(problem, function)), Fit)
+    options = fit_options(
+        absolute_sigma, confidence, robust, method, max_cycles, progress, search, noise
+    )
+    arguments, how = (model, x, y, sigma, per, sigma_x), Curve(jac=jac, trace=trace)
+    if isinstance(model, list | tuple):
+        given, how = split_sets(*arguments), how._replace(is_list=True)
+    else:
+        given = [Given(*arguments)]
+    constraints = fixed, tied, bounds, priors
+    return conclude(solve_curves(given, how, labelled(p0), constraints, nan_policy, options), Fit)
 
 
 def fit_rows(
@@ -132,6 +128,7 @@ def fit_rows(
     tied: Mapping[str, str] | None = None,
     bounds: Any = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
+    noise: str = "normal",
     robust: str | None = None,
     absolute_sigma: bool = False,
     confidence: float = 0.95,
@@ -155,7 +152,11 @@ def fit_rows(
 
     The other arguments are those of `srrfit.fit`.
     """
-    options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress, search)
+    options = fit_options(
+        absolute_sigma, confidence, robust, method, max_cycles, progress, search, noise
+    )
+    if options.counts:
+        refuse_with_counts(sigma=sigma)
     if not callable(rows):
         raise TypeError("rows must be a function rows(i, p) that returns (y_calc, derivatives)")
     p0 = labelled(p0)

@@ -6,12 +6,15 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
-from .._analysis import derived, intervals, predictions
+from .._analysis import derived, intervals, inversion, predictions, statistics
+from .._analysis.at_data import predict_at_data
+from .._analysis.components import components
 from .._analysis.derived import Quantity
 from .._analysis.estimate import Estimate
 from .._analysis.intervals import Interval, Simulation
 from .._engine.record import Record, as_given, residuals_of, rounded, weights_of, with_residuals
-from .._errors import ConvergenceError, listing, suggestion, warn
+from .._engine.x_errors import x_residuals_of
+from .._errors import ConvergenceError, listing, require, suggestion, warn
 from .._input.data import read_only
 from .._input.options import rounding_options
 from .._native import CONVERGED, Floats, correlation_of, covariance_of, decimal_of
@@ -84,8 +87,23 @@ class Fit:
 
     @property
     def p_value(self) -> float | None:
-        """The chance of a chi2 this large; None if no sigma was given, or the fit is robust."""
+        """The chance of a chi2 this large; None with no sigma, robust weights or too few counts."""
         return self._record.p_value
+
+    @property
+    def r_squared(self) -> float:
+        """1 - chi2 over the chi2 of the weighted mean; for counts, of the deviances."""
+        return statistics.r_squared(self._record, statistics.summary_of(self._record, "r_squared"))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, as R's for nls. The scale is a parameter unless sigma is absolute."""
+        return statistics.criteria(self._record, statistics.summary_of(self._record, "aic"))[0]
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion, counted as aic is."""
+        return statistics.criteria(self._record, statistics.summary_of(self._record, "bic"))[1]
 
     @property
     def confidence(self) -> float:
@@ -120,6 +138,12 @@ class Fit:
         """Observed minus calculated, for every row; lazy for Dask, None if no rows were kept."""
         self._record = with_residuals(self._record)
         return residuals_of(self._record)
+
+    @property
+    def x_residuals(self) -> Any:
+        """With sigma_x, each x minus that of the nearest point of the curve; otherwise None."""
+        problem = self._record.problem
+        return x_residuals_of(problem, self.values) if problem.has_x_errors else None
 
     @property
     def robust_weights(self) -> Any:
@@ -197,8 +221,8 @@ class Fit:
             warn(remark)
         return type(self)(record, self.unrounded)
 
-    def predict(self, x: Any, *, sigma: Any = None, per: Any = None) -> Any:
-        """The model at x, which for ``fit_linear`` is rows of the design.
+    def predict(self, x: Any = None, *, sigma: Any = None, per: Any = None) -> Any:
+        """The model at x, which for ``fit_linear`` is rows of the design; or else at the data.
 
         With sigma, the errors are those of a new observation with that uncertainty. It is on the
         scale of the fit's sigma, so ``sigma=1`` suits a fit that was given none.
@@ -206,13 +230,45 @@ class Fit:
         A formula's labels are columns of x, and a function's are in per. For a list of models,
         x is a list too, with None for a set to pass over, and so is the result.
         """
+        if x is None and per is None and not self._is_constant_without_data():
+            return predict_at_data(self._record, sigma)
         return predictions.predict(self._record, x, sigma, per)
+
+    def _is_constant_without_data(self) -> bool:
+        curve = self._record.problem.curve
+        return isinstance(curve.model, str) and not (curve.columns or curve.sets)
+
+    def components(self, x: Any = None) -> Any:
+        """An Estimate of each term that the model adds, at x or else at the data.
+
+        A formula's terms go by their text, a function's by their parameters, and a design's by
+        their columns. A list of models gives a list.
+        """
+        return components(self._record, x)
+
+    def invert(
+        self, y: Any, sigma: Any = None, *, between: tuple[float, float] | None = None
+    ) -> Estimate:
+        """The x at which the model is y, within the range of the data or between these ends.
+
+        With sigma, the errors include those of the new reading, as in predict.
+        """
+        return inversion.invert(self._record, y, sigma, between)
 
     def propagate(
         self, quantity: Quantity | Sequence[Quantity] | Mapping[str, Quantity]
     ) -> Estimate:
         """A formula or a function of the parameters by name, or a list of them, with its errors."""
         return derived.propagate(self._record, quantity)
+
+    def to_dict(self) -> dict[str, float]:
+        return dict(zip(self.names, self.values.tolist(), strict=True))
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame of value, stderr, uncertainty and sensitivity, indexed by name."""
+        pandas, keys = require("pandas", "", "to_frame"), ("value", *storage.ERRORS)
+        columns = dict(zip(keys, self._record.solution[:4], strict=True))
+        return pandas.DataFrame(columns, pandas.Index(self.names, name="name"))
 
     def to_uncertainties(self) -> dict[str, Any]:
         """The parameters as correlated numbers of the ``uncertainties`` package, by name."""
@@ -227,7 +283,7 @@ class Fit:
         return intervals.region(self._record.unrounded, name1, name2, points)
 
     def monte_carlo(self, n: int, seed: Any = None, *, progress: bool = False) -> Simulation:
-        """Refit n sets of synthetic data with normal errors."""
+        """Refit n sets of synthetic data, with the fit's kind of noise."""
         return intervals.monte_carlo(self._record.unrounded, n, seed, progress)
 
     def report(self, format: str = "text", *, full: bool = False) -> str:
@@ -237,9 +293,21 @@ class Fit:
         """
         return render(self._record, format, full)
 
-    def plot(self, kind: str = "fit") -> Any:
-        """A matplotlib figure of the "fit", the "residuals" or the "correlation"."""
-        return plot.plot(self._record, kind)
+    def plot(
+        self, kind: str = "fit", *, ax: Any = None, log: str | None = None, components: bool = False
+    ) -> Any:
+        """A matplotlib figure of the "fit", the "residuals" or the "correlation".
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on. A pair takes the fit and its residuals, and an image needs three.
+        log
+            "x", "y" or "xy", for logarithmic axes.
+        components
+            Draw each added term of the model too.
+        """
+        return plot.plot(self._record, kind, ax, log, components)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without its data, as JSON that ``srrfit.load`` reads."""
@@ -258,6 +326,10 @@ class Fit:
 
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
+
+
+def record_in(fit: Fit) -> Record:
+    return fit._record  # noqa: SLF001
 
 
 def conclude(record: Record, kind: type[AnyFit]) -> AnyFit:

@@ -13,6 +13,7 @@ from .._engine.fitting import solve_formula
 from .._engine.functions import function_problem, solve_function
 from .._engine.losses import Loss, covariance_at, linearised, solve_with_loss
 from .._engine.record import Record, record_of
+from .._engine.set_input import Given
 from .._engine.tasks import Curve
 from .._errors import ConvergenceError, listing, scipy_warning, suggestion, warn
 from .._input.options import fit_options
@@ -94,7 +95,7 @@ def _solve(
     f = curve.model
     if isinstance(f, str) and curve.jac is None and loss is None:
         constraints = None, None, bounds, None
-        record = solve_formula(f, curve.x, y, p0, sigma, constraints, nan_policy, options)
+        record = solve_formula(Given(f, curve.x, y, sigma), p0, constraints, nan_policy, options)
         return record, record.outcome.cycles + 1
     if not callable(f):
         raise TypeError("f must be a function, or a formula with neither jac nor loss")

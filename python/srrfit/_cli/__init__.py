@@ -19,6 +19,7 @@ examples:
   srrfit fit decay.csv "signal = a + b*exp(-c*t)" --sigma error --round srr
   srrfit fit decay.csv "signal = b*exp(-c*t)" --start c=0.5 --rows 1-20 --plot fit.png
   cat line.txt | srrfit fit - "col2 = a + b*col1" --format latex --save line.json
+  srrfit compare decay.csv "signal = b*exp(-c*t)" "signal = a + b*exp(-c*t)" --sigma error
   srrfit predict line.json col1=7,8
 
 exit status: 0 fitted, 1 not converged, 2 bad input"""
@@ -27,6 +28,14 @@ exit status: 0 fitted, 1 not converged, 2 bad input"""
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"srrfit: {message} (see {self.prog} --help)\n")
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version  # noqa: PLC0415 (slow to import)
+
+        print("srrfit", version("srrfit"))
+        parser.exit()
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
@@ -41,14 +50,20 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "formula",
-        metavar="FORMULA",
-        help='such as "y = a + b*exp(-c*t)"; columns go by name or as col1, col2, ..., and the '
-        "other names are parameters",
-    )
     add = parser.add_argument_group("the data").add_argument
-    add("--sigma", metavar="COLUMN|NUMBER", help="the uncertainty of the left side; or a formula")
+    add(
+        "--sigma",
+        metavar="COLUMN|NUMBER",
+        help="the uncertainty of the left side; or a formula, which may use 'fitted'",
+    )
+    add(
+        "--sigma-x",
+        action="append",
+        default=[],
+        metavar="[t=]COLUMN|NUMBER",
+        help="that of x, or of each named column",
+    )
+    add("--noise", choices=("normal", "poisson"), default="normal", help="poisson is for counts")
     add("--absolute-sigma", action="store_true", help="do not scale the errors by the DSE")
     add("--rows", metavar="1-20,25", help="use these rows of the table, counted from 1")
     add("--where", metavar="CONDITION", help='use the rows where this holds, such as "t < 5"')
@@ -75,6 +90,9 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
     add("--search", nargs="?", type=int, const=1, metavar="EFFORT", help=effort)
     add("--max-cycles", type=int, metavar="N")
     add("--confidence", type=float, default=0.95, metavar="0.95")
+
+
+def _add_result(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the result").add_argument
     add("--round", choices=ROUNDINGS, help="round the parameters")
     add("--order", choices=("uncertain", "last"), help="in which to round them")
@@ -95,9 +113,10 @@ def _parser() -> argparse.ArgumentParser:
         formatter_class=style,
         allow_abbrev=False,
     )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     subcommands = parser.add_subparsers(required=True, metavar="COMMAND")
     made = {}
-    for run in (commands.fit, commands.show, commands.predict):
+    for run in (commands.fit, commands.compare, commands.show, commands.predict):
         made[run.__name__] = command = subcommands.add_parser(
             run.__name__,
             help=run.__doc__,
@@ -107,9 +126,18 @@ def _parser() -> argparse.ArgumentParser:
             allow_abbrev=False,
         )
         command.set_defaults(run=run)
-    _add_reading(made["fit"])
+    for name in ("fit", "compare", "show"):
+        _add_reading(made[name])
+    formula = (
+        'such as "y = a + b*exp(-c*t)"; columns go by name or as col1, col2, ..., and the other '
+        "names are parameters"
+    )
+    made["fit"].add_argument("formula", metavar="FORMULA", help=formula)
+    made["compare"].add_argument("formulas", metavar="FORMULA", nargs="+", help=formula)
     _add_fitting(made["fit"])
-    _add_reading(made["show"])
+    _add_fitting(made["compare"])
+    _add_result(made["fit"])
+    made["fit"].add_argument("--by", metavar="COLUMN", help="fit the rows of each label separately")
     add = made["predict"].add_argument
     add("saved", metavar="SAVED", help="a file from srrfit fit --save")
     add("columns", nargs="*", metavar="t=7,8", help="the values of each column in the formula")

@@ -3,28 +3,32 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 
+from .._analysis.notation import place_of, text_to_place
+from .._api import comparison
+from .._api.many import conclude_many
 from .._api.result import Fit, conclude
-from .._engine.fitting import solve_formula
-from .._engine.record import Labels, Record, rounded
+from .._engine.curves import solve_curves
+from .._engine.many import Many
+from .._engine.record import Record, rounded
+from .._engine.tasks import Curve
 from .._errors import ConvergenceError, listing, require
 from .._input.columns import match_column
-from .._input.formula import Formula
-from .._input.options import fit_options, rounding_options
+from .._input.formula import Formula, sides_of
+from .._input.options import rounding_options
+from .._native import METHODS
+from .._output.formats import in_columns
 from .._output.loading import read_saved
-from .._output.report import place_of, text_to_place
 from .._output.storage import to_json
 from .._tables.cells import read_number
 from .._tables.reader import Reader, spans
 from .._tables.table import Reading
-from .selection import Selection
+from .request import number_in, read_request, settings_in
 
 
 def _read(arguments: Namespace) -> Reading:
@@ -34,9 +38,7 @@ def _read(arguments: Namespace) -> Reading:
 
 
 def _print_columns(rows: list[list[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("   ".join(map(str.ljust, row, widths)).rstrip())
+    print(*in_columns(rows), sep="\n")
 
 
 def show(arguments: Namespace) -> None:
@@ -57,47 +59,6 @@ def show(arguments: Namespace) -> None:
             remark, ends = "thousands or decimals? give --decimal", ["?", "?"]
         rows.append([number, name, table.units.get(name, ""), *ends, remark])
     _print_columns(rows)
-
-
-def _number(text: str, place: str) -> float:
-    number = read_number(text.strip(), ".") if "," not in text else None
-    if number is None:
-        raise ValueError(f"{place} needs a number such as 0.5, not {text!r}")
-    return number
-
-
-def _start(text: str) -> float | list[float]:
-    ends = [_number(end, "--start") for end in text.split(":", 1)]
-    return ends if len(ends) == 2 else ends[0]
-
-
-def _settings(flag: str, given: Iterable[str]) -> dict[str, str]:
-    """Each is name=value, or several with commas between."""
-    settings = {}
-    for text in given:
-        for part in re.split(r",(?=\s*\w+(?:\[[^\]]*\])?\s*=(?!=))", text):
-            name, sign, value = (piece.strip() for piece in part.partition("="))
-            if not (name and sign) or name in settings:
-                raise ValueError(f"{flag} needs name=value, once for each name, not {part!r}")
-            settings[name] = value
-    return settings
-
-
-def _pairs(flag: str, given: Iterable[str]) -> dict[str, Any]:
-    pairs = {}
-    for name, text in _settings(flag, given).items():
-        if text.count(":") != 1:
-            raise ValueError(f"{flag} needs two numbers with a colon between, not {text!r}")
-        pairs[name] = [_number(end, flag) if end.strip() else None for end in text.split(":")]
-    return pairs
-
-
-def _sides(text: str) -> tuple[str, str]:
-    """The right side keeps its place, so that a message can point at a character."""
-    sign = re.search(r"(?<![<>=!])=(?!=)", text)
-    if sign is None:
-        return "y", text
-    return text[: sign.start()].strip(), " " * sign.end() + text[sign.end() :]
 
 
 def _check_outputs(arguments: Namespace) -> None:
@@ -124,73 +85,54 @@ def _check_outputs(arguments: Namespace) -> None:
 def fit(arguments: Namespace) -> None:
     """fit a formula to the table in a file"""
     _check_outputs(arguments)
-    left, right = _sides(arguments.formula)
-    formula = Formula(right)
-    start = {name: _start(text) for name, text in _settings("--start", arguments.start).items()}
-    fixed = {
-        name: _number(text, "--fix") for name, text in _settings("--fix", arguments.fix).items()
+    if arguments.by is None:
+        _deliver(_fit_one(arguments, _read(arguments), arguments.formula), arguments)
+        return
+    others = {
+        "--round": arguments.round,
+        "--plot": arguments.plot,
+        "--save": arguments.save,
+        "--sigma-x": arguments.sigma_x,
+        "--max-cycles": arguments.max_cycles,
+        "--method": arguments.method != METHODS[0],
     }
-    tied = _settings("--tie", arguments.tie)
-    bounds, priors = _pairs("--bound", arguments.bound), _pairs("--prior", arguments.prior)
-    table = _read(arguments)
-    selection = Selection(table, arguments)
-    y = selection.evaluate(left, "the left side")
-    sigma: Any = arguments.sigma
-    if sigma is not None:
-        is_column = table.key(sigma) is not None
-        is_number = not is_column and read_number(sigma, ".") is not None
-        taken = set(selection.used)
-        sigma = _number(sigma, "--sigma") if is_number else selection.evaluate(sigma, "--sigma")
-        if not is_column:  # a formula for sigma may use the model's columns too
-            selection.used = taken
-    keys = selection.model_columns(formula, {*start, *fixed, *tied, *bounds, *priors})
-    columns = {name: selection.column(key) for name, key in keys.items()}
-    columns |= selection.labels(formula)
-    lines = table.lines[selection.rows]
-    chosen = "" if selection.rows.all() else f" ({len(lines)} of {len(table.lines)} rows)"
+    for flag in (flag for flag, value in others.items() if value):
+        raise ValueError(f"{flag} does not go with --by; choose one curve with --where")
+    request = read_request(arguments, _read(arguments), arguments.formula)
+    by = request.selection.label_column(arguments.by, f"--by has {arguments.by!r}, which")
+    with request.in_terms_of_the_file():
+        many = Many(request.given, Curve(), *request.settings, -1, by)
+        print(conclude_many(many, None).report(arguments.format, full=True))
 
-    labels = Labels(
-        _with_unit(table, left),
-        _with_unit(table, next(iter(keys.values()))) if len(keys) == 1 else "",
-        f"{table.source}, lines {spans(lines)}{chosen}",
-        lines,
-    )
-    keywords = "absolute_sigma", "confidence", "robust", "method", "max_cycles", "search"
-    options = fit_options(
-        **{k: getattr(arguments, k) for k in keywords}, progress=sys.stderr.isatty()
-    )
-    nan_policy, constraints = (
-        "omit" if arguments.omit_missing else "raise",
-        (fixed, tied, bounds, priors),
-    )
+
+def compare(arguments: Namespace) -> None:
+    """fit several formulas to one table, and compare them"""
+    if len(arguments.formulas) < 2:
+        raise ValueError("compare needs two or more formulas")
+    table, names = _read(arguments), [_names_in(text) for text in arguments.formulas]
+    fits = [
+        Fit(_fit_one(arguments, table, text, set().union(*names) - own))
+        for text, own in zip(arguments.formulas, names, strict=True)
+    ]
+    print(comparison.compare(*fits))
+
+
+def _names_in(text: str) -> set[str]:
+    return {name.partition("[")[0] for name in Formula(sides_of(text)[1]).names}
+
+
+def _fit_one(
+    arguments: Namespace, table: Reading, text: str, others: Collection[str] = ()
+) -> Record:
+    request = read_request(arguments, table, text, others)
     try:
-        record = solve_formula(
-            right, columns or None, y, start, sigma, constraints, nan_policy, options
-        )
-        record = record._replace(labels=labels)
-        conclude(record, Fit)
+        with request.in_terms_of_the_file():
+            record = solve_curves([request.given], Curve(), *request.settings)
+            conclude(record := record._replace(labels=request.labels), Fit)
     except ConvergenceError as error:
         print(error.fit, end="\n\n", file=sys.stderr)
         raise
-    except ValueError as error:
-        raise ValueError(_by_line(str(error), lines)) from None
-    _deliver(record, arguments)
-
-
-def _with_unit(table: Reading, name: str) -> str:
-    key = table.key(name) or name
-    return f"{key} ({table.units[key]})" if key in table.units else key
-
-
-def _by_line(message: str, lines: Any) -> str:
-    """The library counts rows from 0; a user of files knows lines."""
-    message = re.sub(
-        r"(?:(?<=\b[xy])|(?<=\bsigma)|(?<=\]))\[(\d+)\]",
-        lambda row: f" on line {lines[int(row[1])]}",
-        message,
-    )
-    message = re.sub(r"\brow (\d+)", lambda row: f"line {lines[int(row[1])]}", message)
-    return message.replace('nan_policy="omit"', "--omit-missing").replace("p0 ", "--start ")
+    return record
 
 
 def _deliver(record: Record, arguments: Namespace) -> None:
@@ -222,12 +164,12 @@ def predict(arguments: Namespace) -> None:
     )
     if not isinstance(record.problem.curve.model, str):
         raise ValueError(f"{arguments.saved} has no formula to evaluate; use it from Python")
-    given = _settings("predict", arguments.columns)
+    given = settings_in("predict", arguments.columns)
     columns = {}
     for name, text in given.items():
         key, parts = match_column(name, needed) or name, [part.strip() for part in text.split(",")]
         is_text = key in indices and any(read_number(part, ".") is None for part in parts)
-        columns[key] = np.array(parts if is_text else [_number(part, name) for part in parts])
+        columns[key] = np.array(parts if is_text else [number_in(part, name) for part in parts])
     if columns.keys() != set(needed):
         raise ValueError(f"give values for exactly {listing(f'{name}=...' for name in needed)}")
     estimate = result.predict(columns, sigma=arguments.sigma)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.sigmas import FITTED, in_columns
 from .._errors import listing
 from .._input.columns import bare_name, match_column
 from .._input.formula import Formula
 from .._input.labels import member_name, split_member
-from .._models.rows import FormulaModel, build_program
-from .._native import NOTHING, Floats, Mask
+from .._native import Floats, Mask
+from .._tables.cells import read_number
 from .._tables.table import Reading
 
 _ALIKE = 0.75  # by difflib: one slip in four letters
@@ -61,20 +62,34 @@ class Selection:
         self.used.add(key)
         return values[self.rows]
 
-    def evaluate(self, text: str, place: str) -> Floats:
+    def _columns_in(self, formula: Formula, place: str, others: Collection[str]) -> dict[str, Any]:
+        keys = {name: self.table.key(name) for name in formula.names}
+        for name, key in keys.items():
+            if key is None and name not in others:
+                raise ValueError(f"{place} has {name!r}, which is no column; {self.listing}")
+        return {name: self.column(key) for name, key in keys.items() if key is not None}
+
+    def evaluate(self, text: str, place: str) -> Any:
         """A column, or a formula in columns."""
         if (key := self.table.key(text.strip())) is not None:
             return self.column(key)
-        formula, columns = Formula(text), {}
-        for name in formula.names:
-            if (key := self.table.key(name)) is not None:
-                columns[name] = self.column(key)
-            elif name != "pi":
-                raise ValueError(f"{place} has {name!r}, which is no column; {self.listing}")
-        program, n = build_program(formula, list(columns), []), int(self.rows.sum())
-        values = FormulaModel(program, columns, n, 0).table(NOTHING, False)[0]
-        values[np.isnan(list(columns.values())).any(axis=0)] = np.nan
-        return values
+        formula = Formula(text)
+        columns = self._columns_in(formula, place, ["pi"])
+        return in_columns(formula, columns, None, (int(self.rows.sum()),))
+
+    def errors(self, text: str | None, place: str) -> tuple[Any, dict[str, Any]]:
+        """A column, a number or a formula. One that follows the fit is text, with its columns."""
+        if text is None or self.table.key(text) is not None:
+            return text and self.evaluate(text, place), {}
+        if "," not in text and (number := read_number(text.strip(), ".")) is not None:
+            return number, {}
+        taken, formula = set(self.used), Formula(text)
+        if place == "--sigma" and FITTED in formula.names and self.table.key(FITTED) is None:
+            found = text, self._columns_in(formula, place, ["pi", FITTED])
+        else:
+            found = self.evaluate(text, place), {}
+        self.used = taken  # a formula may use the model's columns too
+        return found
 
     def model_columns(self, formula: Formula, declared: Collection[str]) -> dict[str, str]:
         """The column for each name that is one. A likely slip is an error, not a parameter."""
@@ -111,13 +126,14 @@ class Selection:
             label = split_member(name)[1]
             if label is None or member_name(name):
                 continue
-            if (key := self.table.key(label)) is None:
-                raise ValueError(
-                    f"the formula has {name}, but {label!r} is no column; {self.listing}"
-                )
-            column = self.table.column(key)
-            found[label] = self.column(key) if column.dtype.kind == "f" else column[self.rows]
+            found[label] = self.label_column(label, f"the formula has {name}, but {label!r}")
         return found
+
+    def label_column(self, name: str, subject: str) -> Any:
+        if (key := self.table.key(name)) is None:
+            raise ValueError(f"{subject} is no column; {self.listing}")
+        column = self.table.column(key)
+        return self.column(key) if column.dtype.kind == "f" else column[self.rows]
 
     def _near(self, name: str, in_use: Collection[str]) -> str | None:
         word = name.casefold()

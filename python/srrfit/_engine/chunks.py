@@ -196,7 +196,7 @@ def _faults(point: Floats, names: tuple[str, ...], model: Model, data: Observati
 
 def _residuals(point: Floats, model: Model, data: Observations) -> Floats:
     residuals = np.empty(len(data.y))
-    wanted = np.ones(len(point), np.int32), -1, 0, 1.0
+    wanted = np.ones(len(point), np.int32), -1, 0, 1.0, 0
     _sweep(point, wanted, model, data._replace(sigma=UNIT_SIGMA), residuals)
     return residuals
 

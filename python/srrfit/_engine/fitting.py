@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from .._input.containers import is_dask, unit_of
+from .._input.containers import is_dask
 from .._input.data import needs_chunks
-from .._input.options import fit_options
+from .._input.options import fit_options, refuse_with_counts
 from .._input.parameters import Parameters, check_count, checked_names
 from .._models.callbacks import for_data
+from .._models.parts import is_complex, split_design
 from .._models.rows import read_design, read_formula_rows, read_sparse_design, sparse_rows
 from .._models.sources import Model
 from .._native import CONVERGED, Options, Workspace
 from .chunks import ChunkedModel, chunked_design, chunked_formula
 from .record import Record, record_of
-from .set_input import Given, formula_shape, named_in
+from .set_input import Given, formula_curve, formula_shape, named_in, read_parameters
 from .sets import solve_sets
 from .tasks import Curve, Problem, solve
 
@@ -26,9 +27,21 @@ def solve_design(
     design: Any, y: Any, sigma: Any, names: Any, fixed: Any = None, tied: Any = None,
     bounds: Any = None, priors: Any = None, robust: str | None = None, absolute_sigma: bool = False,
     confidence: float = 0.95, nan_policy: str = "raise", max_cycles: int | None = None,
-    progress: bool = False,
+    progress: bool = False, noise: str = "normal",
 ) -> Record:  # fmt: skip
-    options = fit_options(absolute_sigma, confidence, robust, "marquardt", max_cycles, progress)
+    options = fit_options(
+        absolute_sigma, confidence, robust, "marquardt", max_cycles, progress, None, noise
+    )
+    if options.counts:
+        refuse_with_counts(sigma=sigma)
+    if names is None and hasattr(design, "columns"):
+        names = map(str, design.columns)
+    curve = Curve()
+    if is_complex(y) or is_complex(design):
+        if options.counts or hasattr(design, "tocsr") or is_dask(design):
+            raise TypeError('complex data take neither noise="poisson" nor a sparse or Dask design')
+        design, y, sigma = split_design(design, y, sigma, nan_policy)
+        curve = Curve(part=0)
     model: Model
     sparse = sparse_rows(design, "design")
     if sparse is not None:
@@ -40,40 +53,35 @@ def solve_design(
     else:
         model, data = read_design(design, y, sigma, nan_policy)
         count = model.design.shape[1]
-    if names is None and hasattr(design, "columns"):
-        names = map(str, design.columns)
     parameters = Parameters(
         checked_names(names, count, sparse is not None), None, fixed, tied, bounds, priors
     )
-    problem = Problem(model, data, parameters, options)
+    problem = Problem(model, data, parameters, options, curve)
     return record_of(problem, solve(problem))
 
 
 def solve_formula(
-    text: str,
-    x: Any,
-    y: Any,
-    p0: Any,
-    sigma: Any,
-    constraints: tuple[Any, ...],
-    nan_policy: str,
-    options: Options,
+    given: Given, p0: Any, constraints: tuple[Any, ...], nan_policy: str, options: Options
 ) -> Record:
+    text, _, y, sigma, *_ = given
     if "[" in text:
-        return solve_sets([Given(text, x, y, sigma)], Curve(), p0, constraints, nan_policy, options)
-    shape = formula_shape(Given(text, x, y, sigma), named_in(p0, *constraints))
+        return solve_sets([given], Curve(), p0, constraints, nan_policy, options)
+    shape = formula_shape(given, named_in(p0, *constraints))
     columns, program, names = shape.columns, shape.program, tuple(slot.name for slot in shape.slots)
     assert program is not None
     check_count(len(names))
-    parameters = Parameters(names, p0, *constraints)
+    parameters = read_parameters(names, {}, p0, constraints)
+    names = parameters.names
     model: Model
-    if needs_chunks((y, sigma)) or needs_chunks(columns.values(), copies_all=len(columns) > 1):
+    in_chunks = needs_chunks((y, sigma)) or needs_chunks(
+        columns.values(), copies_all=len(columns) > 1
+    )
+    if in_chunks and given.complex_y is None:
         model, data = chunked_formula(program, columns, y, sigma, nan_policy, len(names), options)
         curve = Curve(text, columns, tuple(columns))
         return _solve_chunks(Problem(model, data, parameters, options, curve), model)
     model, data = read_formula_rows(program, columns, y, sigma, nan_policy, len(names))
-    curve = Curve(text, columns, tuple(columns), like=None if unit_of(y) is None else y)
-    problem = Problem(for_data(model, data), data, parameters, options, curve)
+    problem = Problem(for_data(model, data), data, parameters, options, formula_curve(given, shape))
     return record_of(problem, solve(problem))
 
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from .._errors import warn
 from .._input.arguments import check_x, has_nan, numeric, protected
-from .._input.containers import is_dask
+from .._input.containers import is_dask, unit_of
 from .._input.data import FLOAT, observe
 from .._input.parameters import Parameters
 from .._models.callbacks import WhitenedModel, for_data
 from .._models.function import FunctionModel
 from .._models.handover import around_gaps, arrays_in_use, choose_form
+from .._models.parts import InParts
 from .._models.sources import ProgramModel
 from .._models.trace import traces
 from .._native import FREE, TIED, Floats, Options, Workspace
@@ -34,10 +35,18 @@ def function_problem(
     nan_policy: str,
     options: Options,
     as_scipy: bool = False,
+    complex_y: Any = None,
 ) -> tuple[Problem, FunctionModel]:
     """as_scipy spreads a single y over the model's result, and favours x as it was given."""
     x, call = given.x, given.model
     assert callable(call)
+    if complex_y is not None:
+        like = complex_y if unit_of(complex_y) is not None or hasattr(complex_y, "dims") else None
+        jac = given.jac and InParts(given.jac, y.shape, is_jac=True)
+        parts = given._replace(model=InParts(call, y.shape, like), jac=jac)
+        problem, function = function_problem(parts, y, sigma, parameters, nan_policy, options)
+        curve = problem.curve._replace(model=call, jac=given.jac, like=like, part=0)
+        return problem._replace(curve=curve), function
     is_plain = type(x) is type(y) is np.ndarray and x.dtype is FLOAT
     if not (is_plain and sigma is None) and is_dask(x, y, sigma):
         raise TypeError("Dask arrays need the model as a formula; for a function, compute them")

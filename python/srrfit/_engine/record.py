@@ -9,17 +9,29 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._input.data import read_only
+from .._models.parts import as_complex
 from .._models.sources import FactorModel, LostModel
 from .._native import Floats, Rounding, Solution, Sparse, codes, routines
 from .tasks import Outcome, Problem, evaluate, round_outcome
+from .x_errors import shifts_at
 
 # The data are unchanged if no residual has moved by more than the first of the scatter, or by
 # more than rounding explains: the second of the model's terms, and the third of y.
 _OF_SCATTER, _OF_TERMS, _OF_Y = 1e-4, 1e-12, 1e-13
 
 
+class Summary(NamedTuple):
+    """What the statistics of a fit need of its data."""
+
+    total: float  # the chi2 of the best constant
+    of_priors: float  # their share of the fit's chi2
+    constant: float  # -2 log likelihood, less chi2, if sigma is absolute
+    digest: str  # the same for fits of the same data
+    x_range: tuple[float, float] | None
+
+
 class Labels(NamedTuple):
-    """What the command line, or a saved fit, knows of the data."""
+    """What the caller, or a saved fit, has said of the data."""
 
     y_name: str = "y"
     x_name: str = ""
@@ -27,12 +39,14 @@ class Labels(NamedTuple):
     lines: Any = None  # of each datum, in its file
     notes: tuple[str, ...] = ()  # what the report said of them before the fit was saved
     left_out: int = 0
+    function: str = ""  # the model's signature, before the fit was saved
+    summary: Summary | None = None  # likewise
 
 
 class Record(NamedTuple):
     problem: Problem
     outcome: Outcome
-    checksum: int  # of sigma, which is not copied
+    checksums: tuple[int, int]  # of sigma and y, which are not copied
     labels: Labels = Labels()
     before: Record | None = None  # the fit that this one was rounded from
     rounding: Rounding | None = None
@@ -52,6 +66,8 @@ class Record(NamedTuple):
     @property
     def p_value(self) -> float | None:
         known = self.problem.data.weighted and not self.problem.options.robust
+        if self.problem.options.counts:
+            known = not math.isnan(self.solution.p_value)
         return self.solution.p_value if known else None
 
     @property
@@ -77,7 +93,7 @@ class Record(NamedTuple):
 
 
 def record_of(problem: Problem, outcome: Outcome) -> Record:
-    return Record(problem, outcome, problem.data.checksum())
+    return Record(problem, outcome, (problem.data.checksum(), problem.data.y_checksum()))
 
 
 def rounded(fit: Record, rounding: Rounding, progress: bool | None) -> Record:
@@ -107,8 +123,14 @@ def problem_for(fit: Record, purpose: str, with_rows: bool = False) -> Problem:
 
 
 def check_sigma(fit: Record) -> None:
-    if fit.problem.data.checksum() != fit.checksum:
+    if fit.problem.data.checksum() != fit.checksums[0]:
         raise ValueError("sigma was changed after the fit; fit again, or pass a copy")
+
+
+def check_data(fit: Record) -> None:
+    check_sigma(fit)
+    if fit.problem.data.y_checksum() != fit.checksums[1]:
+        raise ValueError("y was changed after the fit; fit again, or pass a copy")
 
 
 def _still_gives(problem: Problem, outcome: Outcome) -> bool:
@@ -143,17 +165,34 @@ def residuals_of(fit: Record) -> Any:
     """As the caller has the data."""
     if not fit.problem.in_memory:
         return fit.problem.model.lazy_residuals(fit.solution.values)
-    residuals = with_residuals(fit).outcome.residuals
+    residuals = residuals_in_y(fit)
     return None if residuals is None else as_given(fit, residuals)
+
+
+def residuals_in_y(fit: Record) -> Floats | None:
+    """As Fortran has the data. With errors in x, they are from the curve at the shifted x."""
+    if fit.problem.has_x_errors:
+        return shifts_at(fit.problem, fit.solution.values)[0]
+    return with_residuals(fit).outcome.residuals
+
+
+def fitted_values(fit: Record) -> Floats:
+    residuals = residuals_in_y(fit)
+    assert residuals is not None
+    return fit.problem.data.y - residuals
 
 
 def as_given(fit: Record, values: Floats) -> Any:
     """A value for each datum, in the shape of the caller's y, or in a list of those."""
     restored, curve = read_only(fit.problem.data.restore(values)), fit.problem.curve
-    if not curve.is_list:
+    if not curve.sets and curve.part is None:
         return restored
-    parts = np.split(restored, np.cumsum([math.prod(one.shape) for one in curve.sets])[:-1])
-    return [part.reshape(one.shape) for part, one in zip(parts, curve.sets, strict=True)]
+    sets, found = fit.problem.sets, []
+    parts = np.split(restored.ravel(), np.cumsum([math.prod(one.shape) for one in sets])[:-1])
+    for part, one in zip(parts, sets, strict=True):
+        part = part.reshape(one.shape)
+        found.append(part if one.curve.part is None else read_only(as_complex(*part)))
+    return found if curve.is_list else found[0]
 
 
 def weights_of(fit: Record) -> Floats | None:

@@ -9,12 +9,16 @@ import numpy as np
 
 from .._errors import listing
 from .._input.columns import column_keys, find_columns
+from .._input.complex_numbers import PART
+from .._input.containers import unit_of
 from .._input.formula import Formula
 from .._input.labels import Family, Slot, member_name, split_member
-from .._input.parameters import Parameters, index_of
+from .._input.parameters import Parameters, brought_in, index_of
 from .._models.function import parameter_names
+from .._models.parts import which_part
 from .._models.rows import build_program
 from .._native import Program
+from .tasks import Curve
 
 
 class Given(NamedTuple):
@@ -25,6 +29,10 @@ class Given(NamedTuple):
     y: Any
     sigma: Any = None
     per: Any = None
+    sigma_x: Any = None
+    complex_y: Any = None  # if it is; y and sigma are then those of its parts
+    y_name: str = ""  # if it came from x
+    in_y: tuple[Any, ...] = ()  # the columns that a left side was made of
 
 
 class Shape(NamedTuple):
@@ -36,13 +44,15 @@ class Shape(NamedTuple):
     program: Program | None = None
 
 
-def split_sets(models: Any, x: Any, y: Any, sigma: Any, per: Any) -> list[Given]:
+def split_sets(models: Any, x: Any, y: Any, sigma: Any, per: Any, sigma_x: Any) -> list[Given]:
     count = len(models)
     if not count:
         raise ValueError("the list of models is empty; give one for each set of data")
-    if sigma is None or np.isscalar(sigma):
-        sigma = [sigma] * count
-    lists = {"x": x, "y": y, "sigma": sigma, "per": [None] * count if per is None else per}
+    y, sigma, per, sigma_x = (
+        [v] * count if v is None or np.isscalar(v) else v for v in (y, sigma, per, sigma_x)
+    )
+    x = [x] * count if column_keys(x) else x
+    lists = {"x": x, "y": y, "sigma": sigma, "per": per, "sigma_x": sigma_x}
     for name, given in lists.items():
         check_list(name, given, count)
     if len({errors is None for errors in sigma}) > 1:
@@ -82,7 +92,7 @@ def slots_of(
     return slots
 
 
-def formula_shape(given: Given, known: Collection[str]) -> Shape:
+def formula_shape(given: Given, known: Collection[str], compiled: bool = True) -> Shape:
     if given.per is not None:
         raise TypeError(
             "per is for functions; in a formula write a[run], where run is a column of x"
@@ -93,7 +103,7 @@ def formula_shape(given: Given, known: Collection[str]) -> Shape:
     wanted = [label for name, (_, label) in parts.items() if label and not member_name(name)]
     labels = find_columns(list(dict.fromkeys(wanted)), given.x) if wanted else {}
     plain = [name for name, (_, label) in parts.items() if label is None]
-    columns = find_columns(plain, given.x, known, (given.y, given.sigma))
+    columns = find_columns(plain, given.x, known, (given.y, given.sigma, *given.in_y))
     for name, (family, label) in parts.items():
         if label is not None and (family in columns or family in (keys or ["x"])):
             raise ValueError(
@@ -110,8 +120,17 @@ def formula_shape(given: Given, known: Collection[str]) -> Shape:
             f"the formula uses none of the data ({listing(keys or ['x'])}), so all of "
             f"{listing(slots)} would be parameters; use those names, or give x as named columns"
         )
-    program = build_program(formula, list(columns), list(slots))
+    if given.complex_y is not None:
+        columns[PART] = which_part(given.y.ndim)
+    program = build_program(formula, list(columns), list(slots)) if compiled else None
     return Shape(tuple(slots.values()), labels, columns, program)
+
+
+def formula_curve(given: Given, shape: Shape) -> Curve:
+    columns = {name: values for name, values in shape.columns.items() if name != PART}
+    y, part = (given.y, None) if given.complex_y is None else (given.complex_y, 0)
+    like = y if unit_of(y) is not None or hasattr(y, "dims") else None
+    return Curve(given.model, columns, tuple(columns), like=like, part=part)
 
 
 def labels_per(per: Any, x: Any) -> dict[str, Any]:
@@ -141,8 +160,17 @@ def function_shape(given: Given, p0: Any) -> Shape:
 def read_parameters(
     names: tuple[str, ...], families: dict[str, Family], p0: Any, constraints: tuple[Any, ...]
 ) -> Parameters:
-    """Lists of starts or bounds may have one entry for each family, as a function has them."""
-    outline = list(dict.fromkeys(split_member(name)[0] for name in names))
+    """The model's, and then those that ties bring in. Lists of starts or bounds may have one entry
+    for each family, as a function has them."""
+    if constraints[1] and (more := brought_in(constraints[1], {*names, *families})):
+        own = list(dict.fromkeys([name.partition("[")[0] for name in names]))
+        for keys in (names, own):
+            if isinstance(p0, list | tuple | np.ndarray) and len(p0) == len(keys):
+                p0 = dict(zip(keys, p0, strict=True))
+        names += more
+    if not families:
+        return Parameters(names, p0, *constraints)
+    outline = list(dict.fromkeys([name.partition("[")[0] for name in names]))
     fixed, tied, bounds, priors = constraints
     if len(outline) < len(names):
         if isinstance(p0, list | tuple | np.ndarray) and len(p0) == len(outline):

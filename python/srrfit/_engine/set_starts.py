@@ -17,7 +17,17 @@ from .._input.parameters import Parameters
 from .._models.function import FunctionModel
 from .._models.sets import SetModel, SetsModel
 from .._models.sources import ProgramModel
-from .._native import CONVERGED, Floats, Integers, Mask, Members, Options, Workspace, runs_test
+from .._native import (
+    CONVERGED,
+    Floats,
+    Integers,
+    Mask,
+    Members,
+    Options,
+    Workspace,
+    count_errors,
+    runs_test,
+)
 from .tasks import Outcome, Problem, refit, solve
 
 _PILOTS, _JUDGES = 5, 16  # cells that propose values, and cells on which proposals are compared
@@ -117,8 +127,12 @@ class Search:
             sigma = np.full(data.n_given, np.inf)
             sigma[data.as_given().used()] = np.linalg.norm(data.covariance_root, axis=0)
             data = Observations(data.restore(data.y).ravel(), sigma, True)
+        if problem.options.counts:
+            rough = count_errors(abs(data.y), data.y)[1]
+            data = data._replace(sigma=np.where(data.used(), rough, np.inf))
         self.data = data._replace(sigma=np.broadcast_to(data.sigma, len(data.y)))
         self.model, self.parameters = model, problem.parameters
+        self.counts = problem.options.counts  # whose residuals have no even signs
         self.effort, self.robust = max(0, problem.options.search), problem.options.robust
         self.wanted = self.parameters.lacks_start() | (
             self.parameters.is_free() & (self.effort > 0)
@@ -297,7 +311,9 @@ class Search:
         )
         tested = runs_test(z)
         is_exact = np.linalg.norm(z) < 1e-7 * np.linalg.norm(sizes)
-        return tested is not None and tested[2] < _PLAIN_STRUCTURE and not is_exact
+        return (
+            not self.counts and tested is not None and tested[2] < _PLAIN_STRUCTURE and not is_exact
+        )
 
 
 def _margin(cell: Cell) -> float:

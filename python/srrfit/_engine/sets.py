@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from .._input.containers import unit_of
 from .._input.data import Observations, as_floats, image_shape, needs_chunks, observe
 from .._input.labels import (
     Labelled,
@@ -28,7 +27,15 @@ from .._native import FROM_SOURCE, Floats, Options
 from .functions import check_jacobian, function_problem
 from .record import Record, record_of
 from .set_chunks import solve_in_chunks
-from .set_input import Given, Shape, formula_shape, function_shape, named_in, read_parameters
+from .set_input import (
+    Given,
+    Shape,
+    formula_curve,
+    formula_shape,
+    function_shape,
+    named_in,
+    read_parameters,
+)
 from .set_starts import solve_from_any_start
 from .tasks import Curve, DataSet, Problem
 
@@ -61,6 +68,8 @@ def solve_sets(
             shapes.append(_shape(one, known, None if how.is_list else p0, how))
     pairs = list(zip(given, shapes, strict=True))
     if any(needs_chunks((g.y, g.sigma, *s.columns.values(), *s.labels.values())) for g, s in pairs):
+        if any(one.complex_y is not None for one in given):
+            raise TypeError("complex data cannot go with Dask arrays; compute them")
         if not all(shape.program for shape in shapes):
             raise TypeError("Dask arrays need the models as formulas; for a function, compute them")
         return solve_in_chunks(pairs, how, p0, constraints, nan_policy, options)
@@ -82,6 +91,8 @@ def solve_sets(
     if data.covariance_root is not None:
         check_count(len(names))
     curve = how._replace(model=None if how.is_list else given[0].model, sets=sets)
+    if options.counts:
+        data.check_counts()
     problem = Problem(SetsModel(called), data, parameters, options, curve)
     return _solve_traced(problem, called) or _solve_called(problem, called)
 
@@ -125,14 +136,16 @@ def _read_set(
         model, data = read_formula_rows(
             shape.program, shape.columns, given.y, sigma, nan_policy, count
         )
-        like = None if unit_of(given.y) is None else given.y
-        curve = Curve(given.model, shape.columns, tuple(shape.columns), like=like)
+        curve = formula_curve(given, shape)
     else:
         spread = [slot.by is not None for slot in shape.slots]
-        jac = how.jac and PerDatum(how.jac, spread, extent)
-        curve = Curve(PerDatum(given.model, spread, extent), given.x, (), jac, how.trace)
+        own = extent if given.complex_y is None else extent[1:]
+        jac = how.jac and PerDatum(how.jac, spread, own)
+        curve = Curve(PerDatum(given.model, spread, own), given.x, (), jac, how.trace)
         first = parameters.subset(members.in_rows([0]).table()[0])
-        problem, model = function_problem(curve, given.y, sigma, first, nan_policy, Options())
+        problem, model = function_problem(
+            curve, given.y, sigma, first, nan_policy, Options(), complex_y=given.complex_y
+        )
         data, curve = problem.data, problem.curve._replace(model=given.model, jac=how.jac)
     data = without_unlabelled(data, labels, nan_policy)
     if how.is_list:

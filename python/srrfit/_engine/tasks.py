@@ -29,6 +29,7 @@ class Curve(NamedTuple):
     like: Any = None  # y, if it has a unit or named axes
     sets: tuple[DataSet, ...] = ()  # of a global fit, each with a curve of its own
     is_list: bool = False  # whether those were given as a list
+    part: int | None = None  # for complex data, that which is predicted: 0 is the real one
 
 
 class DataSet(NamedTuple):
@@ -54,6 +55,17 @@ class Problem(NamedTuple):
     options: Options
     curve: Curve = Curve()
     prior_unit: float = 0.0  # until a fit has found it
+    has_x_errors: bool = False  # the model is then a stand-in, whose residuals are distances
+
+    @property
+    def sets(self) -> tuple[DataSet, ...]:
+        """A plain fit has one."""
+        shape = self.data.shape or (self.data.n_given,)
+        return self.curve.sets or (DataSet(self.curve, (), {}, shape),)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.data.weighted or self.options.counts
 
     @property
     def has_rows(self) -> bool:
@@ -67,7 +79,7 @@ class Problem(NamedTuple):
         """The array into which sweeps write the residuals, and whether the model is linear."""
         residuals = np.empty(len(self.data.y)) if self.has_rows and self.in_memory else None
         work.set_data(self.data.y, self.data.sigma, NOTHING if residuals is None else residuals)
-        return residuals, self.model.attach(work)
+        return residuals, self.model.attach(work) and not self.options.counts
 
     @np.errstate(all="ignore")
     def name_bad_number(self) -> None:
@@ -83,6 +95,8 @@ def solve(problem: Problem) -> Outcome:
 def solve_in(work: Workspace, problem: Problem, residuals: Floats | None, linear: bool) -> Outcome:
     if problem.options.robust and problem.data.covariance_root is not None:
         raise ValueError("robust weights need independent data; give sigma as N values")
+    if problem.options.counts:
+        problem.data.check_counts()
     status, cycles, remarks = _fit(work, problem, linear)
     if status == codes.BAD_START:
         problem.name_bad_number()
@@ -102,9 +116,11 @@ def refit(problem: Problem) -> Outcome | None:
 
 
 def evaluate(problem: Problem, values: Floats) -> tuple[Floats | None, float]:
-    """The residuals and the plain chi2 at these values; chi2 is NaN if they are not finite."""
+    """The residuals and chi2 at these values, without robust weights; NaN if not finite."""
     held = Parameters(problem.parameters.names).starting_at(values, np.arange(len(values)))
-    outcome = refit(problem._replace(parameters=held, options=Options()))
+    outcome = refit(
+        problem._replace(parameters=held, options=Options(counts=problem.options.counts))
+    )
     return (outcome.residuals, outcome.solution.chi2) if outcome else (None, math.nan)
 
 
@@ -186,7 +202,9 @@ def _drive(work: Workspace, problem: Problem, label: str, unit: str, total: int 
     return status, cycles, remarks
 
 
-def progress_bar(label: str, unit: str, total: int | None, shown: bool = True) -> Any:
+def progress_bar(label: str, unit: str, total: int | None, shown: bool | None = True) -> Any:
+    """With None it is shown once the work has taken a while, unless the output is to a file."""
     from tqdm.auto import tqdm  # noqa: PLC0415 (slow to import, and seldom needed)
 
-    return tqdm(desc=label, unit=unit, total=total, disable=not shown, leave=False, miniters=0)
+    when = {"disable": None, "delay": 2} if shown is None else {"disable": not shown}
+    return tqdm(desc=label, unit=unit, total=total, leave=False, miniters=0, **when)

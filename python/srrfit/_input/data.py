@@ -49,7 +49,7 @@ def as_floats(values: Any, name: str) -> Floats:
     except (TypeError, ValueError, OverflowError) as error:
         raise TypeError(f"{name} must be an array of real numbers: {error}") from None
     if array.dtype.kind == "c":
-        raise TypeError(f"{name} is complex; fit its real and imaginary parts as separate data")
+        raise TypeError(f"{name} is complex; give real numbers here")
     if array.dtype != FLOAT:
         kind = "None" if values is None else f"values of type {array.dtype}"
         raise TypeError(f"{name} must hold real numbers, not {kind}")
@@ -120,6 +120,9 @@ class Observations(NamedTuple):
         table = bits[: len(bits) // 1021 * 1021].reshape(-1, 1021)  # sums are faster than a CRC
         return zlib.crc32(np.concatenate([table.sum(0), table.sum(1), bits[table.size :]]).data)
 
+    def y_checksum(self) -> int:
+        return zlib.crc32(self.y.data) if len(self.y) <= 512 else int(self.y.view(np.uint64).sum())
+
     def check(self) -> None:
         """Raise for the first datum that cannot be used."""
         for index in np.flatnonzero(~(self.sigma >= 1e-308))[:1]:
@@ -132,6 +135,13 @@ class Observations(NamedTuple):
                 f"{place} is {value:g}, {cause}; give a positive value, or inf to leave it out"
             )
         self.check_finite("y", self.y)
+
+    def check_counts(self) -> None:
+        for index in np.flatnonzero((self.y < 0) & self.used())[:1] if len(self.y) else ():
+            raise ValueError(
+                f"y[{self.row(index)}] is {self.y[index]:g}, but counts cannot be negative; "
+                "fit the raw counts, with any background in the model"
+            )
 
     def check_finite(self, name: str, values: Floats) -> None:
         """Raise for the first value in a used row that is NaN or infinite."""

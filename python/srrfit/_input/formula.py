@@ -5,6 +5,7 @@ import keyword
 import math
 import re
 from collections.abc import Callable
+from itertools import accumulate, pairwise
 from typing import NoReturn
 
 from .._errors import suggestion
@@ -24,7 +25,8 @@ _RESERVED = {
 }
 # These are functions only where they are called, since people name parameters after them.
 _SPECIAL = ("erfcx", "gamma", "lgamma", "expit", "lambertw", "j0", "j1", "i0", "i1", "sinc", "sign")
-FUNCTIONS = _RESERVED | {name: name for name in (*_SPECIAL, "heaviside", *SHAPES)}
+_PARTS = ("real", "imag", "conj", "angle")
+FUNCTIONS = _RESERVED | {name: name for name in (*_SPECIAL, *_PARTS, "heaviside", *SHAPES)}
 _OPERATORS: dict[type, str] = {
     ast.Add: "add",
     ast.Sub: "subtract",
@@ -43,17 +45,26 @@ _OPERATORS: dict[type, str] = {
     ast.BitOr: "logical_or",
 }
 _TOKEN = re.compile(
-    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)|(?P<name>[^\W\d]\w*(?:\[[^\[\]]+\])?)"
+    r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?:j\b)?)"
+    r"|(?P<name>[^\W\d]\w*(?:\[[^\[\]]+\])?)"
     r"|(?P<operator>\*\*|[<>=!]=|[-+*/^(),<>&|−×·])|(?P<other>\S)"
 )
 _SPELLINGS = {"^": "**", "−": "-", "×": "*", "·": "*"}
 _REFUSALS = {
     ".": "attribute access is not allowed; write exp(x), not np.exp(x)",
     "[": "indexing is not allowed, but for labels as in a[run]; group terms with round brackets",
-    "=": "give only the right-hand side",
+    "=": "an equals sign is not allowed here",
     **dict.fromkeys("'\"", "strings are not allowed"),
 }
 _WIDTH = 3  # each token is given to ast in this many characters, so an offset tells the token
+
+
+def sides_of(text: str) -> tuple[str | None, str]:
+    """The right side keeps its place, so that a message can point at a character."""
+    for sign in re.finditer(r"`[^`]*`|\[[^\[\]]*\]|((?<![<>=!])=(?!=))", text):
+        if sign[1]:
+            return text[: sign.start()].strip(), " " * sign.end() + text[sign.end() :]
+    return None, text
 
 
 class Formula:
@@ -84,6 +95,26 @@ class Formula:
             else:
                 stack.append(program.constant(step))
         return stack[0]
+
+    def terms(self) -> list[str]:
+        """The text of each term that is added or subtracted."""
+        tokens = self._tokens
+        while True:
+            depths = list(accumulate((t[0] == "(") - (t[0] == ")") for t in tokens))
+            if len(tokens) == 1 or 0 in depths[:-1]:
+                break
+            tokens = tokens[1:-1]  # brackets round the whole
+        cuts = [0]
+        for k, (before, token) in enumerate(pairwise(tokens), 1):
+            if depths[k] == 0 and token.lastgroup == "operator" and token[0][0] in "<>=!&|":
+                return [self.text.strip()]
+            follows_value = before.lastgroup != "operator" or before[0] == ")"
+            if depths[k] == 0 and token[0] in ("+", "-", "−") and follows_value:
+                cuts.append(k)
+        spans = (
+            self.text[tokens[a].start() : tokens[b - 1].end()] for a, b in pairwise([*cuts, 0])
+        )
+        return [re.sub(r"^\+ ?|(?<=^[-−]) ", "", " ".join(span.split())) for span in spans]
 
     def _refuse(self, token: int, cause: str) -> NoReturn:
         at = self._tokens[token].start() if token < len(self._tokens) else len(self.text)
@@ -142,6 +173,8 @@ class Formula:
             if depth > MAX_DEPTH:
                 self._refuse_depth(index)
             if isinstance(node, ast.Name):
+                if self._tokens[index].lastgroup == "number" and self._tokens[index][0][-1] == "j":
+                    self._steps.append(BUILDERS["imaginary"])
                 self._steps.append(self._leaf(index))
             else:
                 name, operands = self._operation(node, index)
@@ -156,9 +189,9 @@ class Formula:
             if name in _RESERVED:
                 self._refuse(index, f"{name} is a function; write {name}(...)")
             return f"{name}[{label.strip()}]" if bracket else name
-        if not math.isfinite(float(token.group())):
+        if not math.isfinite(number := float(token.group().removesuffix("j"))):
             self._refuse(index, "this number is too large")
-        return float(token.group())
+        return number
 
     def _operation(self, node: ast.expr, index: int) -> tuple[str, list[ast.expr]]:
         if isinstance(node, ast.BinOp):

@@ -5,12 +5,13 @@ from collections.abc import Callable
 from functools import partial
 
 from .._native import OP, OPERAND_COUNTS, Program
+from .complex_numbers import COMPLEX_OP
 
 Builder = Callable[..., int]
 
 
 def _direct(name: str) -> Builder:
-    operation = OP[name]
+    operation = (OP | COMPLEX_OP)[name]
     return lambda program, *operands: program.emit(operation, *operands)
 
 
@@ -87,6 +88,8 @@ SHAPES: dict[str, tuple[int, Builder]] = {
 # By numpy's names, with the number of operands.
 BUILDERS: dict[str, tuple[int, Builder]] = {
     **{name: (n, _direct(name)) for name, n in zip(OP, OPERAND_COUNTS, strict=True) if n},
+    **{name: (1, _direct(name)) for name in COMPLEX_OP},
+    "conjugate": (1, _direct("conj")),
     "absolute": (1, _direct("abs")),
     "fabs": (1, _direct("abs")),
     "float_power": (2, _direct("power")),

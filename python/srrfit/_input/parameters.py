@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
 from types import MappingProxyType
@@ -15,6 +15,7 @@ import numpy as np
 
 from .._errors import suggestion, warn
 from .._native import MAX_PARAMETERS, Floats, Integers, Mask, Program, settle, with_names
+from .complex_numbers import in_real_terms
 from .containers import unit_of
 from .data import as_floats
 from .formula import Formula
@@ -73,6 +74,17 @@ def index_of(names: Sequence[str], key: object, argument: str) -> int:
         return int(key)
     raise ValueError(
         f"{argument} names {key!r}, which is not a parameter; {suggestion(key, names)}"
+    )
+
+
+def brought_in(tied: Any, known: Collection[str]) -> tuple[str, ...]:
+    """The new parameters in some ties. One that only renames a parameter is taken for a slip."""
+    texts = [t for t in tied.values() if isinstance(t, str)] if hasattr(tied, "values") else []
+    texts = [text for text in texts if text not in known]
+    uses = Counter(name for text in texts for name in Formula(text).names)
+    slips = {text.strip() for text in texts if uses[text.strip()] == 1}
+    return tuple(
+        n for n in uses if n not in known and n not in slips and n != "pi" and "[" not in n
     )
 
 
@@ -289,7 +301,7 @@ class Parameters:
             self.ties[self.names[j]] = text
         for name in self.ties:
             program = Program()
-            program.finish(self._emit_tie(program, name, (), {}) or 0)
+            program = in_real_terms(program, self._emit_tie(program, name, (), {}) or 0)
             self.tie_programs.append((self.places[name], program))
 
     def _emit_tie(

@@ -55,6 +55,21 @@ def parameter_names(function: Callable[..., Any], p0: Any) -> tuple[str, ...]:
     return tuple(names)
 
 
+class WithMore:
+    """A function, or its jac, that passes over the parameters beyond its own."""
+
+    def __init__(self, function: Callable[..., Any], count: int, is_jac: bool = False) -> None:
+        self.function, self.count, self.is_jac = function, count, is_jac
+        self.__name__ = getattr(function, "__name__", "")
+
+    def __call__(self, x: Any, *parameters: Any) -> Any:
+        result = self.function(x, *parameters[: self.count])
+        if not self.is_jac:
+            return result
+        own = np.reshape(result, (-1, self.count))
+        return np.pad(own, [(0, 0), (0, len(parameters) - self.count)])
+
+
 class FunctionModel(CallbackModel):
     as_given = writes_to_x = False
     kept: Mask | None = None  # the rows that x has, if it had to be cut

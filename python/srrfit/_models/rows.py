@@ -7,6 +7,7 @@ import numpy as np
 
 from .._input.arguments import has_nan
 from .._input.columns import as_column, label, stack_columns
+from .._input.complex_numbers import PART, in_real_terms
 from .._input.containers import is_masked
 from .._input.data import Observations, as_floats, image_shape, observe, per_datum
 from .._input.formula import Formula
@@ -85,7 +86,8 @@ def build_program(formula: Formula, columns: Sequence[str], parameters: Sequence
             return program.column(columns.index(name))
         return program.parameter(places[name]) if name in places else None
 
-    return program.finish(formula.emit(program, node_for))
+    part = node_for(PART) if PART in columns else None
+    return in_real_terms(program, formula.emit(program, node_for), part)
 
 
 class FormulaModel(ProgramModel):

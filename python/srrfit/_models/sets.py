@@ -70,6 +70,7 @@ class SetsModel(CallbackModel):
         for k, (model, members, _) in enumerate(self.sets):
             assert isinstance(model, ProgramModel)
             work.set_members(members)
+            model.prepare(work)
             linear &= work.add_set(k, len(self.sets), self.starts[k], model.program, model.columns)
         return linear
 

@@ -137,7 +137,11 @@ class ProgramModel(Model):
         self.columns = columns
         self.n_parameters = n_parameters
 
+    def prepare(self, work: Workspace) -> None:
+        """Give the workspace whatever goes with its next formula."""
+
     def attach(self, work: Workspace) -> bool:
+        self.prepare(work)
         return work.set_formula(self.program, self.n_parameters, self.columns)
 
     def table(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats]:

@@ -13,6 +13,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .._input.columns import stack_columns
+from .._input.complex_numbers import COMPLEX_OP, in_real_terms
 from .._input.data import FLOAT
 from .._input.operations import BUILDERS
 from .._native import OP, Floats, Program
@@ -20,7 +21,14 @@ from .sources import ProgramModel
 
 MAX_INSTRUCTIONS = 50_000  # a function that loops over the data in Python is better called back
 MAX_COLUMN_BYTES = 2**31  # of the arrays that a trace keeps, beyond its first few
-_FUNCTIONS = {np.where: "where", np.sinc: "sinc", np.i0: "i0", np.real: "positive"}
+_FUNCTIONS = {
+    np.where: "where",
+    np.sinc: "sinc",
+    np.i0: "i0",
+    np.real: "real",
+    np.imag: "imag",
+    np.angle: "angle",
+}
 
 
 class Untraceable(BaseException):
@@ -64,6 +72,13 @@ class Recorder(Program):
         if id(operand) in self.met:
             return self.met[id(operand)]
         array = operand if kind is np.ndarray else self._array_of(operand)
+        if array.dtype.kind == "c":
+            imaginary = self.emit(COMPLEX_OP["imaginary"], self.node(array.imag))
+            return (
+                self.emit(OP["add"], self.node(array.real), imaginary)
+                if array.real.any()
+                else imaginary
+            )
         if array.dtype.kind not in "fiub":
             self.refuse()
         if array.shape != self.shape or array.ndim != 1:
@@ -88,11 +103,14 @@ class Recorder(Program):
 
     def value_of(self, node: int) -> Any:
         """At the point of the trace: one number if it is the same in every row."""
-        program = Program()
-        program.code, program.constants = self.code[: 4 * node + 4], self.constants
-        columns = stack_columns(self.columns, math.prod(self.shape))
-        model = ProgramModel(program, columns, len(self.point))
-        values = model.table(np.array(self.point), False)[0]
+        columns, parts = stack_columns(self.columns, math.prod(self.shape)), []
+        for part in ("real", "imag"):
+            program = Program()
+            program.code, program.constants = self.code[: 4 * node + 4], self.constants
+            program = in_real_terms(program, program.emit(COMPLEX_OP[part], node))
+            model = ProgramModel(program, columns, len(self.point))
+            parts.append(model.table(np.array(self.point), False)[0])
+        values = parts[0] + 1j * parts[1] if parts[1].any() else parts[0]
         return values[0] if (values == values[0]).all() else values.reshape(self.shape)
 
 
@@ -213,9 +231,9 @@ class Symbol:
             return -self.as_number()
         return Term(self.recorder, self.recorder.emit(OP["negative"], self.node))
 
-    @property
-    def real(self) -> Any:
-        return self
+    real: Any = property(_method("real", np.real))
+    imag: Any = property(_method("imag", np.imag))
+    conj = conjugate = _method("conj", np.conj)
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):  # numpy and pandas ask about their protocols

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._input.columns import stack_columns
+from .._input.complex_numbers import in_real_terms
 from .._input.data import as_floats
 from .._input.operations import BUILDERS
 from .._native import NOTHING, OP, Floats, Program, iterates
@@ -42,15 +43,15 @@ def _record(
         result = call(symbols)
         if recorder.spoiled or type(result) not in (Term, Parameter):
             return None
-        recorder.finish(recorder.node(result))
-        if _COMPARISONS.intersection(recorder.code[::4]) and iterates(recorder, len(symbols)):
+        root, program = recorder.node(result), Program()  # without the copies of the columns
+        program.code, program.constants = recorder.code, recorder.constants
+        program = in_real_terms(program, root)
+        if _COMPARISONS.intersection(program.code[::4]) and iterates(program, len(symbols)):
             recorder.refuse()
     except (Exception, Untraceable):  # a fault of its own shows again when it gets numbers
         return None
     finally:
         recorder.over = True
-    program = Program()  # without the recorder's copies of the columns
-    program.code, program.constants = recorder.code, recorder.constants
     return ProgramModel(
         program, stack_columns(recorder.columns, math.prod(recorder.shape)), len(symbols)
     )

@@ -31,3 +31,6 @@ FROM_DERIVATIVES, FROM_ROWS = map(SUPPLIES.index, ("derivatives", "rows"))
 NEEDS_DERIVATIVES, NEEDS_TIME = map(_names("request").index, ("derivatives", "time"))
 ENDS = _names("end")
 SHORTEST = ROUNDINGS.index("shortest")
+PENDING, FITTED, DOUBTFUL, FAILED = map(
+    _names("verdict").index, ("pending", "fitted", "doubtful", "failed")
+)

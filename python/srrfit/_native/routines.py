@@ -11,6 +11,8 @@ from .matrices import Floats, Mask
 robust_weights: Callable[[int, float, Floats], Floats] = core.robust_weights
 # Student's t for a confidence and dof, or the normal factor if sigma is absolute.
 coverage_factor: Callable[[float, int, bool], float] = core.coverage_factor
+# Of counts and their means: each share of the deviance, and a sigma for a rough fit.
+count_errors: Callable[[Floats, Floats], tuple[Floats, Floats]] = core.count_errors
 
 
 def require_room(n_parameters: int, n_rows: int = 0, columns: int = 0) -> None:

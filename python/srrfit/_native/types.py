@@ -20,6 +20,7 @@ class Options(NamedTuple):
     robust: int = 0
     method: int = 0
     max_cycles: int = 0  # 0 leaves it to the solver
+    counts: bool = False  # the noise is Poisson's
     progress: bool = False
     search: int = 0  # the effort; 0 searches where a start is missing, and -1 never
 
@@ -73,6 +74,7 @@ class Solution(NamedTuple):
     prior_unit: float = 1.0  # what stood in for sigma beside the priors
     on_kink: bool = False
     searched: bool = False
+    last_digits: Floats | None = None  # of the size at which each value was rounded, or 0
 
     @property
     def is_grouped(self) -> bool:

@@ -89,6 +89,11 @@ class Workspace:
         self._held.append(codes)
         core.set_members(self.handle, members.base, members.indices, codes)
 
+    def set_x_errors(self, y: Floats, sigma: Floats, sigma_x: Floats, residuals: Floats) -> None:
+        """Those of the next formula. The matrices are in Fortran order."""
+        self._held += y, sigma, sigma_x, residuals
+        core.set_x_errors(self.handle, y, sigma, sigma_x, residuals.ravel("F"))
+
     def add_set(
         self, place: int, count: int, first: int, program: Program, columns: Floats
     ) -> bool:
@@ -132,7 +137,7 @@ class Workspace:
         self, rounding: int, limits: Floats, supply: int, weighted: bool, options: Options
     ) -> None:
         """rounding is its method, or -1 for a fit."""
-        core.new_task(self.handle, rounding, limits.T, supply, weighted, *options[:5])
+        core.new_task(self.handle, rounding, limits.T, supply, weighted, *options[:6])
 
     def add_tie(self, index: int, program: Program) -> None:
         core.add_tie(self.handle, index, program.code, program.constants)
@@ -200,11 +205,13 @@ class Workspace:
         m, solved, n_null = self._shape
         found = core.get_solution(self.handle, m, max(solved, 0), n_null)
         matrices = map(self.shelved, (1, 2, 3)) if solved < 0 else found[5:8]
-        return Solution._make((*found[:5], None, *matrices, *found[8:]))
+        return Solution._make((*found[:5], None, *matrices, *found[8:], None))
 
     def rounded(self, fit: Solution) -> Solution:
-        values, chi2, dse, p_value = core.get_rounded(self.handle, len(fit.values))
-        return fit._replace(values=values, chi2=chi2, dse=dse, p_value=p_value)
+        values, last_digits, chi2, dse, p_value = core.get_rounded(self.handle, len(fit.values))
+        return fit._replace(
+            values=values, last_digits=last_digits, chi2=chi2, dse=dse, p_value=p_value
+        )
 
     def may_fail(self) -> bool:
         """Whether the point asked for is a mere try, at which the model may raise."""

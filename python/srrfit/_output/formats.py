@@ -8,11 +8,11 @@ import re
 import textwrap
 import unicodedata
 from collections.abc import Callable, Sequence
-from decimal import Decimal
 
+from .._analysis.notation import Written, place_for, written
 from .._engine.record import Record
 from .._input.options import choose
-from .report import Report, Row, describe, place_of
+from .report import Report, Row, describe
 
 
 def render(fit: Record, format: str, full: bool = False) -> str:
@@ -20,44 +20,70 @@ def render(fit: Record, format: str, full: bool = False) -> str:
     return FORMATS[format](describe(fit, full or format == "csv"))
 
 
-def _error_text(error: float) -> str:
-    return "" if error == 0 or math.isnan(error) else f"{error:.1e}"
+def _error(error: float) -> Written:
+    if error == 0 or not math.isfinite(error):
+        return Written("inf" if error == math.inf else "")
+    return written(error, 0, place_for(error))
 
 
-def _table(report: Report) -> list[list[str]]:
+def _table(
+    report: Report, number: Callable[[Written], str] = str, text: Callable[[str], str] = str
+) -> list[list[str]]:
     """The header and the rows, with remarks only if there are any."""
-    table = [["parameter", "value", f"{report.level} uncertainty", "sensitivity", "remark"]]
+    header = (
+        "parameter",
+        f"value ± {report.level} uncertainty",
+        "standard error",
+        "sensitivity",
+        "remark",
+    )
+    table = [list(map(text, header))]
     for row in report.rows:
-        name = " ".join(row.name.splitlines())
-        errors = _error_text(row.uncertainty), _error_text(row.sensitivity)
-        table.append([name, row.value, *errors, row.remark])
+        numbers = row.shown, _error(row.stderr), _error(row.sensitivity)
+        table.append(
+            [text(" ".join(row.name.splitlines())), *map(number, numbers), text(row.remark)]
+        )
     return table if any(row.remark for row in report.rows) else [row[:-1] for row in table]
+
+
+def in_columns(rows: list[list[str]], left: int | None = None, rule: bool = False) -> list[str]:
+    """Lines in which all the columns, or the first so many, are flush left."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows = [rows[0], *[["-" * width for width in widths]] * rule, *rows[1:]]
+    sides = ["<" if left is None or k < left else ">" for k in range(len(widths))]
+    return ["   ".join(map("{:{}{}}".format, row, sides, widths)).rstrip() for row in rows]
 
 
 def as_text(report: Report) -> str:
     table = _table(report)
-    whole = [len(re.split("[.e]", row[1])[0]) for row in table[1:]]
-    for row, width in zip(table[1:], whole, strict=True):  # line up the decimal points
-        row[1] = " " * (max(whole) - width) + row[1]
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    table.insert(1, ["-" * width for width in widths])
-    lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in table]
+    for k in (1, 2, 3):  # line up the decimal points
+        whole = [len(re.split("[.e ]", row[k])[0]) for row in table[1:]]
+        widest = max(whole)
+        for row, width in zip(table[1:], whole, strict=True):
+            row[k] = " " * (widest - width) + row[k]
     notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in report.notes]
-    return "\n".join([*report.heading, "", *lines, "", *notes])
+    return "\n".join(
+        [*report.heading, "", *in_columns(table, rule=True), "", report.quality, *notes]
+    )
 
 
 def _markdown(text: str) -> str:
     return re.sub(r"([\\`*_\[\]|~$#!])", r"\\\1", html.escape(text, quote=False))
 
 
+def markdown_table(cells: list[list[str]]) -> str:
+    """The first column, and any of remarks, are flush left."""
+    sides = [":--" if k == 0 or name == "remark" else "--:" for k, name in enumerate(cells[0])]
+    header, *rows = ([_markdown(cell) for cell in row] for row in cells)
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, sides, *rows])
+
+
 def as_markdown(report: Report) -> str:
-    table = [[_markdown(cell) for cell in row] for row in _table(report)]
-    table.insert(1, [":--", "--:", "--:", "--:", ":--"][: len(table[0])])
     return "\n\n".join(
         [
             *map(_markdown, report.heading),
-            "\n".join(f"| {' | '.join(row)} |" for row in table),
-            "\n".join(f"- {_markdown(note)}" for note in report.notes),
+            markdown_table(_table(report)),
+            "\n".join(f"- {_markdown(note)}" for note in (report.quality, *report.notes)),
         ]
     )
 
@@ -74,24 +100,26 @@ def as_html(report: Report) -> str:
             f"<table>\n<thead><tr>{line('th', header)}</tr></thead>\n<tbody>",
             *(f"<tr>{line('td', row)}</tr>" for row in rows),
             "</tbody>\n</table>",
+            line("p", [report.quality]),
             f"<ul>{line('li', report.notes)}</ul>\n</div>",
         ]
     )
 
 
-def _inert(text: str) -> str:
+def inert(text: str) -> str:
     """A spreadsheet would run a cell that starts like a formula."""
     return "'" + text if text.lstrip()[:1] in tuple("=+-@") or text[:1] in tuple("\t\r") else text
 
 
-def as_csv(report: Report) -> str:
-    def line(cells: Sequence[object]) -> str:
-        output = io.StringIO()
-        csv.writer(output).writerow(cells)  # which quotes only the line ends that it writes itself
-        return output.getvalue().removesuffix("\r\n")
+def csv_line(cells: Sequence[object]) -> str:
+    output = io.StringIO()
+    csv.writer(output).writerow(cells)  # which quotes only the line ends that it writes itself
+    return output.getvalue().removesuffix("\r\n")
 
-    rows = ([_inert(row.name), *row[1:5], row.remark] for row in report.rows)
-    return "\n".join(map(line, [Row._fields, *rows]))
+
+def as_csv(report: Report) -> str:
+    rows = ([inert(row.name), *row[1:5], row.remark] for row in report.rows)
+    return "\n".join(map(csv_line, [Row._fields[:-1], *rows]))
 
 
 _LATEX = {
@@ -99,6 +127,7 @@ _LATEX = {
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}", "*": "{*}", '"': "''"},
     **{"°": r"$^\circ$", "µ": r"$\mu$", "−": "$-$", "×": r"$\times$", "·": r"$\cdot$"},
+    "±": r"$\pm$",
 }
 _GREEK_CAPITALS = ("gamma", "delta", "theta", "lambda", "xi", "pi", "sigma", "upsilon", "phi")
 _GREEK_CAPITALS += ("psi", "omega")  # type: ignore[assignment]
@@ -132,33 +161,32 @@ def _latex(text: str) -> str:
     return "".join(map(_latex_character, text))
 
 
-def concise(value: str, uncertainty: float) -> str:
-    """4138.38758(270): the uncertainty, to two digits, in units of the value's last digit."""
-    number = Decimal(value)
-    last = int(number.as_tuple().exponent)
-    error = None
-    if 0 < uncertainty < math.inf:
-        error = Decimal(f"{uncertainty:.1e}")
-        last = min(last, place_of(float(error)) - 1)
-    leading = max(
-        number.adjusted() if number else last, last if error is None else error.adjusted()
-    )
-    exponent = leading if leading < -3 or leading > 6 or last > 0 else 0
-    text = f"{number.scaleb(-exponent):.{max(0, exponent - last)}f}"
-    if error is not None:
-        text += f"({error.scaleb(-last):.0f})"
-    return text + (rf" \times 10^{{{exponent}}}" if exponent else "")
+def _latex_number(number: Written) -> str:
+    parts = [r"\infty" if part == "inf" else rf"\num{{{part}}}" for part in number[:2] if part]
+    text = r" \pm ".join(parts)
+    if number.exponent:
+        text = rf"{f'({text})' if number.uncertainty else text} \times 10^{{{number.exponent}}}"
+    return text and f"${text}$"
 
 
 def as_latex(report: Report) -> str:
+    header, *rows = _table(report, _latex_number, _latex)
     lines = [f"% {_latex(line)}" for line in report.heading + report.notes]
-    lines += [r"\begin{tabular}{lrl}", r"\hline"]
-    lines += [rf"Parameter & Value ({_latex(report.level)} uncertainty) & \\", r"\hline"]
-    for row in report.rows:
-        value = concise(row.value, row.uncertainty) if row.value else r"\vdots"
-        lines.append(rf"{_latex(row.name)} & ${value}$ & {_latex(row.remark)} \\")
-    dse = next(note for note in report.notes if note.startswith("DSE"))
-    lines += [r"\hline", rf"\multicolumn{{3}}{{l}}{{{_latex(dse)}}} \\", r"\end{tabular}"]
+    lines.append("% For siunitx and booktabs; the next two lines let it compile without them.")
+    lines.append(r"\providecommand{\num}[1]{#1}")
+    lines.append(
+        "".join(rf"\providecommand{{\{at}rule}}{{\hline}}" for at in ("top", "mid", "bottom"))
+    )
+    lines += [rf"\begin{{tabular}}{{{'lrrrl'[: len(header)]}}}", r"\toprule"]
+    lines += [" & ".join(cell[0].upper() + cell[1:] for cell in header) + r" \\", r"\midrule"]
+    lines += [" & ".join(row) + r" \\" for row in rows]
+    quality = _latex(report.quality).replace("chi2", r"$\chi^2$").replace(_latex("R^2"), "$R^2$")
+    quality = quality.replace("= -", "= $-$")
+    lines += [
+        r"\bottomrule",
+        rf"\multicolumn{{{len(header)}}}{{l}}{{{quality}}} \\",
+        r"\end{tabular}",
+    ]
     return "\n".join(lines)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.record import Labels, Record, record_of
+from .._engine.record import Labels, Record, Summary, record_of
 from .._engine.set_input import slots_of
 from .._engine.tasks import Curve, DataSet, Outcome, Problem
 from .._input.data import UNIT_SIGMA, Observations
@@ -117,6 +117,10 @@ def _restore_families(model: dict[str, Any], names: tuple[str, ...]) -> dict[str
     return families
 
 
+def _part(entry: dict[str, Any]) -> int | None:
+    return 0 if _typed(entry.get("complex", False), bool) else None
+
+
 def _restore_set(entry: dict[str, Any], parameters: Parameters) -> DataSet:
     columns = tuple(_typed(name, str) for name in entry["columns"])
     slots = tuple(
@@ -129,7 +133,7 @@ def _restore_set(entry: dict[str, Any], parameters: Parameters) -> DataSet:
         formula and tuple(slots_of(Formula(formula), columns, indices).values()) != slots
     ):
         raise ValueError("a set has a name that is neither a parameter nor a column")
-    return DataSet(Curve(formula or None, columns=columns), slots, {}, (0,))
+    return DataSet(Curve(formula or None, columns=columns, part=_part(entry)), slots, {}, (0,))
 
 
 def _restore_curve(document: dict[str, Any], parameters: Parameters) -> Curve:
@@ -142,7 +146,7 @@ def _restore_curve(document: dict[str, Any], parameters: Parameters) -> Curve:
     formula = _typed(model["formula"], str) if model["kind"] == "formula" else None
     if formula is not None and not set(Formula(formula).names) <= {*names, *columns, "pi"}:
         raise ValueError("its formula has a name that is neither a parameter nor a column")
-    return Curve(formula, columns=columns, predicts=model["kind"] != "other")
+    return Curve(formula, columns=columns, predicts=model["kind"] != "other", part=_part(model))
 
 
 def _restore_factor(entry: dict[str, Any], size: int) -> Factor:
@@ -158,6 +162,14 @@ def _restore_factor(entry: dict[str, Any], size: int) -> Factor:
         raise ValueError("its linear factor is not a triangle")
     n_rows = _typed(entry["n_rows"], int)
     return Factor(triangles, n_rows, float(entry["lightest"]), float(entry["heaviest"]))
+
+
+def _restore_summary(entry: dict[str, Any] | None) -> Summary | None:
+    if entry is None:
+        return None
+    total, of_priors, constant = (float(entry[key]) for key in Summary._fields[:3])
+    x_range = entry["x_range"] and tuple(_array(entry["x_range"], 2).tolist())
+    return Summary(total, of_priors, constant, _typed(entry["digest"], str), x_range)
 
 
 def _restore(document: dict[str, Any]) -> Record:
@@ -190,6 +202,8 @@ def _restore(document: dict[str, Any]) -> Record:
         source=_typed(document["source"], str),
         notes=tuple(_typed(note, str) for note in document["notes"]),
         left_out=_typed(document["left_out"], int),
+        function=_typed(document["model"].get("function", ""), str),
+        summary=_restore_summary(document["model"].get("data")),
     )
     status = codes.STATUSES.index(document["status"])
     outcome = Outcome(solution, None, factor, status, _typed(document["cycles"], int))
@@ -200,4 +214,6 @@ def _restore(document: dict[str, Any]) -> Record:
     entry = rounding.pop("unrounded")
     before = fit.with_solution(values=_array(entry["values"], len(names)), **_quality(entry))
     before = before._replace(labels=labels._replace(notes=()))
+    if entry.get("rounded_at") is not None:
+        fit = fit.with_solution(last_digits=_array(entry["rounded_at"], len(names)))
     return fit._replace(before=before, rounding=rounding_options(**rounding))

@@ -1,86 +1,124 @@
-"""Figures of a fit, with matplotlib."""
+"""Figures of a fit, with matplotlib: which panels there are, and where."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from .._analysis.diagnostics import abscissa
-from .._analysis.predictions import predict
-from .._engine.record import Record, problem_for, with_residuals
+from .._analysis.diagnostics import abscissa_of, weighted_residuals
+from .._engine.record import Record, problem_for, residuals_in_y
+from .._engine.tasks import DataSet
+from .._engine.x_errors import shifts_at
 from .._errors import require
+from .._input.data import UNIT_SIGMA, Observations
 from .._input.options import choose
 from .._native import Floats, correlation_of
-from .marks import MODEL, literal, points
-from .set_plots import plot_sets
+from .images import draw_image
+from .marks import Rows, literal
+from .panels import Panel, spaced
+
+_MOST_SETS, _ACROSS = 12, 3  # beyond the first, some are picked
 
 
-def plot(fit: Record, kind: str) -> Any:
+def plot(fit: Record, kind: str, ax: Any, log: str | None, components: bool) -> Any:
     choose("kind", kind, ("fit", "residuals", "correlation"))
+    choose("log", log, (None, "x", "y", "xy"))
+    if (components and kind != "fit") or (log and kind == "correlation"):
+        raise ValueError(f"a plot of the {kind} takes no {'components' if components else 'log'}")
     pyplot = require("matplotlib.pyplot", "plot", "a plot")
+    given = None if ax is None else list(np.ravel(np.array(ax, object)))
     if kind == "correlation":
-        return _correlation(pyplot, fit)
-    residuals = with_residuals(fit).outcome.residuals
-    if residuals is None:
+        return _correlation(pyplot, fit, given)
+    if not len(fit.problem.data.y):
         raise ValueError('this fit has no data in memory to plot; only "correlation" needs none')
-    problem = problem_for(fit.unrounded, "plot", with_rows=True)
-    data, used = problem.data, problem.data.used()
-    y, sigma = data.y, np.broadcast_to(data.sigma, len(used))
+    problem_for(fit.unrounded, "plot", with_rows=True)
+    sets, rows = fit.problem.sets, _rows(fit)
+    panels = [
+        Panel(fit, one, rows[k], _abscissa(one, rows[k].y), log or "", components)
+        for k, one in enumerate(sets)
+    ]
+    if (
+        len(sets) == 1
+        and len(sets[0].shape) == 2
+        and not panels[0].x
+        and sets[0].curve.part is None
+    ):
+        return draw_image(pyplot, panels[0], kind, given)
+    if components and not all(panel.x for panel in panels):
+        raise ValueError("components can be drawn only against a single x")
+    if given is None:
+        return _new_figure(pyplot, fit, panels, kind)
+    if len(given) not in (1, len(sets), 2 * len(sets) if kind == "fit" else 1):
+        raise ValueError(f"ax has {len(given)} axes; give one, or one or a pair for each set")
+    for k, panel in enumerate(panels):
+        share = max(1, len(given) // len(sets))
+        own = given[k * share % len(given) :][:share]
+        shared = len(given) < len(sets)
+        shows_fit = kind == "fit" and panel.x
+        above, below = (own[0], (own[1:] or [None])[0]) if shows_fit else (None, own[-1])
+        panel.draw(pyplot, above, below, k if shared else None)
+    return given[0].figure
+
+
+def _abscissa(one: DataSet, y: Floats) -> tuple[str, Floats] | None:
+    return abscissa_of(one.curve, Observations(y, UNIT_SIGMA, False, shape=one.shape))
+
+
+def _rows(fit: Record) -> list[Rows]:
+    problem, data = fit.problem, fit.problem.data
+    residuals, standardised = residuals_in_y(fit), weighted_residuals(fit)
+    assert residuals is not None and standardised is not None
+    y, sigma = data.y, np.broadcast_to(data.sigma, data.y.shape)
     if data.covariance_root is not None:
         y, residuals = data.covariance_root.T @ y, data.covariance_root.T @ residuals
         sigma = np.linalg.norm(data.covariance_root, axis=0)
-    if fit.problem.curve.sets:
-        return plot_sets(pyplot, fit, kind, y, residuals, sigma)
-    single = abscissa(fit)
-    x: Any
-    label, x = single or ("row", np.arange(len(y)) if data.kept is None else data.kept.nonzero()[0])
-    if single is None and fit.labels.lines is not None:
-        label, x = "line", fit.labels.lines[x]
-    if single and kind == "fit":
-        figure, (above, below) = pyplot.subplots(
-            2, sharex=True, height_ratios=(3, 1), figsize=(6.4, 5.2), layout="constrained"
+        standardised = residuals / sigma
+    if problem.options.counts:
+        sigma = np.sqrt(np.maximum(y, 0))
+    whole = np.full((4, data.n_given), np.nan)
+    whole[:, data.as_given().used()] = np.array([y, y - residuals, standardised, sigma])[
+        :, data.used()
+    ]
+    errors = shifts_at(problem, fit.solution.values)[1] if problem.has_x_errors else {}
+    parts = np.split(whole, np.cumsum([math.prod(one.shape) for one in problem.sets])[:-1], axis=1)
+    return [
+        Rows(
+            part[0],
+            part[1],
+            part[2],
+            part[3] if problem.is_weighted else None,
+            errors[k].sigma_x[:, 0] if k in errors else None,
         )
-        _data_and_curve(above, fit, x[used], y[used], sigma[used] if data.weighted else None)
-    else:
-        figure, below = pyplot.subplots(figsize=(6.4, 3.2), layout="constrained")
-    below.axhline(0, color=MODEL, linewidth=1)
-    points(below, x[used], (residuals / sigma)[used], None)
-    below.set_xlabel(literal(fit.labels.x_name or label))
-    below.set_ylabel("residual / σ" if data.weighted else "residual")
+        for k, part in enumerate(parts)
+    ]
+
+
+def _new_figure(pyplot: Any, fit: Record, panels: list[Panel], kind: str) -> Any:
+    chosen = spaced(len(panels), _MOST_SETS)
+    across = min(_ACROSS, len(chosen))
+    down = -(-len(chosen) // across)
+    height = 5.2 if kind == "fit" and panels[0].x else 3.2
+    size = (6.4, height) if len(chosen) == 1 else (4.2 * across, 3.8 * down)
+    figure = pyplot.figure(figsize=size, layout="constrained")
+    if len(chosen) < len(panels):
+        figure.suptitle(f"{len(chosen)} of {len(panels)} sets")
+    for place, k in zip(figure.add_gridspec(down, across), chosen, strict=False):
+        above = None
+        if kind == "fit" and panels[k].x:
+            top, place = place.subgridspec(2, 1, height_ratios=(3, 1))
+            above = figure.add_subplot(top)
+            above.tick_params(labelbottom=False)
+        below = figure.add_subplot(place, sharex=above)
+        panels[k].draw(pyplot, above, below)
+        if fit.problem.curve.is_list:
+            (above or below).set_title(f"set {k}")
     return figure
 
 
-def _data_and_curve(axes: Any, fit: Record, x: Floats, y: Floats, sigma: Floats | None) -> None:
-    points(axes, x, y, sigma)
-    curve = fit.problem.curve
-    at_data = np.unique(x)
-    grid = np.union1d(np.linspace(x.min(), x.max(), 400), at_data[:: 1 + len(at_data) // 2000])
-    try:
-        band = predict(
-            fit, {next(iter(curve.x)): grid} if isinstance(curve.x, dict) else grid, None
-        )
-        value, width = np.reshape(band.value, grid.shape), np.reshape(band.uncertainty, grid.shape)
-    except Exception:  # a function that works at its own x alone
-        used = fit.problem.data.as_given().used()
-        own = curve.given_x if curve.as_given else curve.x
-        band, order = predict(fit, own, None), np.argsort(x)
-        grid, value, width = (
-            x[order],
-            *(np.ravel(a)[used][order] for a in (band.value, band.uncertainty)),
-        )
-    axes.plot(grid, value, color=MODEL, linewidth=1.2, label="fit", zorder=3)
-    if np.isfinite(width).any():
-        label = f"{100 * fit.problem.options.confidence:.6g}% confidence band"
-        axes.fill_between(
-            grid, value - width, value + width, color=MODEL, alpha=0.25, lw=0, label=label
-        )
-    axes.set_ylabel(literal(fit.labels.y_name))
-    axes.legend(frameon=False, loc="upper right" if len(x) > 10**5 else "best")
-
-
-def _correlation(pyplot: Any, fit: Record) -> Any:
+def _correlation(pyplot: Any, fit: Record, given: list[Any] | None) -> Any:
     m = len(fit.names)
     side = min(9.0, 3.2 + 0.2 * m)
-    figure, axes = pyplot.subplots(figsize=(side + 1, side), layout="constrained")
+    axes = given[0] if given else pyplot.subplots(figsize=(side + 1, side), layout="constrained")[1]
     correlation = correlation_of(fit.solution)
     image = axes.imshow(correlation, cmap="RdBu_r", vmin=-1, vmax=1)
     ticks = range(0, m, 1 + m // 50)
@@ -91,5 +129,5 @@ def _correlation(pyplot: Any, fit: Record) -> Any:
         for (i, j), r in np.ndenumerate(correlation):
             colour = "white" if abs(r) > 0.6 else "black"
             axes.text(j, i, f"{r:.2f}", ha="center", va="center", color=colour, fontsize=9)
-    figure.colorbar(image, label="correlation", shrink=0.8)
-    return figure
+    axes.figure.colorbar(image, ax=axes, label="correlation", shrink=0.8)
+    return axes.figure

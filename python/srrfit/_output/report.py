@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from decimal import Decimal
 from typing import NamedTuple
 
 import numpy as np
@@ -17,14 +16,18 @@ from .._analysis.diagnostics import (
     shares_of_chi2,
     standardised_residuals,
 )
-from .._engine.record import Record, weights_of
+from .._analysis.notation import Written, last_place_of, place_for, place_of, text_to_place, written
+from .._analysis.statistics import criteria, r_squared, summary_of
+from .._engine.record import Record, Summary, weights_of
 from .._errors import listing
+from .._models.function import WithMore
 from .._native import (
     AT_BOUND,
     CONVERGED,
     FIXED,
     ROBUST,
     ROUNDINGS,
+    SHORTEST,
     TIED,
     Mask,
     decimal_of,
@@ -43,23 +46,38 @@ class Row(NamedTuple):
     uncertainty: float
     sensitivity: float
     remark: str
+    shown: Written  # which CSV does not have
 
 
 class Report(NamedTuple):
     heading: list[str]
     level: str  # the confidence, as "95%"
     rows: list[Row]
+    quality: str
     notes: list[str]
 
 
-def _models(fit: Record, full: bool) -> list[str]:
+def signature(fit: Record) -> str:
+    """Of a model that is one function."""
+    if not callable(model := fit.problem.curve.model):
+        return fit.labels.function
+    name = getattr(model, "__name__", "")
+    names = [slot.name for slot in fit.problem.sets[0].slots] or fit.names
+    own = names[: model.count] if isinstance(model, WithMore) else names
+    return f"{name if name.isidentifier() else 'f'}(x, {listing(own)})"
+
+
+def model_texts(fit: Record) -> dict[str, str]:
     curve = fit.problem.curve
-    models = {"Model": curve.model}
+    models = {"Model": signature(fit) or curve.model}
     if curve.is_list:
         models = {f"Model of set {k}": one.curve.model for k, one in enumerate(curve.sets)}
-    lines = [
-        f"{k}: {' '.join(text.split())}" for k, text in models.items() if isinstance(text, str)
-    ]
+    return {k: " ".join(text.split()) for k, text in models.items() if isinstance(text, str)}
+
+
+def _models(fit: Record, full: bool) -> list[str]:
+    left = "" if fit.labels.y_name == "y" else f"{fit.labels.y_name} = "
+    lines = [f"{title}: {left}{text}" for title, text in model_texts(fit).items()]
     if len(lines) > _MOST_SHOWN and not full:
         lines[_HEAD:] = [f"and {len(lines) - _HEAD} more models"]
     return [line if len(line) <= 300 else line[:296] + " ..." for line in lines]
@@ -90,14 +108,13 @@ def describe(fit: Record, full: bool = False) -> Report:
     heading.append(f"{counts}, {free}, {_counted(fit.solution.dof, 'degree')} of freedom")
     if fit.outcome.status != CONVERGED:
         heading.insert(0, "NOT CONVERGED: these are the best values that the fit reached")
-    notes = [*_quality(fit), *_rounding(fit), *_correlations(fit), *_residuals(fit, full)]
+    notes = [*_errors(fit), *_rounding(fit), *_correlations(fit), *_residuals(fit, full)]
     if not shown.all():
         notes.append(
             f"{(~shown).sum()} parameters are not shown; the full report and CSV have all."
         )
-    return Report(
-        heading, f"{100 * fit.problem.options.confidence:.6g}%", list(_rows(fit, shown)), notes
-    )
+    level = f"{100 * fit.problem.options.confidence:.6g}%"
+    return Report(heading, level, list(_rows(fit, shown)), _quality(fit), notes)
 
 
 def left_out(fit: Record) -> int:
@@ -114,40 +131,84 @@ def _rows(fit: Record, shown: Mask) -> Iterator[Row]:
     columns = (array[places].tolist() for array in fit.solution[:5])
     for j, value, stderr, uncertainty, sensitivity, role in zip(places, *columns, strict=True):
         if j and not shown[j - 1]:
-            yield Row("...", "", math.nan, math.nan, math.nan, "")
+            yield Row("...", "", math.nan, math.nan, math.nan, "", Written(""))
         name, text = fit.names[j], decimal_of(value)[0]
         remark = {FIXED: "fixed", AT_BOUND: "at a bound"}.get(role, "")
         if role == TIED:
             remark = f"tied to {fit.problem.parameters.ties[name]}"
         if name in undetermined:
             remark = "undetermined"
+        last = _rounded_place(fit, j)
+        place: int | None = last
         if fit.unrounded is fit and not remark and 0 < sensitivity < math.inf:
             # Digits down to the sensitivity reproduce the data: Le Roy (1998), section III.
             text = text_to_place(value, min(place_of(sensitivity), place_of(uncertainty) - 1))
-        yield Row(name, text, stderr, uncertainty, sensitivity, remark)
+            place = min(place_of(sensitivity), place_for(uncertainty))
+        elif role != FIXED and not (fit.before and role != TIED):
+            place = None if 0 < uncertainty < math.inf else max(last, place_of(value) - 9)
+        width = 0.0 if math.isnan(uncertainty) else uncertainty
+        yield Row(
+            name, text, stderr, uncertainty, sensitivity, remark, written(value, width, place)
+        )
 
 
-def _quality(fit: Record) -> Iterator[str]:
-    robust = ROBUST[fit.problem.options.robust]
-    if not fit.problem.data.weighted:
-        yield f"DSE = {fit.solution.dse:.4g}, in the units of y, since no sigma was given."
-    else:
-        yield f"DSE = {fit.solution.dse:.4g}; chi2 = {fit.solution.chi2:.6g}."
-        if fit.solution.dof and fit.p_value is not None:
-            verdict = ""
-            if fit.p_value < _UNLIKELY:
-                verdict = ": the model does not fit, or sigma is too small"
-            elif fit.p_value > 1 - _UNLIKELY:
-                verdict = ": sigma seems too large"
-            yield f"Goodness of fit: p = {fit.p_value:.3g} for a chi2 this large{verdict}."
-    coverage = fit.solution.coverage
-    if fit.problem.options.absolute_sigma:
-        yield f"Errors take sigma as absolute, not scaled by the DSE; normal factor {coverage:.4g}."
-    elif fit.solution.dof:
-        scale = "the robust scatter" if robust else "the DSE"
-        yield f"Errors are scaled by {scale}; Student t factor {coverage:.4g}."
+def _rounded_place(fit: Record, j: int) -> int:
+    """That of the value's last digit, which may be a zero."""
+    value, digits = fit.solution.values[j], fit.solution.last_digits
+    place = last_place_of(value) if math.isfinite(value) else 0
+    if not fit.rounding or fit.solution.roles[j] in (FIXED, AT_BOUND):
+        return place
+    size = fit.solution.uncertainty[j]  # no value is rounded more coarsely
+    if digits is not None and digits[j] > 0 and fit.rounding.method != SHORTEST:
+        size = digits[j]
+    return min(place if value else 308, place_of(size)) if 0 < size < math.inf else place
+
+
+def summary_if_any(fit: Record) -> Summary | None:
+    try:
+        return summary_of(fit, "")
+    except ValueError:
+        return None
+
+
+def _quality(fit: Record) -> str:
+    solution, name = fit.solution, "deviance" if fit.problem.options.counts else "chi2"
+    parts = [f"{name} = {solution.chi2:.6g}", f"dof = {solution.dof}", f"DSE = {solution.dse:.4g}"]
+    if summary := summary_if_any(fit):
+        share, aic = r_squared(fit, summary), criteria(fit, summary)[0]
+        decimals = (
+            min(16, max(4, 1 - place_of(1 - share))) if share < 1 else 4
+        )  # two beyond the nines
+        parts += [f"R^2 = {share:.{decimals}f}"] * math.isfinite(share)
+        parts += [f"AIC = {aic:.2f}"] * math.isfinite(aic)
+    return "; ".join(parts)
+
+
+def _errors(fit: Record) -> Iterator[str]:
+    robust, solution = ROBUST[fit.problem.options.robust], fit.solution
+    interval = (
+        f"± is the {100 * fit.problem.options.confidence:.6g}% confidence interval: "
+        f"{solution.coverage:.4g} standard errors"
+    )
+    if fit.problem.options.counts:
+        yield f"{interval}, from the Poisson likelihood of the counts."
+    elif fit.problem.options.absolute_sigma:
+        yield f"{interval}, which take sigma as absolute, not scaled by the DSE."
+    elif solution.dof:
+        yield f"{interval} (Student t), scaled by {'the robust scatter' if robust else 'the DSE'}."
     else:
         yield "No degree of freedom is left from which to scale the errors."
+    if not fit.problem.is_weighted:
+        yield "The DSE is in the units of y, since no sigma was given."
+    elif solution.dof and fit.p_value is not None:
+        verdict, is_known = "", fit.problem.options.counts
+        if fit.p_value < _UNLIKELY:
+            verdict = ": the model does not fit" + ("" if is_known else ", or sigma is too small")
+        elif fit.p_value > 1 - _UNLIKELY:
+            verdict = ": these may not be raw counts" if is_known else ": sigma seems too large"
+        yield f"Goodness of fit: p = {fit.p_value:.3g} for a chi2 this large{verdict}."
+    elif fit.problem.options.counts:
+        yield "The counts are too low for the deviance to tell the goodness of fit."
     if robust:
         yield f"Robust {robust} weights are included in the DSE and the errors."
     if fit.solution.searched:
@@ -198,6 +259,11 @@ def _shares(fit: Record, full: bool) -> Iterator[str]:
 
 def residual_notes(fit: Record, full: bool = False) -> list[str]:
     """The notes that need the data."""
+    shifts = ["There are errors in x, and chi2 includes the shifts."] * fit.problem.has_x_errors
+    return shifts + _diagnostics(fit, full)
+
+
+def _diagnostics(fit: Record, full: bool) -> list[str]:
     try:
         found = standardised_residuals(fit)
     except ValueError as error:
@@ -208,13 +274,18 @@ def residual_notes(fit: Record, full: bool = False) -> list[str]:
     lines = fit.labels.lines
 
     def place(index: int) -> str:
+        row, sets = data.row(index), fit.problem.sets
+        starts = np.cumsum([0, *(math.prod(one.shape) for one in sets)])
+        k = int(np.searchsorted(starts, row, "right")) - 1
+        row, part = row - starts[k], ""
+        if sets[k].curve.part is not None:
+            imaginary, row = divmod(row, math.prod(sets[k].shape) // 2)
+            part = " imaginary" if imaginary else " real"
         if fit.problem.curve.is_list:
-            starts = np.cumsum([0, *(math.prod(one.shape) for one in fit.problem.curve.sets)])
-            k = np.searchsorted(starts, data.row(index), "right") - 1
-            return f"set {k} row {data.row(index) - starts[k]}"
-        return f"row {data.row(index)}" if lines is None else f"line {lines[data.row(index)]}"
+            return f"set {k} row {row}{part}"
+        return f"row {row}{part}" if lines is None else f"line {lines[row]}{part}"
 
-    x = abscissa(fit) if data.covariance_root is None else None
+    x = abscissa(fit) if data.covariance_root is None and fit.problem.curve.part is None else None
     if tested := runs_test(z[np.argsort(x[1][used], kind="stable")] if x else z):
         runs, expected, p_value = tested
         verdict = ": they have structure" if p_value < _STRUCTURED else ""
@@ -232,20 +303,3 @@ def residual_notes(fit: Record, full: bool = False) -> list[str]:
         named = listing((f"{place(k)} ({weights[k]:.2g})" for k in low), 30)
         notes.append(f"Down-weighted, to below {limit:g} of the weight: {named or 'none'}.")
     return notes
-
-
-def place_of(width: float) -> int:
-    """The power of ten of the first significant digit."""
-    return Decimal(repr(width)).adjusted()
-
-
-def text_to_place(value: float, place: int) -> str:
-    """The value down to the digit for 10**place, or to as many digits as a double has."""
-    if value == 0 or not math.isfinite(value):
-        return decimal_of(value)[0]
-    leading = place_of(value)
-    if leading - place >= 15:
-        return decimal_of(value)[0]
-    if -4 <= leading <= 15 and place <= 0:
-        return f"{value:.{max(-place, -leading)}f}"
-    return f"{value:.{max(0, leading - place)}e}"

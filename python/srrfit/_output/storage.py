@@ -24,23 +24,23 @@ from .._native import (
     Sparse,
     correlation_of,
 )
-from .report import left_out, residual_notes
+from .report import left_out, residual_notes, signature, summary_if_any
 
 FORMAT = "srrfit"
 FORMAT_VERSION = 2  # a fit that version 1 can hold is written as that, for earlier releases
 ERRORS = ("stderr", "uncertainty", "sensitivity")
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """JSON has no NaN or infinity, so those become the strings that float reads."""
     if isinstance(value, Sparse):
-        return _plain(value._asdict())
+        return plain(value._asdict())
     if isinstance(value, np.ndarray):
-        return value.tolist() if np.isfinite(value).all() else _plain(value.tolist())
+        return value.tolist() if np.isfinite(value).all() else plain(value.tolist())
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return repr(float(value)) if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -81,6 +81,8 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
             "columns": curve.columns,
             "y": fit.labels.y_name,
             "derivatives": fit.problem.model.derivatives,
+            "function": signature(fit),
+            "data": (summary := summary_if_any(fit)) and summary._asdict(),
         },
         "options": {
             "absolute_sigma": options.absolute_sigma,
@@ -97,18 +99,24 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
         "source": fit.labels.source,
         "left_out": left_out(fit),
         "notes": [*fit.labels.notes, *residual_notes(fit)],
-        "rounding": fit.rounding and _rounding_entry(fit.unrounded, fit.rounding),
+        "rounding": fit.rounding and _rounding_entry(fit, fit.rounding),
         "scale": solution.scale,
         "coverage": solution.coverage,
         "correlation": None if solution.is_grouped else correlation_of(solution),
         **{name: getattr(solution, name) for name in ("triangle", "root", "null")},
         "linear_factor": factor and factor._asdict(),
     }
+    if options.counts:
+        document["options"]["noise"] = "poisson"
+    if curve.part is not None:
+        document["model"]["complex"] = True
+    if options.counts or curve.part is not None:
+        document["format_version"] = FORMAT_VERSION
     if curve.sets:
         document["model"] |= _sets_entry(fit)
     if curve.sets or solution.is_grouped or (factor and isinstance(factor.triangles, tuple)):
         document["format_version"] = FORMAT_VERSION
-    document = _plain(document)
+    document = plain(document)
     document["checksum"] = digest(document)
     entries = {key: json.dumps(value, allow_nan=False) for key, value in document.items()}
     listed = ",\n".join(f"    {json.dumps(entry)}" for entry in document["parameters"])
@@ -123,6 +131,7 @@ def _sets_entry(fit: Record) -> dict[str, Any]:
             "formula": one.curve.model if isinstance(one.curve.model, str) else None,
             "columns": one.curve.columns,
             "slots": one.slots,
+            "complex": one.curve.part is not None,
         }
         for one in curve.sets
     ]
@@ -154,14 +163,19 @@ def _quality_entry(fit: Record) -> dict[str, Any]:
     return {"chi2": fit.solution.chi2, "dse": fit.solution.dse, "p_value": fit.p_value}
 
 
-def _rounding_entry(before: Record, rounding: Rounding) -> dict[str, Any]:
+def _rounding_entry(fit: Record, rounding: Rounding) -> dict[str, Any]:
+    before = fit.unrounded
     return {
         "method": ROUNDINGS[rounding.method],
         "order": "last" if rounding.last_first else "uncertain",
         "digit": rounding.digit,
         "drop_insignificant": rounding.drop_insignificant,
         "tolerance": rounding.tolerance if rounding.tolerance > 0 else None,
-        "unrounded": {"values": before.solution.values, **_quality_entry(before)},
+        "unrounded": {
+            "values": before.solution.values,
+            **_quality_entry(before),
+            "rounded_at": fit.solution.last_digits,
+        },
     }
 
 

@@ -16,7 +16,6 @@ subroutine operate(operation, groups, a, b, c, v)
    integer, intent(in) :: operation, groups
    real(dp), intent(in) :: a(8*groups), b(8*groups), c(8*groups)
    real(dp), intent(out) :: v(8*groups)
-   real(dp), parameter :: beyond_exp = 746  ! exp is then 0, or infinite
    real(dp) :: chosen, other
    integer :: i
 
@@ -27,9 +26,7 @@ subroutine operate(operation, groups, a, b, c, v)
    case (op_divide); v = a/b
    case (op_power); v = a**b
    case (op_negative); v = -a
-   case (op_exp)  ! the vector routine takes a slow path for results out of range
-      v = exp(merge(0.0_dp, a, abs(a) > beyond_exp))
-      v = merge(merge(0.0_dp, infinity, a < 0), v, abs(a) > beyond_exp)
+   case (op_exp); call exponentials(groups, a, v)
    case (op_log); v = log(a)
    case (op_log10); v = log10(a)
    case (op_sqrt); v = sqrt(a)
@@ -96,6 +93,65 @@ subroutine operate(operation, groups, a, b, c, v)
    case default; v = nan
    end select
 end subroutine operate
+
+!> exp, to within one unit in the last place. It needs no library and no table, so that it is a
+!> vector loop on every CPU, with no slow path for results out of range.
+subroutine exponentials(groups, a, v)
+   integer, intent(in) :: groups
+   real(dp), intent(in) :: a(8*groups)
+   real(dp), intent(out) :: v(8*groups)
+   real(dp), parameter :: log2_high = 0.6931471803691238_dp, log2_low = 1.9082149292705877e-10_dp
+   !> Adding this rounds to an integer, and leaves that in the last bits as a biased exponent.
+   real(dp), parameter :: rounder = 1.5_dp*2.0_dp**52 + 1023
+   !> Chebyshev's fit to (exp(r) - 1 - r)/r^2, for r within log(2)/2 of zero.
+   real(dp), parameter :: c(0:9) = [0.5000000000000001_dp, 0.16666666666666669_dp, &
+      0.041666666666624136_dp, 0.008333333333330063_dp, 0.001388888891720967_dp, &
+      0.00019841269863050506_dp, 2.4801521302241082e-05_dp, 2.7557268464831627e-06_dp, &
+      2.7620085455018414e-07_dp, 2.510038319586702e-08_dp]
+   real(dp) :: x, k, series, half
+   integer(i8) :: far
+   integer :: i
+
+   far = 0
+   do i = 1, 8*groups
+      far = far + merge(1_i8, 0_i8, abs(a(i)) > 708)
+   end do
+   if (far == 0) then
+      do i = 1, 8*groups
+         call reduce(a(i), k, series)
+         v(i) = series*power_of_two(k)
+      end do
+      return
+   end if
+   do i = 1, 8*groups  ! the power is in two halves, each of which is a normal number
+      x = merge(0.0_dp, a(i), abs(a(i)) > 746)
+      call reduce(x, k, series)
+      half = 0.5_dp*(k - rounder) + rounder
+      series = (series*power_of_two(half))*power_of_two((k - half) + rounder)
+      v(i) = merge(merge(0.0_dp, infinity, a(i) < 0), series, abs(a(i)) > 746)
+   end do
+
+contains
+
+   subroutine reduce(x, k, series)
+      real(dp), intent(in) :: x
+      real(dp), intent(out) :: k, series
+      real(dp) :: r, r2, r4
+
+      k = x*(1/log(2.0_dp)) + rounder
+      r = (x - (k - rounder)*log2_high) - (k - rounder)*log2_low
+      r2 = r*r
+      r4 = r2*r2
+      series = ((c(2) + c(3)*r) + r2*(c(4) + c(5)*r)) + r4*((c(6) + c(7)*r) + r2*(c(8) + c(9)*r))
+      series = 1 + (r + r2*((c(0) + c(1)*r) + r2*series))
+   end subroutine reduce
+
+   real(dp) function power_of_two(rounded)
+      real(dp), intent(in) :: rounded
+      power_of_two = transfer(ishft(transfer(rounded, 0_i8), 52), rounded)
+   end function power_of_two
+
+end subroutine exponentials
 
 !> Copy n values of a data column into a register, repeating the last to the end of the strip.
 subroutine fill_register(n, length, column, register)

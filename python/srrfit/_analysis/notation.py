@@ -1,0 +1,77 @@
+"""A value and its uncertainty as text. The place of a digit is its power of ten."""
+
+import math
+from decimal import Context, Decimal
+from typing import NamedTuple
+
+_PLAIN = range(-4, 7)  # the leading places that need no exponent
+_MOST_DIGITS = 15  # beyond which a value is shown with all that a double has
+_WIDE = Context(prec=700)
+
+
+class Written(NamedTuple):
+    value: str
+    uncertainty: str = ""
+    exponent: int = 0  # of both
+
+    def __str__(self) -> str:
+        text = f"{self.value} ± {self.uncertainty}" if self.uncertainty else self.value
+        if not self.exponent:
+            return text
+        return (
+            f"({text})e{self.exponent:+03d}" if self.uncertainty else f"{text}e{self.exponent:+03d}"
+        )
+
+
+def place_of(width: float) -> int:
+    """That of the first significant digit."""
+    return Decimal(repr(float(width))).adjusted()
+
+
+def last_place_of(value: float) -> int:
+    """That of the last digit of the shortest decimal."""
+    return int(Decimal(repr(float(value))).normalize().as_tuple().exponent)
+
+
+def place_for(uncertainty: float, digits: int = 2) -> int:
+    """That of the last of so many significant digits, after rounding."""
+    return Decimal(f"{uncertainty:.{digits - 1}e}").adjusted() - digits + 1
+
+
+def written(value: float, uncertainty: float, place: int | None = None, digits: int = 2) -> Written:
+    """The value down to the place, and the uncertainty as far, but to at least so many digits."""
+    has_error = 0 < uncertainty < math.inf
+    if not math.isfinite(value):
+        return Written(str(value), "" if uncertainty == 0 else f"{uncertainty:.{digits}g}")
+    error_place = place_for(uncertainty, digits) if has_error else None
+    if place is None:
+        place = last_place_of(value) if error_place is None else error_place
+    if value and place_of(value) - place >= _MOST_DIGITS:
+        place = last_place_of(value)
+
+    def cut(number: float, at: int) -> Decimal:
+        exact = Decimal(repr(float(number))) if at <= last_place_of(number) else Decimal(number)
+        return exact.quantize(Decimal(1).scaleb(at), context=_WIDE)
+
+    numbers = [cut(value, place)]
+    if error_place is not None:
+        numbers.append(cut(uncertainty, max(min(place, error_place), error_place - _MOST_DIGITS)))
+    leading = max((number.adjusted() for number in numbers if number), default=0)
+    exponent = 0 if leading in _PLAIN else leading
+    texts = [f"{(n or abs(n)).scaleb(-exponent, _WIDE):f}" for n in numbers]
+    return Written(
+        texts[0], texts[1] if has_error else "" if uncertainty == 0 else str(uncertainty), exponent
+    )
+
+
+def text_to_place(value: float, place: int) -> str:
+    """The value down to a place, or to as many digits as a double has."""
+    if (
+        value == 0
+        or not math.isfinite(value)
+        or (leading := place_of(value)) - place >= _MOST_DIGITS
+    ):
+        return repr(float(value)).removesuffix(".0")
+    if -4 <= leading <= _MOST_DIGITS and place <= 0:
+        return f"{value:.{max(-place, -leading)}f}"
+    return f"{value:.{max(0, leading - place)}e}"

@@ -1,0 +1,94 @@
+"""Fits of different models to the same data, side by side."""
+
+from __future__ import annotations
+
+import html
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._analysis.statistics import criteria, summary_of
+from .._engine.record import Record
+from .._input.data import read_only
+from .._native import Floats, core
+from .._output.formats import in_columns
+from .._output.report import model_texts
+from .result import Fit, record_in
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """A table with a row for each fit, in the order given.
+
+    Attributes
+    ----------
+    f, p_value
+        For two fits that differ in dof: the fall in chi2 for each added parameter, over the larger
+        model's chi2/dof unless sigma is absolute; and the chance of so large a fall. Else None.
+    """
+
+    models: tuple[str, ...]
+    chi2: Floats
+    dof: Floats
+    aic: Floats
+    bic: Floats
+    f: float | None
+    p_value: float | None
+    _verdict: str
+
+    def __repr__(self) -> str:
+        rows = [["model", "chi2", "dof", "AIC", "ΔAIC", "BIC", "ΔBIC"]]
+        for k, model in enumerate(self.models):
+            scores = [(a[k], a[k] - a.min() if a[k] > a.min() else 0) for a in (self.aic, self.bic)]
+            numbers = [f"{number:.2f}" for pair in scores for number in pair]
+            rows.append([model, f"{self.chi2[k]:.6g}", str(self.dof[k]), *numbers])
+        return "\n".join([*in_columns(rows, left=1, rule=True), "", self._verdict])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def _nested_test(fits: list[Record]) -> tuple[float | None, float | None, str]:
+    large, small = sorted((fit.solution for fit in fits), key=lambda solution: solution.dof)
+    added, fall = small.dof - large.dof, small.chi2 - large.chi2
+    if not added:
+        return None, None, "The models have as many parameters, so no test applies."
+    if fall < -1e-6 * large.chi2:
+        text = "The larger model fits worse: it does not contain the other, or missed its minimum."
+        return 0.0, 1.0, text
+    ratio = max(fall, 0.0) / added
+    if fits[0].problem.options.absolute_sigma:
+        p_value = core.chi2_probability(ratio * added, added)
+        test = f"Likelihood ratio test: chi2 falls by {fall:.4g} for {added} more"
+    else:
+        ratio = ratio / large.dse**2 if large.chi2 or not large.dof else math.inf if ratio else 0.0
+        p_value = core.f_probability(ratio, added, large.dof)
+        test = f"F test: F({added}, {large.dof}) = {ratio:.4g}"
+    return ratio, p_value, f"{test}, p = {p_value:.3g}. It presumes nested models."
+
+
+def compare(*fits: Fit) -> Comparison:
+    """Compare fits of the same data, as they were before any rounding. Print the result."""
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise TypeError("compare needs two or more fits, as in compare(line, parabola)")
+    records = [record_in(fit).unrounded for fit in fits]
+    if any(fit.problem.options.robust for fit in records):
+        raise ValueError("compare is not for robust fits, whose weights differ with the model")
+    summaries = [summary_of(fit, "compare") for fit in records]
+    for k, (fit, summary) in enumerate(zip(records, summaries, strict=True)):
+        first, options = records[0].problem, fit.problem.options
+        if summary.digest != summaries[0].digest:
+            raise ValueError(f"fits 0 and {k} are of different data, or differ in sigma")
+        if (options.counts, fit.problem.has_x_errors) != (first.options.counts, first.has_x_errors):
+            raise ValueError(f"fits 0 and {k} differ in noise or sigma_x; give them the same")
+        if options.absolute_sigma != first.options.absolute_sigma:
+            raise ValueError(f"fits 0 and {k} differ in absolute_sigma; give them the same")
+    f, p_value, test = _nested_test(records) if len(fits) == 2 else (None, None, "")
+    texts = ("; ".join(model_texts(fit).values()) or ", ".join(fit.names) for fit in records)
+    models = tuple(text if len(text) <= 60 else text[:56] + " ..." for text in texts)
+    chi2, dof = zip(*((fit.solution.chi2, fit.solution.dof) for fit in records), strict=True)
+    aic, bic = zip(*map(criteria, records, summaries), strict=True)
+    verdict = f"The lowest AIC or BIC marks the better model.\n{test}".strip()
+    columns = [read_only(np.array(column)) for column in (chi2, dof, aic, bic)]
+    return Comparison(models, columns[0], columns[1], columns[2], columns[3], f, p_value, verdict)

@@ -1,0 +1,344 @@
+"""From the arguments of fit_many to its results: by Fortran's batch, or else by a loop."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._input.arguments import numeric, protected
+from .._input.columns import column_keys, stack_columns
+from .._input.containers import conversion, is_masked, mask_of, unit_of
+from .._input.data import UNIT_SIGMA, as_floats
+from .._input.formula import Formula
+from .._input.options import choose, refuse_with_counts
+from .._input.parameters import labelled
+from .._input.stacks import SIGMA, Curves, Groups, Stack, Y, by_curve, fits_into
+from .._models.function import FunctionModel, parameter_names
+from .._models.parts import is_complex
+from .._models.sources import ProgramModel
+from .._models.symbols import Term
+from .._models.trace import traces
+from .._native import CONVERGED, DOUBTFUL, FAILED, FITTED, Floats, Options, Program
+from .batches import Batch, Results, Rows
+from .curves import solve_curves
+from .naming import with_y
+from .record import Record
+from .set_input import Given, formula_shape, named_in, read_parameters
+from .sigmas import FITTED as FITTED_VALUE
+from .sigmas import columns_for, named_column
+from .tasks import Curve, progress_bar
+
+_OF_MODEL = 1e-10  # within which a trace agrees with its function
+
+
+class Many:
+    """A batch as it was given. It can fit all the curves, or any one of them again."""
+
+    def __init__(
+        self, given: Given, how: Curve, p0: Any, constraints: tuple[Any, ...], nan_policy: str,
+        options: Options, axis: Any, by: Any,
+    ) -> None:  # fmt: skip
+        choose("nan_policy", nan_policy, ("raise", "omit"))
+        if isinstance(given.model, list | tuple) or (
+            isinstance(given.model, str) and "[" in given.model
+        ):
+            raise TypeError("fit_many takes one model without families; use fit for a global fit")
+        if options.counts:
+            refuse_with_counts(sigma=given.sigma)
+        given = with_y(given)
+        if isinstance(by, str) and (by := named_column(name := by, given.x)) is None:
+            raise ValueError(f"by names {name!r}, which is no column of x")
+        self.curves = Stack(given.y, axis) if by is None else Groups(given.y, by, nan_policy)
+        self.how, self.nan_policy, self.options = how, nan_policy, options._replace(progress=False)
+        self.program: Program | None = None
+        self.given = self._read_sigma(given)
+        p0, starts = by_curve(labelled(p0), self.curves.shape, "p0")
+        fixed, held = by_curve(constraints[0], self.curves.shape, "fixed")
+        self.constraints = constraints = (fixed, *constraints[1:])
+        names = self._read_model(p0)
+        self.parameters = read_parameters(names, {}, p0, constraints)
+        self.varying = {self.parameters.index(k, "p0"): v for k, v in (starts | held).items()}
+        self._check_starts()
+        self.first_failure = ""
+
+    def _read_sigma(self, given: Given) -> Given:
+        sigma = given.sigma
+        if isinstance(sigma, str) and (column := named_column(sigma, given.x)) is not None:
+            sigma = column
+        if isinstance(sigma, str):
+            columns = columns_for(Formula(sigma), given.x, "sigma", {Y: None, FITTED_VALUE: None})
+            for name, values in columns.items():
+                if values is not None:
+                    self.curves.add((name,), values)
+        elif sigma is not None:
+            factor = conversion(sigma, given.y, "sigma")
+            self.curves.add(SIGMA, sigma if factor == 1 else factor * as_floats(sigma, "sigma"))
+        return given._replace(sigma=sigma)
+
+    def _read_model(self, p0: Any) -> tuple[str, ...]:
+        """Its parameters. variables gets the keys of the arrays that it takes from x."""
+        model, x = self.given.model, self.given.x
+        if isinstance(model, str):
+            if self.how.jac is not None:
+                raise TypeError("a formula has exact derivatives; leave out jac")
+            shape = formula_shape(
+                self.given, named_in(p0, *self.constraints), compiled=not is_complex(self.given.y)
+            )
+            variables, self.program = shape.columns, shape.program
+            names = tuple(slot.name for slot in shape.slots)
+        elif callable(model):
+            variables, names = self._variables_of_function(x), parameter_names(model, p0)
+        else:
+            raise TypeError("model must be a formula or a function")
+        self.variables = [(key,) for key in variables]
+        for key, values in variables.items():
+            self.curves.add((key,), values)
+        return names
+
+    def _variables_of_function(self, x: Any) -> dict[Any, Any]:
+        """None are needed of an x that has nothing in the shape of the data."""
+        found: dict[Any, Any] = {None: x}
+        whole, one = self.curves.given_shape, self.curves.curve_shape
+        if (keys := column_keys(x)) is not None:
+            found = {
+                key: x[key]
+                for key in keys
+                if np.asarray(x[key][:1] if np.ndim(x[key]) else x[key]).dtype.kind in "fiub"
+            }
+        elif isinstance(x, tuple) and x and np.ndim(x[0]):
+            found = dict(enumerate(x))
+        elif not np.ndim(x):
+            return {}
+        elif not (fits_into(np.shape(x), whole) or fits_into(np.shape(x), one)):
+            if np.shape(x)[1:] not in (whole, one):
+                return found if np.ndim(x) == 1 or self.curves.labels is not None else {}
+            found = dict(enumerate(x))
+        if any(
+            unit_of(a) is not None and not isinstance(unit_of(a), str)
+            for a in (self.given.y, *found.values())
+        ):
+            raise TypeError("fit_many takes no quantities with a function; give their magnitudes")
+        return found
+
+    def _check_starts(self) -> None:
+        for j, values in self.varying.items():
+            low, high = self.parameters.limits[1:3, j]
+            is_bad = (values < low) | (values > high) | np.isinf(values)
+            for k in np.flatnonzero(is_bad | (np.isnan(values) & (self.parameters.fixed[j] != 0)))[
+                :1
+            ]:
+                raise ValueError(
+                    f"{self.parameters.names[j]} is {values[k]:g} for curve {k}; give a finite "
+                    "value within its bounds"
+                )
+
+    def _x_of(self, arrays: Mapping[Any, Any]) -> Any:
+        """One curve's x, in the form that the model takes."""
+        x, parts = self.given.x, {key[0]: a for key, a in arrays.items() if isinstance(key, tuple)}
+        if isinstance(self.given.model, str):
+            return parts or None
+        if column_keys(x) is not None:
+            is_frame = hasattr(x, "iloc") and all(type(a) is np.ndarray for a in parts.values())
+            return type(x)(parts) if is_frame else parts
+        own = [parts[key[0]] for key in self.variables]
+        if len(own) < 2 and not isinstance(x, tuple):
+            return own[0] if own else x
+        return tuple(own) if isinstance(x, tuple) or type(own[0]) is Term else np.stack(own)
+
+    def _starts(self, places: Any) -> Floats:
+        lacking = self.parameters.lacks_start() & (self.options.search >= 0)
+        starts = np.where(lacking, np.nan, self.parameters.start)[None]
+        starts = starts.repeat(len(places), axis=0) if self.varying else starts
+        for j, values in self.varying.items():
+            starts[:, j] = values[places]
+        return starts
+
+    def fit_one(
+        self, place: int, arrays: Mapping[Any, Any], values: Floats | None = None
+    ) -> Record:
+        """From its start, or from these values."""
+        parameters, options = self.parameters, self.options
+        start = self._starts([place])[0] if values is None else values
+        p0: Any = {n: v for n, v in zip(parameters.names, start.tolist(), strict=True) if v == v}
+        fixed = {parameters.names[j]: start[j] for j in np.flatnonzero(parameters.fixed)}
+        if values is not None:
+            options = options._replace(search=-1)
+        elif parameters.ranges is not None:
+            ranges = zip(parameters.names, parameters.ranges.T.tolist(), strict=True)
+            p0 |= {
+                name: tuple(ends) for name, ends in ranges if ends[0] < ends[1] and name not in p0
+            }
+        if (
+            callable(self.given.model)
+            and len(p0) == len(start)
+            and parameters.ranges is None
+            and not parameters.ties
+        ):
+            p0 = start  # which says how many arguments of the function are parameters
+        given = Given(
+            self.given.model, self._x_of(arrays), arrays[Y], arrays.get(SIGMA, self.given.sigma)
+        )
+        constraints = fixed or None, *self.constraints[1:]
+        return solve_curves([given], self.how, p0, constraints, self.nan_policy, options)
+
+    def _loop(self, curves: Curves, count: Callable[[int], Any]) -> Results:
+        results = Results.pending(len(curves.places), len(self.parameters.names))
+        results.verdicts[:] = FAILED
+        for k, place in enumerate(curves.places.tolist()):
+            count(1)
+            try:
+                fit = self.fit_one(place, curves.one(k))
+            except (ValueError, ArithmeticError, RuntimeError) as error:
+                self.first_failure = self.first_failure or str(error)
+                continue
+            if fit.outcome.status == CONVERGED and not fit.solution.null.shape[1]:
+                found = fit.solution
+                results.table[k, :-2] = *found.values, *found.stderr, found.chi2, found.dof
+                results.verdicts[k] = DOUBTFUL if fit.outcome.remarks else FITTED
+        return results
+
+    def _rows(self, curves: Curves, more: Floats | None) -> Rows:
+        """more has the columns of a trace beyond the variables, for one curve."""
+        n, arrays = len(curves.places), curves.shared | curves.own
+
+        def whole(key: Any, values: Any) -> Any:
+            return values if key in curves.own or not values.ndim else np.tile(values, n)
+
+        floats = {
+            key: as_floats(values, "x" if isinstance(key, tuple) else key)
+            for key, values in arrays.items()
+        }
+        sigma, missing = floats.get(SIGMA, UNIT_SIGMA), []
+        for key, values in arrays.items():
+            is_nan = (
+                np.isnan(floats[key]) if self.nan_policy == "omit" or key in curves.shared else None
+            )
+            flags = mask_of(values) if is_masked(values) and self.nan_policy != "omit" else is_nan
+            if flags is not None and flags.any():
+                if self.nan_policy != "omit" and not is_masked(values):
+                    raise ValueError('x or sigma has NaN for every curve; pass nan_policy="omit"')
+                missing.append(whole(key, flags))
+        if SIGMA in curves.shared and not (sigma > 0).all(where=~np.isnan(sigma)):
+            raise ValueError("sigma must be positive, or inf to leave a datum out")
+        if missing:
+            sigma = whole(SIGMA, sigma) if sigma.size > 1 else sigma
+            sigma = np.where(
+                np.any(np.broadcast_arrays(floats[Y], *missing)[1:], axis=0), np.inf, sigma
+            )
+        keys = self.variables if more is None else self._moving_variables()
+        columns = [floats[key] for key in keys] + ([] if more is None else list(more.T))
+        length = int(curves.ends[1])
+        if any(key in curves.own for key in self.variables) or self.curves.labels is not None:
+            length = len(floats[Y])
+            columns = [c if len(c) == length else np.tile(c, n) for c in columns]
+        return Rows(
+            stack_columns(columns, length),
+            floats[Y],
+            sigma.ravel(),
+            curves.ends,
+            self._starts(curves.places),
+        )
+
+    def _function(self, arrays: Mapping[Any, Any]) -> FunctionModel:
+        plain = {key: np.asarray(values) for key, values in arrays.items()}
+        x = self._x_of({k: protected(as_floats(a, "x")) for k, a in plain.items()})
+        return FunctionModel(self.given.model, protected(numeric(x)), plain[Y], None)
+
+    def _trace(self, curves: Curves) -> tuple[Program, Floats] | None:
+        """A program, and its columns beyond the variables. Shared ones need no symbols."""
+        k = int(np.diff(curves.ends).argmax())
+        arrays, model, parameters = curves.one(k), self.given.model, self.parameters
+        function, moving = self._function(arrays), self._moving_variables()
+
+        def call(symbols: Any) -> Any:
+            recorder = symbols[0].recorder
+            x = {
+                key: Term(
+                    recorder, recorder.node(as_floats(arrays[key], "x").reshape(function.shape))
+                )
+                for key in moving
+            }
+            return model(self._x_of(x), *symbols)
+
+        for sign, traced in zip(
+            (1, -1),
+            traces(call if moving else function.call, parameters.start, function.shape),
+            strict=False,
+        ):
+            more = traced.columns[:, len(moving) :]
+            is_portable = self.curves.labels is None or not more.shape[1]
+            if (
+                is_portable
+                and traced.columns.shape[1] >= len(moving)
+                and _agree(traced, function, parameters.moved(sign=sign))
+            ):
+                return traced.program, more
+        return None
+
+    def _moving_variables(self) -> list[Any]:
+        return self.variables if any(key in self.curves.own for key in self.variables) else []
+
+    def _holds(self, program: Program, curves: Curves, rows: Rows, results: Results) -> bool:
+        """Whether a trace agrees with its function at the extremes of the results."""
+        m, good = len(self.parameters.names), np.flatnonzero(results.converged)
+        values = (
+            results.table[:, :m] if len(good) == len(curves.places) else results.table[good, :m]
+        )
+        for k in (
+            np.unique(good[[*values.argmin(axis=0), *values.argmax(axis=0)]]) if len(good) else ()
+        ):
+            x = rows.x if len(rows.x) < len(rows.y) else rows.x[rows.ends[k] : rows.ends[k + 1]]
+            traced = ProgramModel(program, np.asfortranarray(x), m)
+            if not _agree(traced, self._function(curves.one(k)), results.table[k, :m]):
+                return False
+        return bool(len(good))
+
+    def _suits_fortran(self) -> bool:
+        is_plain = not (self.parameters.ties or self.parameters.n_priors or self.options.robust)
+        is_plain = is_plain and not (
+            isinstance(self.given.sigma, str) or is_complex(self.curves.own[Y])
+        )
+        return is_plain and (self.program is not None or (self.how.trace and self.how.jac is None))
+
+    @np.errstate(all="ignore")
+    def fit_all(self, progress: bool | None) -> Results:
+        total = math.prod(self.curves.shape)
+        results = Results.pending(total, len(self.parameters.names))
+        batch, more, by_loop = None, None, not self._suits_fortran()
+        with progress_bar("fitting", " curves", total, progress) as bar:
+            for curves in self.curves.parts():
+                if not (by_loop or batch):
+                    program, more = (
+                        (self.program, None)
+                        if self.program
+                        else self._trace(curves) or (None, None)
+                    )
+                    weighted = self.given.sigma is not None
+                    batch = program and Batch(program, self.parameters, self.options, weighted)
+                    by_loop = batch is None
+                found, done = None, bar.n
+                if batch and not by_loop:
+                    found = batch.fit(rows := self._rows(curves, more), bar.update)
+                    if not (self.program or self._holds(batch.program, curves, rows, found)):
+                        by_loop = bool(found.converged.any())
+                        found = None if by_loop else found
+                        bar.update((done - bar.n) * by_loop)
+                found = found or self._loop(curves, bar.update)
+                places = curves.places
+                is_run = places[-1] - places[0] == len(places) - 1
+                at = slice(places[0], places[-1] + 1) if is_run else places
+                results.table[at], results.verdicts[at] = found
+        return results
+
+
+def _agree(traced: ProgramModel, function: FunctionModel, point: Floats) -> bool:
+    try:
+        expected = function.values(point)
+    except Exception:  # which the loop will meet in its own way, or never
+        return False
+    found = traced.table(point, False)[0]
+    differ = abs(found - expected) > _OF_MODEL * np.nanmax(abs(expected), initial=0)
+    return not (differ | (np.isnan(found) != np.isnan(expected))).any()

@@ -1,0 +1,69 @@
+"""y from the left side of a formula or from a column's name, and the names of the axes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from .._errors import listing
+from .._input.columns import column_keys, match_column
+from .._input.containers import is_dask, unit_of
+from .._input.formula import Formula, sides_of
+from .record import Record
+from .set_input import Given
+from .sigmas import columns_for, in_columns, named_column
+
+
+def with_y(given: Given) -> Given:
+    """With data for y, and only the right side of any formula."""
+    left, model = sides_of(given.model) if isinstance(given.model, str) else (None, given.model)
+    if left is not None and given.y is not None:
+        raise ValueError("with the argument y, give only the right-hand side of the formula")
+    left = given.y if isinstance(given.y, str) else left
+    if left is None and given.y is None:
+        raise TypeError('give y, or a formula with a left side such as "signal = a + b*t"')
+    if left is None:
+        return given
+    if (keys := column_keys(given.x)) is None:
+        raise TypeError(f"y is {left!r}, so x must be a table with named columns")
+    if (y := named_column(left, given.x)) is not None:
+        name = column_title(given.x, match_column(left.strip("` "), keys))
+        return given._replace(model=model, y=y, y_name=name)
+    columns = columns_for(formula := Formula(left), given.x, "the left side", {})
+    if not columns:
+        raise ValueError(f"the left side uses no column; choose from {listing(keys, 40)}")
+    shape = np.broadcast_shapes(*map(np.shape, columns.values()))
+    y = in_columns(formula, columns, None, shape)
+    return given._replace(model=model, y=y, y_name=left, in_y=tuple(columns.values()))
+
+
+def _title(name: Any, unit: Any) -> str:
+    unit = "" if unit is None else f"{unit:~P}" if "pint" in type(unit).__module__ else str(unit)
+    return f"{name} ({unit})" if unit and not str(name).endswith((")", "]")) else str(name)
+
+
+def column_title(x: Any, key: Any) -> str:
+    units = getattr(x, "units", None)
+    return _title(key, units.get(key) if isinstance(units, dict) else unit_of(x[key]))
+
+
+def _array_title(values: Any, table: Any, default: str) -> str:
+    if isinstance(table, Mapping):
+        for key in table:
+            with suppress(ValueError):  # a column that cannot be read
+                if table[key] is values:
+                    return column_title(table, key)
+    name = None if is_dask(values) else getattr(values, "name", None)
+    return _title(name if name and isinstance(name, str) else default, unit_of(values))
+
+
+def with_axis_names(fit: Record, given: Given) -> Record:
+    keys, columns = column_keys(given.x), fit.problem.sets[0].curve.columns
+    x_name = "" if keys else _array_title(given.x, None, "x")
+    if keys and len(columns) == 1 and (key := match_column(columns[0], keys)) is not None:
+        x_name = column_title(given.x, key)
+    y_name = given.y_name or _array_title(given.y, given.x, "y")
+    return fit._replace(labels=fit.labels._replace(y_name=y_name, x_name=x_name))

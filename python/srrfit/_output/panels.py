@@ -1,0 +1,138 @@
+"""One set of data with its curves and residuals, in a colour for each group or part."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._analysis.components import components_of_set
+from .._analysis.predictions import predict_set
+from .._engine.record import Record
+from .._engine.tasks import DataSet
+from .._native import Floats, Integers
+from .marks import DATA, MODEL, Rows, literal, points
+
+_MOST_GROUPS, _MOST_NAMED = 100, 10  # beyond which some are picked, or not named
+_LONGEST_LABEL = 40
+
+
+def spaced(count: int, most: int) -> Integers:
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+class Panel(NamedTuple):
+    fit: Record
+    one: DataSet
+    rows: Rows
+    x: tuple[str, Floats] | None  # its name and values, if there is a single one
+    log: str
+    with_components: bool
+
+    @property
+    def residual_name(self) -> str:
+        if self.fit.problem.options.counts:
+            return "deviance residual"
+        return "residual / σ" if self.fit.problem.is_weighted else "residual"
+
+    def _parts(self) -> Integers:
+        n = len(self.rows.y)
+        return np.arange(n) // (n if self.one.curve.part is None else n // 2)
+
+    def _groups(self) -> tuple[list[tuple[str, Integers]], int]:
+        """The name and the rows of some combinations of labels, and how many there are."""
+        rows = np.flatnonzero(self.rows.used)
+        indices = [(i.labels, i.codes) for i in self.one.labels.values()] if self.x else []
+        if self.one.curve.part is not None:
+            indices.append((("real", "imaginary"), self._parts()))
+        if not indices:
+            return [("data", rows)], 1
+        codes = np.column_stack([codes[rows] for _, codes in indices])
+        found, cells = np.unique(codes, axis=0, return_inverse=True)
+        groups = []
+        for k in spaced(len(found), _MOST_GROUPS):
+            labels = (names[c] for (names, _), c in zip(indices, found[k], strict=True))
+            groups.append((", ".join(labels), rows[cells.ravel() == k]))
+        return groups, len(found)
+
+    def _places(self) -> tuple[str, Floats]:
+        labels = self.fit.labels
+        if self.x:
+            return labels.x_name or self.x[0], self.x[1]
+        row = np.arange(len(self.rows.y)) % np.count_nonzero(self._parts() == 0)
+        return ("row", row.astype(float)) if labels.lines is None else ("line", labels.lines[row])
+
+    def draw(self, pyplot: Any, above: Any, below: Any, among: int | None = None) -> None:
+        """Either of the axes may be None. among is the set's number, if others share them."""
+        (name, x), (groups, count), top = self._places(), self._groups(), above or below
+        if below:
+            below.axhline(0, color="0.5", linewidth=1)
+            below.set_ylabel(self.residual_name)
+        for k, (label, some) in enumerate(groups):
+            colour = f"C{k}" if count <= _MOST_NAMED else pyplot.cm.viridis(k / len(groups))
+            is_alone, rows = count == 1 and among is None, self.rows.picked(some)
+            if among is not None:
+                colour, label = f"C{among}", f"set {among}" if k == 0 else "_"
+            if below:
+                points(below, x[some], rows.standardised, DATA if is_alone else colour, label)
+            if above and len(some):
+                errors = rows.sigma, rows.sigma_x
+                points(above, x[some], rows.y, DATA if is_alone else colour, label, *errors)
+                self._draw_curves(above, x[some], some, None if is_alone else colour)
+        if above:
+            above.set_ylabel(literal(self.fit.labels.y_name))
+        (below or above).set_xlabel(literal(name))
+        self._set_scales(above, below)
+        if count > len(groups):
+            top.set_title(f"{len(groups)} of {count} groups", loc="right", fontsize="small")
+        elif count <= _MOST_NAMED and (above or count > 1 or among is not None):
+            title = ", ".join(index for index in self.one.labels if not index.startswith("per["))
+            place = "upper right" if len(x) > 10**5 else "best"
+            top.legend(frameon=False, title=literal(title), fontsize="small", loc=place)
+
+    def _set_scales(self, above: Any, below: Any) -> None:
+        for axes in (above, below):
+            if axes and "x" in self.log:
+                axes.set_xscale("log")
+        if above and "y" in self.log and (positive := self.rows.y[self.rows.y > 0]).size:
+            above.set_yscale("log")
+            above.set_ylim(positive.min() / 2, positive.max() * 2)  # a band may reach zero
+
+    def _grid(self, x: Floats) -> Floats:
+        at_data = np.unique(x[x > 0] if "x" in self.log and x.max() > 0 else x)
+        spacing = np.geomspace if "x" in self.log and at_data[0] > 0 else np.linspace
+        return np.union1d(
+            spacing(at_data[0], at_data[-1], 400), at_data[:: 1 + len(at_data) // 2000]
+        )
+
+    def _draw_curves(self, axes: Any, x: Floats, some: Integers, colour: Any) -> None:
+        """With no colour it is the only curve, and gets its band and a name."""
+        assert self.x is not None
+        one, grid = self.one, self._grid(x)
+        labels = {key: index.labels[index.codes[some[0]]] for key, index in one.labels.items()}
+        at: Any = {self.x[0]: grid, **labels} if isinstance(one.curve.x, dict) else grid
+        per = None
+        if callable(one.curve.model):
+            per = {s.name: [labels[s.by]] * len(grid) for s in one.slots if s.by} or None
+        part = np.imag if self._parts()[some[0]] else np.real
+        try:
+            band = predict_set(self.fit, one, at, per=per)
+            value, width = (part(np.reshape(a, grid.shape)) for a in (band.value, band.uncertainty))
+        except Exception:  # a function that works at its own x alone
+            order = np.argsort(x)
+            grid, value, width = x[order], self.rows.fitted[some][order], np.array(np.nan)
+            at = one.curve.given_x
+        terms = components_of_set(self.fit, one, at) if self.with_components else {}
+        for k, (term, estimate) in enumerate(terms.items()):
+            values = part(np.ravel(estimate.value))
+            values = values if at is not one.curve.given_x else values[some][np.argsort(x)]
+            label = term if len(term) <= _LONGEST_LABEL else term[: _LONGEST_LABEL - 4] + " ..."
+            style = {"color": colour or f"C{(1, 2, 4, 5, 6, 8, 9)[k % 7]}", "linewidth": 1}
+            axes.plot(grid, values, "--", label=None if colour else literal(label), **style)
+        label = "" if colour else "fit"
+        axes.plot(grid, value, color=colour or MODEL, linewidth=1.2, label=label, zorder=3)
+        if not colour and np.isfinite(width).any():
+            label = f"{100 * self.fit.problem.options.confidence:.6g}% confidence band"
+            axes.fill_between(
+                grid, value - width, value + width, color=MODEL, alpha=0.25, lw=0, label=label
+            )
