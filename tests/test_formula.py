@@ -2,6 +2,7 @@
 
 import math
 
+import mpmath
 import numpy as np
 import pytest
 import scipy.special
@@ -12,6 +13,7 @@ from reference import as_function, complex_step, digits, nist_linear
 from simulated import DECAY, START, assert_same_fit, decay, decay_data
 from srrfit._input.formula import Formula
 from srrfit._models.rows import FormulaModel, build_program
+from srrfit._models.trace import evaluate
 
 NAMES = ["a", "b", "c"]
 
@@ -218,3 +220,15 @@ def test_traced_and_untraced_fits_of_random_models_agree(seed):
     traced = srrfit.fit(function, x, y, [1.1, 1.9, 0.92])
     assert traced.derivatives == "exact"
     assert_same_fit(srrfit.fit(function, x, y, [1.1, 1.9, 0.92], trace=False), traced, 1e-4)
+
+
+def test_exp_is_within_one_unit_in_the_last_place(rng):
+    for x in (rng.uniform(-1, 1, 500), rng.uniform(-708, 708, 500), rng.uniform(-745, 709.7, 500)):
+        with mpmath.workdps(40):
+            errors = [
+                abs(mpmath.exp(a) - v) / np.spacing(v)
+                for a, v in zip(x, evaluate("exp", x), strict=True)
+            ]
+        assert max(errors) < 1
+    ends = [0, -746, -1e300, -np.inf, 709.79, 746, np.inf, np.nan]
+    np.testing.assert_equal(evaluate("exp", ends), [1, 0, 0, 0, np.inf, np.inf, np.inf, np.nan])

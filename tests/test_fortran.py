@@ -119,3 +119,7 @@ def test_errors_in_x_and_counts(installed):
     for label in ("counts", "linear_counts"):
         assert_allclose(found[label], [*fit.values, *fit.stderr, fit.chi2], 1e-6)
     assert_allclose(found["rounded_counts"], [*fit.round().values, fit.round().chi2])
+
+
+def test_a_batch(installed):
+    assert numbers_from(installed, "batches.f90")["converged"] == 299

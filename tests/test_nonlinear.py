@@ -281,3 +281,15 @@ def test_a_value_near_zero_does_not_condemn_the_other_columns(rng):
     for _ in range(20):
         y, stderr = with_solution(function, x, truth, noise, rng)
         assert_allclose(srrfit.fit(function, x, y, start, trace=False).stderr, stderr, rtol=1e-4)
+
+
+@pytest.mark.parametrize("width", [0.3, 2e-4])
+def test_long_data_end_where_a_fit_from_the_start_does(rng, width):
+    x, model = np.linspace(0, 10, 50_000), "h*exp(-((x - c)/w)**2) + b"
+    y, start = (
+        rng.normal(2 * np.exp(-(((x - 4) / width) ** 2)), 0.1),
+        [1.5, 4 + width / 3, 1.2 * width, 0.1],
+    )
+    whole = srrfit.fit(model, x, y, start, max_cycles=1000)  # which takes no subset
+    assert_same_fit(found := srrfit.fit(model, x, y, start), whole, 1e-4)
+    assert (found.cycles < whole.cycles) == (width > 0.1)

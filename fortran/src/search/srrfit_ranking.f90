@@ -5,10 +5,7 @@ module srrfit_ranking
    use srrfit_lanes, only: lane_sweep
    implicit none
    private
-   public :: ranker
-
-   !> Beyond this a single sweep fills the vectors by itself.
-   integer, parameter, public :: most_ranked_rows = 1000
+   public :: ranker, can_rank
 
    type, extends(lane_sweep) :: ranker
    contains
@@ -16,6 +13,17 @@ module srrfit_ranking
    end type ranker
 
 contains
+
+   !> Whether the data are short, and of a size whose squares are safe.
+   pure logical function can_rank(y, weights)
+      real(dp), intent(in) :: y(:), weights(:)
+      integer, parameter :: most_rows = 1000  ! beyond which a single sweep fills the vectors
+      real(dp), parameter :: safe = 1e50_dp
+
+      associate (sizes => [maxval(abs(y)), maxval(weights)])
+         can_rank = size(y) <= most_rows .and. all(sizes < safe .and. sizes > 1/safe)
+      end associate
+   end function can_rank
 
    !> Give every lane the same rows.
    subroutine take_data(self, source, solved, x, y, weights)

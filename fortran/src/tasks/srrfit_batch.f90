@@ -1,12 +1,13 @@
 !> Many small fits of one formula. The lanes take those that are easy, and leave the others pending
 !> for the single solver. No curve's result depends on its neighbours, or on the threads.
 module srrfit_batch
-   use srrfit_base, only: dp, i8, lanes, nan, indices_of, is_finite, select_smallest
+   use srrfit_base, only: dp, i8, lanes, nan, pi, indices_of, is_finite, select_smallest
    use srrfit_constraints, only: constraints
    use srrfit_counts, only: no_counts, exact_counts
    use srrfit_formula_source, only: formula_source
    use srrfit_lane_solver, only: lane_solver, idle, moving, arrived
    use srrfit_memory, only: has_room_for_threads
+   use srrfit_operations, only: op_sin, op_cos
    use srrfit_search, only: search_task
    use srrfit_solution, only: error_model
    use srrfit_status, only: converged
@@ -50,7 +51,7 @@ module srrfit_batch
    !> What is usual among the seeds, and what each parameter is to the formula.
    type :: experience
       real(dp) :: dse = 0, share = 0, structure = 0
-      logical, allocatable :: linear(:), amplitude(:), positive(:)
+      logical, allocatable :: linear(:), amplitude(:), positive(:), phase(:)
    end type experience
 
    !> A lane's curve, and the seed that it started from.
@@ -87,7 +88,12 @@ contains
       associate (m => size(self%low), seeds => self%seeds)
          usual%linear = self%source%formula%linear_subset(self%limits%free())
          usual%amplitude = usual%linear .and. .not. self%source%formula%backgrounds()
-         usual%positive = all(seeds(:m, :) >= 0, dim=2) .and. .not. usual%linear
+         usual%positive = all(seeds(:m, :) >= 0, dim=2) .and. (usual%amplitude &
+             .or. .not. usual%linear)
+         associate (operations => self%source%formula%nodes(1, :self%source%formula%root))
+            usual%phase = all(abs(seeds(:m, :)) <= pi, dim=2) .and. .not. usual%linear .and. &
+                          any(operations == op_sin .or. operations == op_cos)
+         end associate
          if (size(seeds, 2) == 0) return
          usual%dse = median(sqrt(seeds(2*m + chi2_at, :)/seeds(2*m + dof_at, :)))
          usual%share = median(seeds(2*m + share_at, :))
@@ -252,7 +258,9 @@ contains
          end if
          if (seeded) then
             spread = 1 + 2.5_dp/sqrt(real(dof, dp))  ! which noise passes once in some thousands
-            poor = poor .or. any(found(:m) < 0 .and. usual%positive .and. start /= start)
+            ! Of minima that are images of each other, the search takes the plainest.
+            poor = poor .or. any((found(:m) < 0 .and. usual%positive .or. abs(found(:m)) > pi &
+                .and. usual%phase) .and. start /= start)
             poor = poor .or. found(2*m + share_at) > spread*usual%share .and. &
                    sqrt(solver%chi2(lane)/real(dof, dp)) > spread*usual%dse
          end if

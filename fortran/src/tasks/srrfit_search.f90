@@ -11,7 +11,7 @@ module srrfit_search
    use srrfit_memory, only: triangles_to_round
    use srrfit_minimiser, only: no_parameters
    use srrfit_part, only: keeps_residuals, standardise
-   use srrfit_ranking, only: ranker, most_ranked_rows
+   use srrfit_ranking, only: ranker, can_rank
    use srrfit_robust, only: weighting, robust_none
    use srrfit_settings, only: solver_settings, from_source
    use srrfit_solution, only: solution
@@ -380,18 +380,20 @@ contains
    subroutine prepare_ranking(self)
       type(search_task), intent(inout), target :: self
       real(dp), pointer, contiguous :: columns(:, :)
+      real(dp), allocatable :: weights(:)
 
       if (allocated(self%ranks)) deallocate (self%ranks)
       if (self%asked%supply /= from_source .or. .not. associated(self%source)) return
       if (self%source%sparse .or. allocated(self%source%errors)) return
-      if (size(self%rows) == 0 .or. size(self%rows) > most_ranked_rows) return
       associate (limits => self%constraints, y => self%parts(1)%y)
          if (size(limits%tied) + limits%n_priors() > 0) return
          if (any(self%solved .and. (is_finite(limits%lower) .or. is_finite(limits%upper)))) return
+         weights = weighted(self, spread(1.0_dp, 1, size(y)))
+         if (.not. can_rank(y(self%rows), weights)) return
          allocate (self%ranks)
          columns => columns_of(self)
-         call self%ranks%take_data(self%source, self%solved, columns(self%rows, :), y(self%rows), &
-                                   weighted(self, spread(1.0_dp, 1, size(y))))
+         call self%ranks%take_data(self%source, self%solved, columns(self%rows, :), &
+             y(self%rows), weights)
       end associate
    end subroutine prepare_ranking
 

@@ -102,7 +102,9 @@ def solve_in(work: Workspace, problem: Problem, residuals: Floats | None, linear
         problem.name_bad_number()
     if status >= codes.BAD_START:
         raise ValueError(remarks[0])
-    return Outcome(work.solution(), residuals, work.factor(), status, cycles, remarks)
+    return Outcome(
+        work.solution(), residuals, work.factor() if linear else None, status, cycles, remarks
+    )
 
 
 def refit(problem: Problem) -> Outcome | None:
@@ -181,13 +183,22 @@ def _fit(work: Workspace, problem: Problem, linear: bool, only_folds: bool = Fal
     return _drive(work, problem, "fitting", " cycles", None)
 
 
-@np.errstate(all="ignore")  # overflow at a trial point is the solver's business, not the user's
 def _drive(work: Workspace, problem: Problem, label: str, unit: str, total: int | None) -> Ending:
-    names, answer = problem.parameters.names, problem.model.answer
+    names = problem.parameters.names
     point = np.empty(len(names))
-    bar = progress_bar(label, unit, total) if problem.options.progress else None
+    if (request := work.next_request(point)) or problem.options.progress:
+        bar = progress_bar(label, unit, total) if problem.options.progress else None
+        _answer(work, problem.model, request, point, bar)
+    status, cycles, remarks = work.ending(names)
+    if status == codes.OUT_OF_MEMORY:
+        raise MemoryError(remarks[0])
+    return status, cycles, remarks
+
+
+@np.errstate(all="ignore")  # overflow at a trial point is the solver's business, not the user's
+def _answer(work: Workspace, model: Model, request: int, point: Floats, bar: Any) -> None:
+    answer = model.answer
     try:
-        request = work.next_request(point)
         while request:
             if bar is not None:
                 bar.update(max(0, work.progress() - bar.n))
@@ -196,10 +207,6 @@ def _drive(work: Workspace, problem: Problem, label: str, unit: str, total: int 
     finally:
         if bar is not None:
             bar.close()
-    status, cycles, remarks = work.ending(names)
-    if status == codes.OUT_OF_MEMORY:
-        raise MemoryError(remarks[0])
-    return status, cycles, remarks
 
 
 def progress_bar(label: str, unit: str, total: int | None, shown: bool | None = True) -> Any:

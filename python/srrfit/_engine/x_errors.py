@@ -10,7 +10,7 @@ import numpy as np
 
 from .._errors import listing
 from .._input.arguments import numeric, protected
-from .._input.columns import column_keys, match_column
+from .._input.columns import column_keys, match_column, stack_columns
 from .._input.containers import conversion
 from .._input.data import Observations, per_datum
 from .._input.formula import Formula
@@ -97,10 +97,14 @@ def _errors(
     errors = np.empty((len(data.y), len(by_key)), order="F")
     for k, (key, values) in enumerate(by_key.items()):
         factor = conversion(values, given.get(key), "sigma_x")
-        errors[:, k] = np.where(
-            data.used(), factor * np.asarray(per_datum(values, None, shape, "sigma_x")), 0
+        errors[:, k] = factor * (
+            values
+            if type(values) is float
+            else np.asarray(per_datum(values, None, shape, "sigma_x"))
         )
-    for row, k in np.argwhere(~((errors >= 0) & (errors < np.inf)))[:1]:
+    errors[~data.used()] = 0
+    is_sound = errors.min(initial=0) >= 0 and errors.max(initial=0) < np.inf
+    for row, k in () if is_sound else np.argwhere(~((errors >= 0) & (errors < np.inf)))[:1]:
         raise ValueError(
             f"sigma_x[{row}] is {errors[row, k]:g}; give a positive value, or 0 where x is exact"
         )
@@ -116,7 +120,7 @@ def _formula(
     order, formula = list(dict.fromkeys([*errors.keys, *columns])), Formula(str(one.curve.model))
     if one.slots:
         names = list(slots_of(formula, columns, [slot.by for slot in one.slots if slot.by]))
-    matrix = np.array([columns[name] for name in order]).T
+    matrix = stack_columns([columns[name] for name in order], len(data.y))
     return ShiftedProgram(build_program(formula, order, names), matrix, len(names), errors)
 
 

@@ -222,9 +222,13 @@ def observe(y: Any, sigma: Any, nan_policy: str, others: Iterable[Any] = ()) -> 
     omit = nan_policy != "raise" and bool(choose("nan_policy", nan_policy, ("raise", "omit")))
     observed = as_floats(y, "y")
     others = tuple(others)
-    is_plain = observed is y and y.ndim == 1 and sigma is None and not omit
+    is_plain = observed is y and y.ndim == 1 and not omit
     if is_plain and not any(map(is_masked, others)):  # a small fit would feel the rest
-        return Observations(np.ascontiguousarray(y), UNIT_SIGMA, False)
+        if sigma is None:
+            return Observations(np.ascontiguousarray(y), UNIT_SIGMA, False)
+        if type(sigma) is np.ndarray and sigma.shape == y.shape:
+            errors = as_floats(sigma, "sigma")
+            return Observations(np.ascontiguousarray(y), np.ascontiguousarray(errors), True)
     shape = () if observed.ndim == 1 else image_shape(observed.shape)
     observed = observed.ravel() if shape or observed.ndim == 1 else as_vector(observed, "y")
     n = len(observed)

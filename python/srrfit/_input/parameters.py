@@ -22,6 +22,7 @@ from .formula import Formula
 from .labels import Family, member_name
 
 _MOVE = 2**-10
+_PLAIN_NUMBERS = frozenset((float, int, np.float64))
 _NO_LIMITS = np.array([[0.0], [-np.inf], [np.inf], [0.0], [np.inf]])
 
 
@@ -246,9 +247,11 @@ class Parameters:
 
     def _read_start(self, p0: Any) -> Floats:
         count = len(self.names)
-        if p0 is None or isinstance(p0, dict | Mapping):
-            start, self.guessed[:] = np.ones(count), True
-            for j, place, value in self._by_index(p0 or {}, "p0"):
+        is_list = type(p0) is list or type(p0) is tuple
+        if p0 is None or (not is_list and isinstance(p0, Mapping)):
+            self.guessed.fill(True)
+            start: Floats = self.guessed.astype(float)
+            for j, place, value in self._by_index(p0, "p0") if p0 else ():
                 is_range = isinstance(value, tuple | list | np.ndarray) and np.size(value) == 2
                 if self.ranges is not None:
                     self.ranges[:, j] = 0
@@ -258,8 +261,10 @@ class Parameters:
                     start[j] = self._numbers(j, value, place)
                 self.guessed[j] = False
             return start
-        if type(p0) in (list, tuple) and {float, int}.issuperset(map(type, p0)):
+        if is_list and _PLAIN_NUMBERS.issuperset(map(type, p0)):
             start = np.array(p0, float)  # the usual form, which needs no inspection
+        elif type(p0) is np.ndarray and p0.dtype == float:
+            start = p0.flatten()
         else:
             _tell_of_unit(p0, "p0")
             start = as_floats(p0, "p0").flatten()

@@ -39,14 +39,15 @@ def signature_of(function: Callable[..., Any]) -> tuple[list[str], int, str | No
 def parameter_names(function: Callable[..., Any], p0: Any) -> tuple[str, ...]:
     arguments, required, rest = signature_of(function)
     names = arguments[1:]
-    if p0 is None or isinstance(p0, dict | Mapping):
+    is_list = type(p0) is list or type(p0) is tuple
+    if p0 is None or (not is_list and isinstance(p0, Mapping)):
         if rest is not None:
             names += [name for name in p0 or () if name not in names]
             if not names:
                 raise ValueError(f"the model takes *{rest}, so give p0 to tell how many there are")
             return checked_names(names)
     else:
-        count = len(p0) if isinstance(p0, list | tuple) else np.size(p0)
+        count = len(p0) if is_list else np.size(p0)
         if rest is not None:
             names += [f"{rest}{j}" for j in range(count - len(names))]
         if count >= required - 1:  # arguments beyond p0 keep their defaults

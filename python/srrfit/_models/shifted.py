@@ -31,8 +31,9 @@ class ShiftedProgram(ProgramModel):
     def __init__(
         self, program: Program, columns: Floats, n_parameters: int, errors: XErrors
     ) -> None:
-        super().__init__(program, np.array(columns, order="F"), n_parameters)
-        self.columns[:, : len(errors.keys)] = errors.x
+        exact = columns[:, len(errors.keys) :]
+        columns = np.asfortranarray(np.hstack([errors.x, exact]) if exact.size else errors.x)
+        super().__init__(program, columns, n_parameters)
         self.errors = errors
 
     def prepare(self, work: Workspace) -> None:
