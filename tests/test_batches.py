@@ -99,7 +99,11 @@ def test_neighbours_and_pieces_change_no_bit(rng, monkeypatch, tmp_path):
 @pytest.mark.parametrize("model", [DECAY, decay], ids=["formula", "traced"])
 def test_an_x_a_sigma_and_a_start_for_each_curve(rng, model):
     x = X * rng.uniform(0.8, 1.2, (20, 1))
-    y, sigma, a = decays(rng, 20, x=x, noise=0.1), rng.uniform(1, 2, (20, 30)), rng.uniform(0.3, 0.4, 20)
+    y, sigma, a = (
+        decays(rng, 20, x=x, noise=0.1),
+        rng.uniform(1, 2, (20, 30)),
+        rng.uniform(0.3, 0.4, 20),
+    )
     starts = np.array(START) * rng.uniform(0.9, 1.1, (20, 3))
     singles = [
         fit(model, *row, fixed={"a": held})

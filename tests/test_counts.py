@@ -184,3 +184,9 @@ def test_the_command_line(rng, tmp_path, capsys, option):
     assert float(capsys.readouterr().out.split()[1].split(",")[1]) == pytest.approx(
         glm(y).params[0], abs=0.005
     )
+
+
+def test_the_search_does_not_keep_a_poor_plain_fit():
+    x, counts = np.linspace(0.05, 5, 12) * 15.6, [7, 11, 16, 26, 44, 47, 25, 23, 4, 4, 0, 1]
+    for unit in np.geomspace(0.8, 1.25, 9):
+        assert fit("a*exp(-((x-c)/w)**2) + b", unit * x, counts, noise="poisson").chi2 < 14

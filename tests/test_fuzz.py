@@ -6,7 +6,7 @@ import os
 import random
 import re
 import traceback
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import pytest
@@ -15,7 +15,8 @@ import srrfit
 from reference import NIST_FORMULAS, ROOT
 from srrfit._output.formats import FORMATS
 from srrfit._output.storage import digest
-from test_table import FORMS
+from srrfit._tables import reader
+from test_table import FORMS, ROWS, workbook
 
 ROUNDS = int(os.environ.get("SRRFIT_FUZZ", 400))
 pytestmark = pytest.mark.filterwarnings("ignore::srrfit.FitWarning")
@@ -70,13 +71,20 @@ def test_formulas():
     assert fitted > ROUNDS / 20
 
 
-def test_tables():
+def test_tables(monkeypatch):
     chance = random.Random(2)
     samples = [form if isinstance(form, bytes) else form.encode() for form in FORMS.values()]
+    samples += [workbook([["t", "y"], *ROWS], kind) for kind in ("xlsx", "xls", "ods")]
+    samples.append(
+        b"t,y\n" + b"".join(b"2024-01-%02d 10:00,%d\n" % (k, k * k) for k in range(1, 9))
+    )
+    samples.append(b"t,y,note\n" + b"".join(b"%d.5,%d,a\n" % (k, k) for k in range(700)))
+    monkeypatch.setattr(reader, "LARGE", 2000)
     pieces = [bytes([c]) for c in b',;\t "\n\r#.-e0\xff\0('] + [
         b"",
         b"inf",
         b"1,234",
+        *(b"(5)", " ± ".encode(), b" mV", b"%", b"    ", b"12:30:00", b"2024-01-02", b"Mean"),
         b"PK\x03\x04",
     ]
     read = 0
@@ -88,6 +96,8 @@ def test_tables():
             )
             assert {len(column) for column in table.values()} == {len(table.lines)}, raw
             read += 1
+            with suppress(TypeError):  # text
+                srrfit.fit("y = a + b*t", table, nan_policy="omit")
     assert read > ROUNDS
 
 

@@ -1,15 +1,21 @@
 """Files as people save them."""
 
+import bz2
 import datetime
+import gzip
 import io
+import lzma
+import zipfile
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
+import xlwt
 
 import srrfit
 from reference import data_path
-from srrfit._tables.reader import Reader
+from srrfit._tables import reader, sources
 
 T, Y = [0, 0.5, 1, 1.5, 2], [1250.5, -2.25, 3, 0.004, 12]
 ROWS = list(zip(T, Y, strict=True))
@@ -22,6 +28,32 @@ def lines(form="{},{}"):
 def read(content, **options):
     raw = content if isinstance(content, bytes) else content.encode()
     return srrfit.read_table(io.BytesIO(raw), **options)
+
+
+def zipped(files):
+    with zipfile.ZipFile(raw := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
+    return raw.getvalue()
+
+
+def workbook(rows, kind="xlsx"):
+    raw = io.BytesIO()
+    if kind == "xlsx":
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+    elif kind == "xls":
+        sheet = (book := xlwt.Workbook()).add_sheet("Run")
+        for i, row in enumerate(rows):
+            for j, value in enumerate(row):
+                form = "yyyy-mm-dd" if isinstance(value, datetime.date) else "general"
+                sheet.write(i, j, value, xlwt.easyxf(num_format_str=form))
+    else:
+        pd.DataFrame(dict(enumerate(row)) for row in rows).to_excel(raw, engine="odf", index=False, header=False)
+        return raw.getvalue()
+    book.save(raw)
+    return raw.getvalue()
 
 
 CLEAN = "t,y\n" + lines()
@@ -59,6 +91,30 @@ FORMS = {
     "empty column": "t,y,note\n" + lines("{},{},"),
     "sparse notes": "t,y,note\n" + lines().replace("3\n", "3,odd\n"),
     "row labels": ",t,y\n" + lines("7,{},{}"),
+    "a remark": "t,y\nThe lid was off, and the room was cold.\n" + lines(),
+    "a marker": "t y\n>>>>>Begin Spectral Data<<<<<\n" + lines("{} {}"),
+    "a mark in its own cell": "#\tt\ty\n" + lines("{}\t{}"),
+    "a label": "# Fields: t, y\n" + lines(),
+    "spaced names over tabs": "# t y\n" + lines("{}\t{}"),
+    "row names of R": '"t" "y"\n' + "".join(f'"{k}" {t} {y}\n' for k, (t, y) in enumerate(ROWS, 1)),
+    "names in one cell": '"t,y"\n' + lines(),
+    "a logger": "TOA5,hut\nt,y\ns,mV\n,Avg\n" + lines(),
+    "pages": "t,y\n" + lines().replace("\n1,", "\n\n\fPage 2\nt,y\n1,"),
+    "touching": "         t         y\n"
+    + lines("{:10.3E}{:10.3E}").replace("1.250E+03", "1250.5E+0"),
+    "a blank column": "     t  note       y\n"
+    + lines("{:6}      {:8}").replace("0.5      ", "0.5     7", 1),
+    "results beside": "t,y,,slope,2.5\n" + lines().replace("\n", ",,offset,0.1\n", 1),
+    "results under": CLEAN + "\n1,252.7,mean\n0.79,557.8,SD\n",
+    "percent": "t,y\n" + lines("{},{}%"),
+    "units in cells": "t,y\n"
+    + lines("{} s,{} mV").replace("1250.5 mV", "1250.5mV").replace("12 mV", "0.012 V"),
+    "units apart": "t y\n" + lines("{} {} mV").replace("12 mV", "0.012 V"),
+    "uncertainties": "t y\n" + lines("{}(1) {} ± 0.1"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode("utf-16")),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped({"run/a.csv": CLEAN, "__MACOSX/._a.csv": "x"}),
 }
 
 
@@ -66,6 +122,102 @@ FORMS = {
 def test_every_form_gives_the_same_table(form):
     table = read(FORMS[form])
     assert (list(table["t"]), list(table["y"])) == (T, Y)
+
+
+@pytest.mark.parametrize(
+    ("top", "row", "names"),
+    [
+        ("Cooling of the block, with the lid off.", "{},{}", ["col1", "col2"]),
+        ("Cooling curve", "{},{}", ["col1", "col2"]),
+        ("Operator: AB", "{} {}", ["col1", "col2"]),
+        ("Time of day,Depth of the probe", "{},{}", ["Time of day", "Depth of the probe"]),
+        ("Flow rate Head loss", "{:9} {:9}", ["Flow rate", "Head loss"]),
+        ("Flow rate Head loss", "{:<9} {:<9}", ["Flow rate", "Head loss"]),
+        ("t,A,,B,\n,y,sd,y,sd", "{},{},1,2,3", ["t", "A y", "A sd", "B y", "B sd"]),
+        ("t,10 mM,20 mM", "{},{},1", ["t", "10 mM", "20 mM"]),
+        ("", "{},,{}", ["col1", "col3"]),
+    ],
+)
+def test_names(top, row, names):
+    assert list(read(f"{top}\n{lines(row)}")) == names
+
+
+def test_labels_and_ranges_stay_text():
+    table = read("well  size     y\n" + "".join(f"{k}A  0.{k}-1.{k}  {k}.5\n" for k in range(5)))
+    assert (table["well"][1], table["size"][1], table["y"][1]) == ("1A", "0.1-1.1", 1.5)
+    assert read("name,y\nAnn,1.5\nBo,2.5\nMax,3.5\n")["name"][-1] == "Max"
+
+
+def test_uncertainties_and_units_in_cells():
+    cells = "1.234(5)", "12.3(11)", "1.5(2)e-3", "(4 ± 1)e2", "2.5(1.2)", "7 +/- 2", "1.5e3(2)"
+    table = read("t;y\n" + "".join(f"{k};{cell}\n" for k, cell in enumerate(cells)))
+    assert list(table["y"]) == [1.234, 12.3, 1.5e-3, 400, 2.5, 7, 1500]
+    assert list(table.errors["y"]) == [0.005, 1.1, 2e-4, 100, 1.2, 2, 200]
+    assert read("t,y\n1,5 min\n2,1.5 h\n")["y"].tolist() == [5, 90]
+    for column in ("5 mV", "6 mV", "7 mA"), ("5", "6", "7 mV"), ("5 cm2", "6 cm2", "7 m2"):
+        with pytest.raises(ValueError, match=r"line 4.*unit"):
+            read("t,y\n" + "".join(f"1,{cell}\n" for cell in column))["y"]
+
+
+def test_missing_values():
+    content = CLEAN.replace("-2.25", "-99.990").replace("1250.5", "1.5")
+    np.testing.assert_equal(
+        read(content, missing_values=[-99.99], missing="nan")["y"][:2], [1.5, np.nan]
+    )
+    with pytest.raises(ValueError, match=r"line 3.*-99\.99"):
+        read(content, missing_values=-99.99)["y"]
+    with pytest.warns(srrfit.FitWarning, match=r"y has -99\.99"):
+        srrfit.fit("y = a + b*t", read(content))
+    srrfit.fit("y = a + b*t", read(CLEAN.replace("1250.5", "99")))
+
+
+def test_backticks_and_cases():
+    table = read("Time h,Abs [600],A\n" + lines("{},{},1"))
+    fit = srrfit.fit("`Abs [600]` = p + b*`Time h`", table)
+    assert fit.predict({"Time h": 2}) == srrfit.fit("p + b*x", T, Y).predict(2)
+    with pytest.raises(ValueError, match="`Time`, which is no column"):
+        srrfit.fit("Abs = p + b*`Time`", table)
+    with pytest.warns(srrfit.FitWarning, match="'a' in the formula is taken for the column 'A'"):
+        srrfit.fit("Abs = a + b*`Time h`", table)
+
+
+@pytest.mark.parametrize("kind", ["xlsx", "xls", "ods"])
+def test_workbooks(kind):
+    rows = [
+        ["day", "t", "y"],
+        *([datetime.date(2024, 1, 2 + k), *row] for k, row in enumerate(ROWS)),
+    ]
+    rows[1] += [None, "slope", 2.5]
+    table = read(workbook([*rows, [], ["Max", 2, 1250.5]], kind))
+    assert (list(table), list(table["t"]), list(table["y"])) == (["day", "t", "y"], T, Y)
+    assert table["day"][1].startswith("2024-01-03")
+
+
+def test_formulas_that_were_never_calculated():
+    rows = [["t", "y"], *ROWS]
+    assert list(read(workbook([*rows, [None, "=AVERAGE(B2:B6)"]]))["y"]) == Y
+    with pytest.raises(ValueError, match="line 7: column 'y' has a formula"):
+        read(workbook([*rows, ["=A6+0.5", "=B6*2"]]))["y"]
+    with pytest.raises(ValueError, match="line 2: column 'z' has a formula"):
+        read(workbook([["t", "y", "z"], *([*row, "=1+1"] for row in ROWS)]))["z"]
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: b"1.5," * 3_000_000, "line over the limit"),
+        (lambda: (b"1," * 100_001 + b"\n") * 3, "more columns"),
+        (lambda: bytes(range(256)) * 10, "neither text"),
+        (lambda: gzip.compress(b"1,2\n" * 10**6), "expands to over"),
+        (lambda: zipped({"a": "1,2\n" * 10**6}), "expands to over"),
+        (lambda: zipped({"a": CLEAN, "b": CLEAN}), "zip of 2 files"),
+        (lambda: gzip.compress(CLEAN.encode())[:30], "damaged"),
+    ],
+)
+def test_limits(make, message, monkeypatch):
+    monkeypatch.setattr(sources, "MAX_UNPACKED", 10**6)
+    with pytest.raises(ValueError, match=message):
+        read(make())
 
 
 def test_no_header_and_what_a_table_knows():
@@ -161,12 +313,13 @@ LARGE_FORMS = {
     "dates": ("when,t,y", "2024-03-01 10:00 ,{},{}", ""),
     "quoted notes": ("t,y,note", '"{}",{},"é, b"', "End"),
     "spaces": ("# t run y", "  {} A7   {}", ""),
+    "commas beside text": ("t;note;y", "1,5;a, b.;{:.0f}000000000000000000000,25", ""),
     "integers": ("t;y", "{:.0f}000000000000;{:.0f}0000000000000", ""),
 }
 
 
 @pytest.mark.parametrize("form", LARGE_FORMS)
-def test_bulk_reading_agrees_with_reading_each_cell(tmp_path, rng, form):
+def test_bulk_reading_agrees_with_reading_each_cell(tmp_path, rng, form, monkeypatch):
     def outcome(**options):
         try:
             table = srrfit.read_table(path, **options)
@@ -177,11 +330,14 @@ def test_bulk_reading_agrees_with_reading_each_cell(tmp_path, rng, form):
     top, template, footer = LARGE_FORMS[form]
     rows = [template.format(*pair) for pair in rng.uniform(1, 9, (4800, 2)).tolist()]
     path = tmp_path / "large.txt"
-    for middle in ("#" + rows[0], "1;2,345", "", rows[0] + "\r" + rows[1], rows[0]):
+    odd = "#" + rows[0], "1;2,345", "", rows[0] + "\r" + rows[1], top, "oops", "\nA,B\n1,2\n3,4"
+    for middle in (*odd, rows[0][:-18], rows[0] + ",5", rows[0]):
         path.write_bytes("\n".join([top, *rows[:2400], middle, *rows[2400:], footer]).encode())
-        assert outcome() == outcome(table=1)  # which is read cell by cell
-    reader = Reader()
-    assert len(reader.read_bulk(path.read_bytes(), None, path).lines) == 4801
+        with monkeypatch.context() as patch:
+            patch.setattr(reader, "LARGE", 10**9)
+            expected = outcome(), outcome(table=2)
+        assert (outcome(), outcome(table=2)) == expected
+    assert len(reader.Reader().read_in_bulk(path.read_text()).lines) == 4801
 
 
 @pytest.mark.parametrize("flaw", [None, "", "1,", "1,nan", "1,2,3"])

@@ -538,9 +538,10 @@ contains
          call next_batch(self)
          return
       end if
-      self%candidate = find(self%point, loss=self%solver%loss, is_plain_fit=self%batches == 0)
+      self%candidate = find(self%point, loss=self%solver%loss)
       self%candidate%sound = self%solver%status == converged .and. self%solver%here%is_regular()
-      if (self%batches == 0) then
+      ! With counts the loss here is another, which may lead out of the plain fit's valley.
+      if (self%batches == 0 .and. self%counts == no_counts) then
          self%candidate%is_plain_fit = self%plain_status == converged
          self%candidate%sound = self%candidate%is_plain_fit .and. &
             .not. any(self%plain_result%undetermined)

@@ -181,7 +181,11 @@ def monte_carlo(fit: Record, n: int, seed: Any, progress: bool) -> Simulation:
                 else list(map(as_sparse(solution.root).times, errors))
             )
             samples[:] = solution.values + steps  # which is what each refit would give
-        elif is_plain and isinstance(problem.model, ProgramModel) and not (problem.has_x_errors or problem.options.max_cycles or problem.options.method):
+        elif (
+            is_plain
+            and isinstance(problem.model, ProgramModel)
+            and not (problem.has_x_errors or problem.options.max_cycles or problem.options.method)
+        ):
             _refit_side_by_side(fit, problem.model, rng, samples, bar.update)
         else:
             for sample in samples:

@@ -7,11 +7,12 @@ import numpy as np
 
 from .._engine.tasks import Curve
 from .._errors import listing
-from .._input.arguments import numeric, protected
+from .._input.arguments import numeric, protected, times_in_x
 from .._input.columns import column_keys, find_columns
 from .._input.complex_numbers import PART
 from .._input.containers import in_unit_of
 from .._input.data import as_floats
+from .._input.times import columns_in_numbers
 from .._models.function import FunctionModel
 from .._models.parts import InParts
 from .._native import Floats
@@ -25,6 +26,8 @@ def columns_at(curve: Curve, x: Any) -> dict[str, Floats]:
     if missing := [name for name in needed if name not in columns]:
         raise ValueError(f"x needs the column {listing(missing)}; give a mapping of the columns")
     fitted = curve.x or {}
+    if curve.clocks:
+        columns = columns_in_numbers(columns, curve.clocks)[0]
     arrays = {
         name: as_floats(in_unit_of(column, fitted.get(name), name), name)
         for name, column in columns.items()
@@ -48,6 +51,8 @@ def _in_units_of(x: Any, fitted: Any) -> Any:
 def function_at(curve: Curve, function: Callable[..., Any], x: Any) -> FunctionModel:
     if curve.part is not None:
         function = InParts(function, curve.part, curve.like)
+    if curve.clocks:
+        x = times_in_x(x, curve.clocks)[0]
     if curve.as_given:
         return FunctionModel(function, None, curve.like, None).with_x(x, as_given=True)
     x = numeric([x] if np.isscalar(x) else _in_units_of(x, curve.given_x))

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .._errors import ConvergenceError, FitWarning
+from .._input.times import DATE_ORDERS
 from .._native import METHODS, ROBUST, ROUNDINGS
 from .._output.formats import FORMATS
 from . import commands
@@ -39,7 +40,9 @@ class _Version(argparse.Action):
 
 
 def _add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="a text or xlsx file; - for standard input")
+    parser.add_argument(
+        "file", metavar="FILE", help="text or a workbook, packed or not; - for standard input"
+    )
     add = parser.add_argument_group("reading the file, where it is ambiguous").add_argument
     add("--table", type=int, metavar="N", help="which table, from 1")
     add("--sheet", metavar="NAME", help="which sheet, by name or number")
@@ -47,6 +50,10 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", metavar="NAME", help="such as cp1251")
     add("--header", type=int, metavar="LINE", help="the line with the names; 0 for none")
+    add(
+        "--missing-value", action="append", default=[], metavar="-99.99", help="stands for no value"
+    )
+    add("--date-order", choices=DATE_ORDERS, help="in dates such as 01/02/2024")
 
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
@@ -172,6 +179,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
     except (ValueError, TypeError, ImportError) as error:
         _complain(error)
+        return 2
+    except MemoryError:
+        _complain("there is not enough memory for this; use part of the data")
         return 2
     except KeyboardInterrupt:
         return 130

@@ -32,7 +32,14 @@ from .request import number_in, read_request, settings_in
 
 
 def _read(arguments: Namespace) -> Reading:
-    reader = Reader(arguments.table, arguments.delimiter, arguments.decimal, arguments.header)
+    reader = Reader(
+        arguments.table,
+        arguments.delimiter,
+        arguments.decimal,
+        arguments.header,
+        arguments.missing_value,
+        arguments.date_order,
+    )
     file = sys.stdin.buffer if arguments.file == "-" else arguments.file
     return reader.read(file, arguments.sheet, arguments.encoding)
 
@@ -52,6 +59,8 @@ def show(arguments: Namespace) -> None:
     for number, name in table.numbered.items():
         column = table.columns[name]
         remark = "" if column.dtype.kind == "f" else "text"
+        if name in table.errors:
+            remark = "with uncertainties"
         if name in table.faults:
             remark = f"no number on lines {spans(table.lines[list(table.faults[name])])}"
         ends = [str(column[0]), str(column[-1])]
@@ -168,7 +177,9 @@ def predict(arguments: Namespace) -> None:
     columns = {}
     for name, text in given.items():
         key, parts = match_column(name, needed) or name, [part.strip() for part in text.split(",")]
-        is_text = key in indices and any(read_number(part, ".") is None for part in parts)
+        is_text = key in (*indices, *(record.problem.sets[0].curve.clocks or ())) and any(
+            read_number(part, ".") is None for part in parts
+        )
         columns[key] = np.array(parts if is_text else [number_in(part, name) for part in parts])
     if columns.keys() != set(needed):
         raise ValueError(f"give values for exactly {listing(f'{name}=...' for name in needed)}")

@@ -85,6 +85,15 @@ def read_request(
     selection = Selection(table, arguments)
     y = selection.evaluate(left, "the left side")
     sigma, columns = selection.errors(arguments.sigma, "--sigma")
+    y_key, notes = table.key(left) or left, []
+    if sigma is None and arguments.noise == "normal" and y_key in table.errors:
+        sigma = table.errors[y_key][selection.rows]
+        notes.append(f"sigma is the uncertainty in the cells of {y_key}.")
+    notes += [
+        f"{key} is counted {clock}."
+        for key, clock in selection.clocks.items()
+        if key in selection.used
+    ]
     sigma_x: Any = None
     if any("=" in text for text in arguments.sigma_x):
         named = settings_in("--sigma-x", arguments.sigma_x)
@@ -104,6 +113,7 @@ def read_request(
         _with_unit(table, next(iter(keys.values()))) if len(keys) == 1 else "",
         f"{table.source}, lines {spans(lines)}{chosen}",
         lines,
+        tuple(notes),
     )
     keywords = "absolute_sigma", "confidence", "robust", "method", "max_cycles", "search", "noise"
     options = fit_options(
@@ -113,7 +123,8 @@ def read_request(
         "omit" if arguments.omit_missing else "raise",
         (fixed, tied, bounds, priors),
     )
-    given = Given(right, columns or None, y, sigma, sigma_x=sigma_x)
+    clocks = {name: selection.clocks[key] for name, key in keys.items() if key in selection.clocks}
+    given = Given(right, columns or None, y, sigma, sigma_x=sigma_x, y_name=y_key, clocks=clocks)
     return Request(given, (start, constraints, nan_policy, options), labels, selection)
 
 

@@ -10,9 +10,10 @@ import numpy as np
 
 from .._engine.sigmas import FITTED, in_columns
 from .._errors import listing
-from .._input.columns import bare_name, match_column
-from .._input.formula import Formula
+from .._input.columns import bare_name, match_column, tell_of_other_cases
+from .._input.formula import Formula, has_families
 from .._input.labels import member_name, split_member
+from .._input.times import Clock, in_numbers
 from .._native import Floats, Mask
 from .._tables.cells import read_number
 from .._tables.table import Reading
@@ -41,6 +42,7 @@ class Selection:
         self.omits = arguments.omit_missing
         self.rows = _chosen_rows(arguments.rows, len(table.lines))
         self.used: set[str] = set()
+        self.clocks: dict[str, Clock] = {}
         if arguments.where:
             holds = self.evaluate(arguments.where, "--where") != 0
             self.rows[self.rows] = holds
@@ -55,12 +57,25 @@ class Selection:
     def column(self, key: str) -> Floats:
         values = self.table.column(key)
         if values.dtype.kind != "f":
+            values = self._times(key, values)
+        if values.dtype.kind != "f":
             raise ValueError(f"column {key!r} holds text such as {str(values[0])!r}, not numbers")
         if not self.omits:
             faulty = (row for row in self.table.faults.get(key, ()) if self.rows[row])
             self.table.column(key, faulty, "--omit-missing")
         self.used.add(key)
         return values[self.rows]
+
+    def _times(self, key: str, cells: Any) -> Any:
+        try:
+            values, clock = in_numbers(cells, f"column {key!r}", order=self.table.date_order)
+        except ValueError as error:
+            lines = self.table.lines
+            raise ValueError(
+                re.sub(r"in row (\d+)", lambda row: f"on line {lines[int(row[1])]}", str(error))
+            ) from None
+        self.clocks |= {key: clock} if clock else {}
+        return values
 
     def _columns_in(self, formula: Formula, place: str, others: Collection[str]) -> dict[str, Any]:
         keys = {name: self.table.key(name) for name in formula.names}
@@ -93,7 +108,9 @@ class Selection:
 
     def model_columns(self, formula: Formula, declared: Collection[str]) -> dict[str, str]:
         """The column for each name that is one. A likely slip is an error, not a parameter."""
-        names = [name for name in formula.names if name not in declared and "[" not in name]
+        names = [
+            name for name in formula.names if name not in declared and split_member(name)[1] is None
+        ]
         found = {
             name: match_column(name, self.table.columns, any_case=False)
             or self.table.numbered.get(name)
@@ -109,13 +126,17 @@ class Selection:
             spare = [key for key in self.table.columns if key not in (*self.used, *found.values())]
             found[name] = found[name] or (match_column(name, spare) if name != "pi" else None)
         keys = {name: key for name, key in found.items() if key is not None}
+        if len(keys) > 1:
+            tell_of_other_cases(keys, list(self.table.columns), "--start")
         for name in names:
+            if name not in keys and name.startswith("`"):
+                raise ValueError(f"the formula has {name}, which is no column; {self.listing}")
             if name not in keys and (near := self._near(name, {*self.used, *keys.values()})):
                 raise ValueError(
                     f"{name!r} in the formula is close to the column {near!r}; correct it, or if "
                     f"it is a parameter add --start {name}=1; {self.listing}"
                 )
-        if not keys and "[" not in formula.text and (len(formula.names) > 1 or names):
+        if not keys and not has_families(formula.text) and (len(formula.names) > 1 or names):
             raise ValueError(f"the formula uses no column; {self.listing}")
         return keys
 

@@ -20,7 +20,7 @@ from .._models.shifted import XErrors
 from .._native import CONVERGED, STATUSES, Floats, Options
 from .fitting import solve_formula
 from .functions import function_problem, solve_function
-from .naming import with_axis_names, with_y
+from .naming import with_axis_names, with_sentinels_named, with_y
 from .record import Record, fitted_values, record_of
 from .set_input import Given, read_parameters
 from .sets import naming_set, solve_sets
@@ -44,7 +44,11 @@ def solve_curves(
     sets: list[Given] = []
     formulas: dict[int, SigmaFormula] = {}
     for k, one in enumerate(given):
-        if type(one.y) is not np.ndarray or (isinstance(one.model, str) and "=" in one.model):
+        if (
+            type(one.y) is not np.ndarray
+            or one.y.dtype.kind not in "fi"
+            or (isinstance(one.model, str) and "=" in one.model)
+        ):
             with naming_set(k, how.is_list):
                 one = with_y(one)
         if constraints[1] and (keys := column_keys(one.x)):
@@ -67,7 +71,7 @@ def solve_curves(
     is_bare = how.is_list or (
         type(sets[0].x) is type(sets[0].y) is np.ndarray and not sets[0].y_name
     )
-    return fit if is_bare else with_axis_names(fit, sets[0])
+    return fit if is_bare else with_sentinels_named(with_axis_names(fit, sets[0]))
 
 
 def _refuse_columns_in_ties(tied: Any, keys: list[Any], model: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._input.containers import is_dask
 from .._input.data import needs_chunks
+from .._input.formula import has_families
 from .._input.options import fit_options, refuse_with_counts
 from .._input.parameters import Parameters, check_count, checked_names
 from .._models.callbacks import for_data
@@ -64,7 +65,7 @@ def solve_formula(
     given: Given, p0: Any, constraints: tuple[Any, ...], nan_policy: str, options: Options
 ) -> Record:
     text, _, y, sigma, *_ = given
-    if "[" in text:
+    if has_families(text):
         return solve_sets([given], Curve(), p0, constraints, nan_policy, options)
     shape = formula_shape(given, named_in(p0, *constraints))
     columns, program, names = shape.columns, shape.program, tuple(slot.name for slot in shape.slots)

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._errors import warn
-from .._input.arguments import check_x, has_nan, numeric, protected
-from .._input.containers import is_dask, unit_of
-from .._input.data import FLOAT, observe
+from .._input.arguments import check_x, has_nan, numeric, protected, times_in_x
+from .._input.columns import column_keys
+from .._input.containers import fresh, is_dask, unit_of
+from .._input.data import FLOAT, as_floats, observe
 from .._input.parameters import Parameters
 from .._models.callbacks import WhitenedModel, for_data
 from .._models.function import FunctionModel
@@ -50,6 +52,9 @@ def function_problem(
     is_plain = type(x) is type(y) is np.ndarray and x.dtype is FLOAT
     if not (is_plain and sigma is None) and is_dask(x, y, sigma):
         raise TypeError("Dask arrays need the model as a formula; for a function, compute them")
+    clocks = None
+    if not is_plain:
+        x, clocks = _without_times(call, x, parameters.start)
     numbers = x if is_plain else numeric(x)
     is_single = as_scipy and (y.size if is_plain else np.size(y)) == 1
     function = FunctionModel(call, protected(numbers), None if is_single else y, given.jac)
@@ -67,9 +72,44 @@ def function_problem(
         function = around_gaps(function, x, data, parameters.moved())
     places = numbers if function.as_given or function.kept is not None else function.x
     curve = Curve(
-        call, places, (), given.jac, given.trace, True, x, function.as_given, function.like
+        call,
+        places,
+        (),
+        given.jac,
+        given.trace,
+        True,
+        x,
+        function.as_given,
+        function.like,
+        clocks=clocks,
     )
     return Problem(for_data(function, data, data.kept), data, parameters, options, curve), function
+
+
+def _without_times(function: Any, x: Any, start: Floats) -> tuple[Any, Any]:
+    """x with its times as numbers, and their clocks; unless the function deals with them itself."""
+    counted: Any
+    clocks: Any
+    try:
+        counted, clocks = times_in_x(x, {})
+    except ValueError as error:
+        counted, clocks = error, {"": None}
+    if not clocks:
+        return x, None
+
+    def takes(form: Any) -> bool:
+        with suppress(Exception), np.errstate(all="ignore"):
+            return as_floats(function(numeric(fresh(form)), *start), "the result") is not None
+        return False
+
+    is_readable = not isinstance(counted, ValueError)
+    if takes(x if column_keys(x) else np.asarray(x)) or (
+        not (is_readable and takes(counted)) and takes(x)
+    ):
+        return x, None
+    if isinstance(counted, ValueError):
+        raise counted
+    return counted, clocks
 
 
 def solve_function(problem: Problem, function: FunctionModel) -> tuple[Problem, Outcome]:

@@ -12,7 +12,7 @@ from .._input.arguments import numeric, protected
 from .._input.columns import column_keys, stack_columns
 from .._input.containers import conversion, is_masked, mask_of, unit_of
 from .._input.data import UNIT_SIGMA, as_floats
-from .._input.formula import Formula
+from .._input.formula import Formula, has_families
 from .._input.options import choose, refuse_with_counts
 from .._input.parameters import labelled
 from .._input.stacks import SIGMA, Curves, Groups, Stack, Y, by_curve, fits_into
@@ -43,7 +43,7 @@ class Many:
     ) -> None:  # fmt: skip
         choose("nan_policy", nan_policy, ("raise", "omit"))
         if isinstance(given.model, list | tuple) or (
-            isinstance(given.model, str) and "[" in given.model
+            isinstance(given.model, str) and has_families(given.model)
         ):
             raise TypeError("fit_many takes one model without families; use fit for a global fit")
         if options.counts:

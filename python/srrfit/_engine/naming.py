@@ -1,4 +1,4 @@
-"""y from the left side of a formula or from a column's name, and the names of the axes."""
+"""y from the left side of a formula or from a column's name, and what a table says of a fit."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ import numpy as np
 from .._errors import listing
 from .._input.columns import column_keys, match_column
 from .._input.containers import is_dask, unit_of
+from .._input.data import as_floats
 from .._input.formula import Formula, sides_of
+from .._input.sentinels import likely_sentinel
+from .._input.times import in_numbers
 from .record import Record
 from .set_input import Given
 from .sigmas import columns_for, in_columns, named_column
@@ -26,12 +29,18 @@ def with_y(given: Given) -> Given:
     if left is None and given.y is None:
         raise TypeError('give y, or a formula with a left side such as "signal = a + b*t"')
     if left is None:
-        return given
+        y, clock = in_numbers(given.y, "y")
+        return given._replace(y=y, y_name=f"y ({clock})") if clock else given
     if (keys := column_keys(given.x)) is None:
         raise TypeError(f"y is {left!r}, so x must be a table with named columns")
     if (y := named_column(left, given.x)) is not None:
-        name = column_title(given.x, match_column(left.strip("` "), keys))
-        return given._replace(model=model, y=y, y_name=name)
+        name = column_title(given.x, match_column(left.strip(), keys))
+        y, clock = in_numbers(
+            y,
+            name,
+            order=getattr(given.x, "date_order", None) if isinstance(given.x, Mapping) else None,
+        )
+        return given._replace(model=model, y=y, y_name=f"{name} ({clock})" if clock else name)
     columns = columns_for(formula := Formula(left), given.x, "the left side", {})
     if not columns:
         raise ValueError(f"the left side uses no column; choose from {listing(keys, 40)}")
@@ -65,5 +74,25 @@ def with_axis_names(fit: Record, given: Given) -> Record:
     x_name = "" if keys else _array_title(given.x, None, "x")
     if keys and len(columns) == 1 and (key := match_column(columns[0], keys)) is not None:
         x_name = column_title(given.x, key)
+    for clock in (fit.problem.sets[0].curve.clocks or {}).values() if x_name else ():
+        x_name = f"{x_name} ({str(clock).removeprefix('in ')})"
     y_name = given.y_name or _array_title(given.y, given.x, "y")
     return fit._replace(labels=fit.labels._replace(y_name=y_name, x_name=x_name))
+
+
+def with_sentinels_named(fit: Record) -> Record:
+    """For the columns of a table, and the y that goes with them."""
+    problem, remarks = fit.problem, []
+    curve, data = problem.sets[0].curve, problem.data
+    if not len(data.y) or data.covariance_root is not None or not isinstance(curve.x, dict):
+        return fit
+    used, columns = data.used(), curve.x if isinstance(curve.model, str) else {}
+    for name, values in {fit.labels.y_name: data.y, **columns}.items():
+        if np.shape(values) == used.shape and (
+            number := likely_sentinel(as_floats(values, name)[used])
+        ):
+            remarks.append(
+                f"{name} has {number:g}, far from its other values; if that stands for no value, "
+                f"read the table with missing_values=[{number:g}] (--missing-value={number:g})"
+            )
+    return fit._replace(outcome=fit.outcome._replace(remarks=(*fit.outcome.remarks, *remarks)))

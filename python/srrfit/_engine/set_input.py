@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import listing
-from .._input.columns import column_keys, find_columns
+from .._input.columns import column_keys, find_columns, tell_of_other_cases
 from .._input.complex_numbers import PART
 from .._input.containers import unit_of
 from .._input.formula import Formula
 from .._input.labels import Family, Slot, member_name, split_member
 from .._input.parameters import Parameters, brought_in, index_of
+from .._input.times import columns_in_numbers
 from .._models.function import parameter_names
 from .._models.parts import which_part
 from .._models.rows import build_program
@@ -33,6 +34,7 @@ class Given(NamedTuple):
     complex_y: Any = None  # if it is; y and sigma are then those of its parts
     y_name: str = ""  # if it came from x
     in_y: tuple[Any, ...] = ()  # the columns that a left side was made of
+    clocks: Any = None  # of the columns that were times, if they are numbers already
 
 
 class Shape(NamedTuple):
@@ -42,6 +44,7 @@ class Shape(NamedTuple):
     labels: dict[str, Any]  # by the name of the index
     columns: dict[str, Any]  # of a formula
     program: Program | None = None
+    clocks: Any = None
 
 
 def split_sets(models: Any, x: Any, y: Any, sigma: Any, per: Any, sigma_x: Any) -> list[Given]:
@@ -104,6 +107,17 @@ def formula_shape(given: Given, known: Collection[str], compiled: bool = True) -
     labels = find_columns(list(dict.fromkeys(wanted)), given.x) if wanted else {}
     plain = [name for name, (_, label) in parts.items() if label is None]
     columns = find_columns(plain, given.x, known, (given.y, given.sigma, *given.in_y))
+    for name in (name for name in plain if name.startswith("`") and name not in columns):
+        raise ValueError(
+            f"the formula has {name}, which is no column; x has {listing(keys or ['none'], 40)}"
+        )
+    if keys and len(columns) > 1:
+        tell_of_other_cases(columns, keys)
+    columns, clocks = columns_in_numbers(
+        columns,
+        given.clocks or {},
+        getattr(given.x, "date_order", None) if isinstance(given.x, Mapping) else None,
+    )
     for name, (family, label) in parts.items():
         if label is not None and (family in columns or family in (keys or ["x"])):
             raise ValueError(
@@ -123,14 +137,14 @@ def formula_shape(given: Given, known: Collection[str], compiled: bool = True) -
     if given.complex_y is not None:
         columns[PART] = which_part(given.y.ndim)
     program = build_program(formula, list(columns), list(slots)) if compiled else None
-    return Shape(tuple(slots.values()), labels, columns, program)
+    return Shape(tuple(slots.values()), labels, columns, program, clocks or None)
 
 
 def formula_curve(given: Given, shape: Shape) -> Curve:
     columns = {name: values for name, values in shape.columns.items() if name != PART}
     y, part = (given.y, None) if given.complex_y is None else (given.complex_y, 0)
     like = y if unit_of(y) is not None or hasattr(y, "dims") else None
-    return Curve(given.model, columns, tuple(columns), like=like, part=part)
+    return Curve(given.model, columns, tuple(columns), like=like, part=part, clocks=shape.clocks)
 
 
 def labels_per(per: Any, x: Any) -> dict[str, Any]:

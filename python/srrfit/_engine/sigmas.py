@@ -51,7 +51,7 @@ def in_columns(formula: Formula, columns: dict[str, Any], y: Any, shape: tuple[i
 
 
 def named_column(text: str, x: Any) -> Any | None:
-    key = match_column(text.strip("` "), column_keys(x) or ())
+    key = match_column(text.strip(), column_keys(x) or ())
     return None if key is None else x[key]
 
 

@@ -30,6 +30,7 @@ class Curve(NamedTuple):
     sets: tuple[DataSet, ...] = ()  # of a global fit, each with a curve of its own
     is_list: bool = False  # whether those were given as a list
     part: int | None = None  # for complex data, that which is predicted: 0 is the real one
+    clocks: Any = None  # by the name of each column of times; a plain x is "x"
 
 
 class DataSet(NamedTuple):

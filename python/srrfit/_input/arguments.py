@@ -13,6 +13,7 @@ import numpy as np
 from .columns import column_keys
 from .containers import is_masked, mask_of
 from .data import FLOAT, Observations, as_floats, read_only, rows_of
+from .times import Clock, columns_in_numbers, in_numbers
 
 _SMALL = 1000
 _MOST_PARTS = 100  # a longer sequence is taken for numbers, and not searched for masks
@@ -56,6 +57,27 @@ def numeric(x: Any, name: str = "x") -> Any:
     except TypeError:
         return tuple(numeric(part) for part in x) if isinstance(x, tuple) else x
     return np.ma.array(floats, mask=mask_of(x)) if is_masked(x) else floats
+
+
+def times_in_x(x: Any, clocks: dict[Any, Clock]) -> tuple[Any, dict[Any, Clock]]:
+    """A function's x with any times as numbers, and their clocks."""
+    if column_keys(x) is None:
+        counted, clock = (
+            in_numbers(x, "x", clocks.get("x"))
+            if hasattr(x, "__array__") or isinstance(x, list) or clocks
+            else (x, None)
+        )
+        return counted, {"x": clock} if clock else {}
+    columns = NamedColumns(x)
+    found, clocks = columns_in_numbers(
+        columns, clocks, getattr(x, "date_order", None) if isinstance(x, Mapping) else None
+    )
+    if not clocks:
+        return x, {}
+    columns.update(found)
+    return x.assign(**{key: found[key] for key in clocks}) if hasattr(
+        x, "iloc"
+    ) else columns, clocks
 
 
 def arrays_in(x: Any) -> dict[str, Any]:

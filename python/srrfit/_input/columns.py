@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import listing
+from .._errors import listing, warn
 from .._native import Floats
 from .containers import is_dask, is_masked, mask_of
 from .data import as_floats, as_vector
@@ -26,7 +26,12 @@ def match_column(name: str, columns: Iterable[Any], any_case: bool = True) -> An
     columns = list(columns)
     if name in columns:
         return name
-    readings: list[Any] = [str.strip, lambda text: _UNIT.sub("", text).strip(), bare_name]
+    name = name.strip("`")
+    readings: list[Any] = [
+        lambda text: text.strip().strip("`"),
+        lambda text: _UNIT.sub("", text).strip(),
+        bare_name,
+    ]
     if any_case:
         readings += [lambda text, read=read: read(text).casefold() for read in readings]
     for index, read in enumerate(readings):
@@ -74,6 +79,20 @@ def find_columns(
         for name, key in found.items()
         if key is not None or name in numbered
     }
+
+
+def tell_of_other_cases(names: Iterable[str], keys: Sequence[Any], remedy: str = "p0") -> None:
+    """For a formula that has other data too, and so may have meant a parameter."""
+    for name in names:
+        if (
+            match_column(name, keys, any_case=False) is None
+            and (key := match_column(name, keys))
+            and name[0] != "`"
+        ):
+            warn(
+                f"{name!r} in the formula is taken for the column {key!r}; write it so, or if it "
+                f"is a parameter give it a start in {remedy}"
+            )
 
 
 def _has(x: Any, name: str) -> bool:

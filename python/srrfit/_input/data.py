@@ -51,7 +51,8 @@ def as_floats(values: Any, name: str) -> Floats:
     if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex; give real numbers here")
     if array.dtype != FLOAT:
-        kind = "None" if values is None else f"values of type {array.dtype}"
+        kind = "text" if array.dtype.kind == "T" else f"values of type {array.dtype}"
+        kind = "None" if values is None else kind
         raise TypeError(f"{name} must hold real numbers, not {kind}")
     if is_masked(values) and mask_of(values).any():
         array = np.where(mask_of(values), np.nan, array)

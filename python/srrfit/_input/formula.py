@@ -46,17 +46,22 @@ _OPERATORS: dict[type, str] = {
 }
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?(?:j\b)?)"
-    r"|(?P<name>[^\W\d]\w*(?:\[[^\[\]]+\])?)"
+    r"|(?P<name>[^\W\d]\w*(?:\[[^\[\]]+\])?|`[^`]+`)"
     r"|(?P<operator>\*\*|[<>=!]=|[-+*/^(),<>&|−×·])|(?P<other>\S)"
 )
 _SPELLINGS = {"^": "**", "−": "-", "×": "*", "·": "*"}
 _REFUSALS = {
     ".": "attribute access is not allowed; write exp(x), not np.exp(x)",
     "[": "indexing is not allowed, but for labels as in a[run]; group terms with round brackets",
+    "`": "this backtick is never closed",
     "=": "an equals sign is not allowed here",
     **dict.fromkeys("'\"", "strings are not allowed"),
 }
 _WIDTH = 3  # each token is given to ast in this many characters, so an offset tells the token
+
+
+def has_families(text: str) -> bool:
+    return "[" in text and "[" in re.sub("`[^`]*`", "", text)
 
 
 def sides_of(text: str) -> tuple[str | None, str]:
@@ -184,6 +189,8 @@ class Formula:
 
     def _leaf(self, index: int) -> str | float:
         token = self._tokens[index]
+        if token[0].startswith("`"):  # which stay, so that the name is never taken for another kind
+            return token[0]
         if token.lastgroup == "name":
             name, bracket, label = token.group().removesuffix("]").partition("[")
             if name in _RESERVED:

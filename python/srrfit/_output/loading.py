@@ -15,6 +15,7 @@ from .._input.formula import Formula
 from .._input.labels import Family, Slot
 from .._input.options import fit_options, rounding_options
 from .._input.parameters import Parameters, checked_names
+from .._input.times import DATE_ORDERS, Clock
 from .._models.sources import LostModel
 from .._native import NOTHING, Factor, Floats, Matrix, Solution, Sparse, as_sparse, codes
 from .storage import ERRORS, FORMAT_VERSION, digest
@@ -121,6 +122,16 @@ def _part(entry: dict[str, Any]) -> int | None:
     return 0 if _typed(entry.get("complex", False), bool) else None
 
 
+def _clocks(entry: dict[str, Any]) -> dict[str, Clock] | None:
+    clocks = {name: Clock(**clock) for name, clock in _typed(entry.get("clocks", {}), dict).items()}
+    for origin, order in clocks.values():
+        if order not in (None, *DATE_ORDERS) or (
+            origin is not None and np.isnat(np.datetime64(_typed(origin, str)))
+        ):
+            raise ValueError("a column of times has no valid origin")
+    return clocks or None
+
+
 def _restore_set(entry: dict[str, Any], parameters: Parameters) -> DataSet:
     columns = tuple(_typed(name, str) for name in entry["columns"])
     slots = tuple(
@@ -133,7 +144,12 @@ def _restore_set(entry: dict[str, Any], parameters: Parameters) -> DataSet:
         formula and tuple(slots_of(Formula(formula), columns, indices).values()) != slots
     ):
         raise ValueError("a set has a name that is neither a parameter nor a column")
-    return DataSet(Curve(formula or None, columns=columns, part=_part(entry)), slots, {}, (0,))
+    return DataSet(
+        Curve(formula or None, columns=columns, part=_part(entry), clocks=_clocks(entry)),
+        slots,
+        {},
+        (0,),
+    )
 
 
 def _restore_curve(document: dict[str, Any], parameters: Parameters) -> Curve:
@@ -146,7 +162,13 @@ def _restore_curve(document: dict[str, Any], parameters: Parameters) -> Curve:
     formula = _typed(model["formula"], str) if model["kind"] == "formula" else None
     if formula is not None and not set(Formula(formula).names) <= {*names, *columns, "pi"}:
         raise ValueError("its formula has a name that is neither a parameter nor a column")
-    return Curve(formula, columns=columns, predicts=model["kind"] != "other", part=_part(model))
+    return Curve(
+        formula,
+        columns=columns,
+        predicts=model["kind"] != "other",
+        part=_part(model),
+        clocks=_clocks(model),
+    )
 
 
 def _restore_factor(entry: dict[str, Any], size: int) -> Factor:

@@ -211,6 +211,9 @@ def _errors(fit: Record) -> Iterator[str]:
         yield "The counts are too low for the deviance to tell the goodness of fit."
     if robust:
         yield f"Robust {robust} weights are included in the DSE and the errors."
+    for k, one in enumerate(fit.problem.sets):
+        for name, clock in (one.curve.clocks or {}).items():
+            yield f"{name}{f' of set {k}' * fit.problem.curve.is_list} is counted {clock}."
     if fit.solution.searched:
         yield "Starting values were found by a search."
     if fit.solution.on_kink:

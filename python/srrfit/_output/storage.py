@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from .._engine.record import Record
-from .._engine.tasks import Outcome, Problem
+from .._engine.tasks import Curve, Outcome, Problem
 from .._native import (
     METHODS,
     ROBUST,
@@ -110,7 +110,9 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
         document["options"]["noise"] = "poisson"
     if curve.part is not None:
         document["model"]["complex"] = True
-    if options.counts or curve.part is not None:
+    if curve.clocks:
+        document["model"]["clocks"] = _clocks_entry(curve)
+    if options.counts or curve.part is not None or curve.clocks:
         document["format_version"] = FORMAT_VERSION
     if curve.sets:
         document["model"] |= _sets_entry(fit)
@@ -124,6 +126,10 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
     return "{\n" + ",\n".join(f'  "{key}": {text}' for key, text in entries.items()) + "\n}"
 
 
+def _clocks_entry(curve: Curve) -> dict[str, Any]:
+    return {str(name): clock._asdict() for name, clock in (curve.clocks or {}).items()}
+
+
 def _sets_entry(fit: Record) -> dict[str, Any]:
     curve = fit.problem.curve
     sets = [
@@ -132,6 +138,7 @@ def _sets_entry(fit: Record) -> dict[str, Any]:
             "columns": one.curve.columns,
             "slots": one.slots,
             "complex": one.curve.part is not None,
+            "clocks": _clocks_entry(one.curve),
         }
         for one in curve.sets
     ]

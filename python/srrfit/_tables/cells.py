@@ -1,25 +1,11 @@
-"""From the bytes of a file to rows of cells, and from cells to numbers."""
+"""From the text of a cell to a number, with any uncertainty or unit."""
 
-import codecs
-import csv
-import io
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
+from decimal import Decimal
 from typing import NamedTuple
 
-from .._errors import require
-
-SPACES = " "  # as a delimiter: any run of spaces and tabs
-
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 _GROUP = "[ \u00a0\u202f\u2009'’]"
 NUMBER = re.compile(
     r"[-+−–]?(?:(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eEdD][-+−–]?[0-9]+)?"
@@ -28,127 +14,93 @@ NUMBER = re.compile(
     rf"|(?:{_GROUP}[0-9]{{3}})+(?:[.,][0-9]*)?)|(?i:inf(?:inity)?))"
 )
 MISSING = re.compile(r"(?i)|[-+]?nan|n/?a|n\.[ad]\.|null|none|missing|[-–—?*.]+|#[a-z/0]+[!?]?")
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|DIV/|VALUE!|REF!|NUM!|NAME\?|NULL!)#*|%+|!+|//+)")
-_TRAILING_COMMENT = re.compile(r"(?<=[0-9]) +[#!][^\t;,\"]*$")
-_WORD = re.compile(r'"([^"]*)"|([^ \t]+)')
 _THOUSANDS = re.compile(r"[-+−–]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _PLAIN = str.maketrans("−–dD", "--ee", " \u00a0\u202f\u2009'’")
 
+_PREFIXES = dict(
+    zip("fpnuµμmcdhkMGT", (-15, -12, -9, -6, -6, -6, -3, -2, -1, 2, 3, 6, 9, 12), strict=True)
+)
+_BASES = "Hz|Pa|mol|eV|bar|Torr|rad|[Oo]hms?|Ω|Ω|Da|Bq|Gy|Sv|cal|Wh|Ah|[smgVAKJWNLlMTFCSH]"
+_IN_SECONDS = {"sec": 1, "min": 60, "h": 3600, "hr": 3600, "day": 86400, "days": 86400}
+_OTHERS = "%|‰|Å|° ?[CF]?|deg[CF]?|pp[mb]|rpm|dB[mA]?|psi|atm|mmHg|cps|lux|[a-z]?AU"
+_UNIT = re.compile(
+    rf"(?:(?P<prefix>[{''.join(_PREFIXES)}]?)(?P<base>{_BASES})|{_OTHERS}|{'|'.join(_IN_SECONDS)})"
+    r"(?P<rest>(?:\^?-?[1-3²³])?(?: ?[/·*] ?[^\s\d]\S*)?)"
+)
+_MARKED = re.compile(
+    r"\(?(?P<value>[-+−–]?[0-9.,]+(?:[eEdD][-+]?[0-9]+)?)"
+    r"(?: ?\((?P<digits>[0-9]+|[0-9]*[.,][0-9]+)\)"
+    r"| ?(?:±|\+/?-) ?(?P<error>[0-9.,]+(?:[eE][-+]?[0-9]+)?))?"
+    r"\)?(?P<exponent>[eE][-+]?[0-9]{1,3})?(?P<space>\s?)(?P<unit>.*)"
+)
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]  # without empty ones at the end
-    is_comment: bool = False
-    text: str = ""  # kept where it may have to be split another way
+
+class Marked(NamedTuple):
+    """A number with more to it, as text."""
+
+    value: str
+    digits: str  # of the uncertainty, in brackets
+    error: str  # or else after a plus or minus
+    exponent: str  # of both
+    unit: str
 
 
 def is_number(cell: str) -> bool:
     return len(cell) < 400 and NUMBER.fullmatch(cell) is not None
 
 
-def decode(raw: bytes, encoding: str | None) -> tuple[str, str]:
-    """The text and its encoding. Numbers read the same in every code page."""
-    if encoding is None:
-        encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:4000].count(0) > len(raw[:4000]) // 4:
-        encoding = "utf-16-le" if raw[1:4000:2].count(0) > raw[:4000:2].count(0) else "utf-16-be"
-    for name in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
-        try:
-            text = raw.decode(name)
-        except (UnicodeError, LookupError) as error:
-            if encoding:
-                raise ValueError(f"it is not {name} text ({error}); give its encoding") from None
-        else:
-            break
-    text = text.strip("\ufeff\x1a\0")
-    if "\0" in text:
-        raise ValueError("it is not text; save it as CSV or xlsx, or give its encoding")
-    return text, name
+def is_unit(cell: str) -> bool:
+    return _UNIT.fullmatch(cell) is not None
 
 
-def split_lines(text: str) -> list[str]:
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+def as_marked(cell: str) -> Marked | None:
+    """None unless it has an uncertainty or a known unit. 1A and 5s are labels."""
+    found = _MARKED.fullmatch(cell) if len(cell) < 100 else None
+    if not found or not is_number(found["value"]) or cell.count("(") != cell.count(")"):
+        return None
+    marked = Marked._make(found[key] or "" for key in Marked._fields)
+    is_label = marked.unit.isalpha() and len(marked.unit) == 1 and not found["space"]
+    if marked.unit and (not is_unit(marked.unit) or (is_label and marked.value.isdigit())):
+        return None
+    return marked if marked.digits or marked.error or (marked.unit and cell[0] != "(") else None
 
 
-def split_cells(line: str, delimiter: str) -> list[str]:
-    if delimiter == SPACES:
-        cells = [quoted or plain for quoted, plain in _WORD.findall(line)]
-    elif '"' in line and len(line) < csv.field_size_limit():
-        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    else:
-        cells = line.split(delimiter)
-    return trimmed([cell.strip() for cell in cells])
+def is_value(cell: str) -> bool:
+    return is_number(cell) or as_marked(cell) is not None
 
 
-def trimmed(cells: list[str]) -> list[str]:
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+def _in_base_unit(unit: str) -> tuple[str, Decimal]:
+    found = _UNIT.fullmatch(unit)
+    if unit in _IN_SECONDS:
+        return "s", Decimal(_IN_SECONDS[unit])
+    if not (found and found["base"]) or re.match(r"[-^\d²³]", found["rest"]):
+        return unit, Decimal(1)
+    return found["base"] + found["rest"], Decimal(10) ** _PREFIXES.get(found["prefix"], 0)
 
 
-def text_rows(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
-    opens = re.compile(rf'(?:^|{re.escape(delimiter)}) *"(?:[^"]|"")*$')
-    closes = re.compile(rf'(?:[^"]|"")*" *(?:$|{re.escape(delimiter)})')
-    resume = 0
-    for index, line in enumerate(lines):
-        if index < resume:
-            continue
-        if line.count('"') % 2 and len(line) < 2000 and opens.search(line):  # a break in a cell
-            later = range(index + 1, min(len(lines), index + 20))
-            end = next((k for k in later if '"' in lines[k]), index)
-            if end > index and closes.match(lines[end]):
-                line, resume = " ".join(lines[index : end + 1]), end + 1
-        mark = None if delimiter == line[:1] == "\t" else _COMMENT.match(line)
-        if mark:
-            line = line[mark.end() :]
-        elif "#" in line or "!" in line:
-            line = _TRAILING_COMMENT.sub("", line)
-        yield Row(index + 1, split_cells(line, delimiter), bool(mark), line * (delimiter == SPACES))
+def in_unit(number: float, unit: str, wanted: str) -> float | None:
+    """None if the units are of different kinds."""
+    if unit == wanted:
+        return number
+    (base, size), (other, wanted_size) = _in_base_unit(unit), _in_base_unit(wanted)
+    return float(Decimal(repr(number)) * size / wanted_size) if base == other else None
 
 
-def find_delimiter(lines: Sequence[str]) -> str:
-    """The delimiter under which the most digits fall into numbers, the unmistakable ones first."""
-    if lines and (declared := re.fullmatch(r'"?sep=(.)"?', lines[0])):
-        return declared[1]
-    sample = [*lines[:1000], *lines[1000 :: max(1, len(lines) // 500)]]
-    sample = [line for line in sample if line.strip() and not _COMMENT.match(line)]
-    digits, steady = {}, {}
-    for delimiter in ("\t", ";", "|", ",", SPACES):
-        rows = [split_cells(line, delimiter) for line in sample if delimiter in line + SPACES]
-        found = [sum(sum(map(str.isdigit, c)) for c in row if is_number(c)) for row in rows]
-        widths = [len(row) for row, count in zip(rows, found, strict=True) if count]
-        digits[delimiter], steady[delimiter] = sum(found), sum(a == b for a, b in pairwise(widths))
-    best = max(digits.values())
-    for delimiter in "\t;|":
-        only_aligns = delimiter == "\t" and steady[SPACES] > 1.2 * steady[delimiter] + 1
-        if digits[delimiter] > best / 2 and not only_aligns:
-            return delimiter
-    return "," if best and digits[","] == best else SPACES
-
-
-def sheet_rows(raw: bytes) -> dict[str, list[Row]]:
-    openpyxl = require("openpyxl", "excel", "reading an xlsx file")
-
-    def text(value: object) -> str:
-        if isinstance(value, float):  # with an exponent, so that no point looks like a thousand
-            return repr(value) if "e" in repr(value) else f"{value!r}e0"
-        return "" if value is None else str(value).strip()
-
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-        sheets = {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()
-            cells = (trimmed([text(value) for value in row]) for row in sheet.values)
-            sheets[sheet.title] = [
-                Row(
-                    line, row, bool(row and _COMMENT.match(row[0]) and not any(map(is_number, row)))
-                )
-                for line, row in enumerate(cells, 1)
-            ]
-    except Exception as error:  # openpyxl lets those of zipfile and the XML parser through
-        raise ValueError(f"it is not a readable xlsx file ({error}); save it again") from None
-    return sheets
+def read_marked(cell: Marked, decimal: str) -> tuple[float, float] | None:
+    """The value, and its uncertainty or NaN."""
+    value, error = (
+        read_number(text, decimal) for text in (cell.value, cell.error or cell.digits or "0")
+    )
+    if value is None or error is None:
+        return None
+    mantissa, _, power = cell.value.lower().replace("d", "e").partition("e")
+    place = int(power or 0) - len(mantissa.partition(decimal)[2]) if cell.digits.isdigit() else 0
+    shift = int(cell.exponent[1:] or 0)
+    value, error = (
+        float(Decimal(repr(v)).scaleb(max(-999, min(999, k))))
+        for v, k in ((value, shift), (error, shift + place))
+    )
+    return value, error if cell.digits or cell.error else float("nan")
 
 
 def decimal_marks(cells: Sequence[str]) -> Counter[str]:

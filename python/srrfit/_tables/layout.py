@@ -6,21 +6,22 @@ A row that might be a datum stays in its table, however damaged, so that using i
 import re
 from collections import Counter
 from dataclasses import dataclass, field
-from itertools import groupby
+from itertools import groupby, pairwise
 
-from .cells import MISSING, Row, is_number
+from .cells import MISSING, as_marked, is_number, read_number
+from .headers import RULE, UNIT, find_header
+from .rows import Row, trimmed
 
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[-#%°1]?|(?i:a\.? ?u\.?|arb.*|counts?|cps|bits|deg.*|sec.*|min.*|hours?|ohms?|"
-    r"volts?|units?|pp[mb]|rpm|wt ?%)|(?:1|[fpnµμumckMG]?(?:s|m|g|V|A|K|Hz|Pa|J|W|N|L|l|M|mol|eV|"
-    r"bar|Torr|rad|Ω|T|F|C|Å|h|°[CF]))(?:\^?-?[0-9²³])?(?:[ /·*].*)?"
-)
 _SUMMARY = re.compile(r"(?i)(?:grand |sub)?(?:totals?|sum|mean|average|avg|median|std|stdev):?")
 _FOOTER = re.compile(
     rf"(?i).*[:=]|\D+ \D+|(?:{_SUMMARY.pattern[4:]}|n|count|min|max|sd|end|rows?)\b.*"
 )
-_RULE = re.compile(r"[-=_+*:| ]{3,}")
-_NAME = re.compile(r'"([^"]*)"|([^\s"]+(?: ?(?:\([^()]*\)|\[[^\[\]]*\]))?)')
+_STATISTIC = re.compile(
+    rf"(?i)(?:{_SUMMARY.pattern[4:]}|min(?:imum)?|max(?:imum)?|s\.?d\.?|se|sem|cv|%? ?rsd|n|count|"
+    r"(?:st|std|standard)\.? ?(?:dev|deviation|error)\.?|variance|range|"
+    r"slope|intercept|r\^?[2²]) ?[:=]?"
+)
+_MOST_RESULTS = 12  # rows under a table
 
 
 @dataclass
@@ -34,14 +35,87 @@ class Block:
     n_sound: int = 0  # rows of just these kinds
     names: Row | None = None
     units: Row | None = None
+    is_announced: bool = False
 
     @property
     def is_mostly_numbers(self) -> bool:
         return self.kinds.count("n") > self.kinds.count("t")
 
 
-def _kinds(row: Row) -> str:
-    return "".join("n" if is_number(c) else "-" if MISSING.fullmatch(c) else "t" for c in row.cells)
+def _kind(cell: str) -> str:
+    if is_number(cell):
+        return "n"
+    if MISSING.fullmatch(cell):
+        return "-"
+    marked = as_marked(cell)
+    return "t" if not marked else "n" if marked.digits or marked.error else "u"
+
+
+def _kinds_of(rows: list[Row]) -> list[str]:
+    """A number with a unit is a name, such as 10 mM, unless another is over or under it."""
+    kinds = ["", *("".join(map(_kind, row.cells)) for row in rows), ""]
+    return [
+        "".join(
+            kind if kind != "u" else "n" if "u" in (above[j : j + 1], below[j : j + 1]) else "t"
+            for j, kind in enumerate(here)
+        )
+        if "u" in here
+        else here
+        for above, here, below in zip(kinds, kinds[1:], kinds[2:], strict=False)
+    ]
+
+
+def _without_asides(rows: list[Row]) -> list[Row]:
+    """Past an empty column, a few labelled cells are results or notes, and not more columns."""
+    if not any("" in row.cells for row in rows):
+        return rows
+    filled = Counter(j for row in rows for j, cell in enumerate(row.cells) if cell)
+    for before, start in pairwise(sorted(filled)):
+        if start == before + 1:
+            continue
+        beside = [row.cells[start:] for row in rows if len(row.cells) > start]
+        with_numbers = sum(any(map(is_number, cells)) for cells in beside)
+        is_labelled = not any(is_number(cells[0]) for cells in beside)
+        n_data = sum(any(map(is_number, row.cells[:start])) for row in rows)
+        is_aside = (is_labelled and (with_numbers or start > before + 3)) or with_numbers == 1
+        if is_aside and with_numbers < n_data and len(beside) <= max(n_data - 1, n_data // 2):
+            return [row._replace(cells=trimmed(row.cells[:start])) for row in rows]
+    return rows
+
+
+def _is_result(row: Row) -> bool:
+    return any(map(_STATISTIC.fullmatch, row.cells))
+
+
+def _runs_on(block: Block, more: Block) -> bool:
+    """Whether it is the next page: it has the same names, and its first numbers run on; or if
+    those are in no order, it follows at once."""
+    if not (
+        block.names
+        and more.names
+        and (block.names.cells, block.kinds) == (more.names.cells, more.kinds)
+    ):
+        return False
+    j = block.kinds.index("n")
+    numbers = [
+        read_number(row.cells[j].replace(",", "."), ".") if j < len(row.cells) else None
+        for row in (*block.rows[-20:], more.rows[0])
+    ]
+    signs = [(b > a) - (b < a) for a, b in pairwise(n for n in numbers if n is not None)]
+    if len(set(signs[:-1])) == 1 and signs[0]:
+        return signs[-1] == signs[0]
+    return more.names.line == block.rows[-1].line + 1
+
+
+def _in_pages(blocks: list[Block]) -> list[Block]:
+    joined: list[Block] = []
+    for block in blocks:
+        if first := next((one for one in joined[-3:] if _runs_on(one, block)), None):
+            first.rows += block.rows
+            first.n_sound += block.n_sound
+        else:
+            joined.append(block)
+    return joined
 
 
 class Layout:
@@ -51,16 +125,18 @@ class Layout:
         if header and self.header is None:
             raise ValueError(f"header is {header}, but the file has no such line")
         self.finds_names = header is None
-        self.rows = [row for row in rows if row.cells and row.line > (header or 0)]
-        self.kinds = [_kinds(row) for row in self.rows]
+        rows = _without_asides([row for row in rows if row.line > (header or 0)])
+        self.rows = [row for row in rows if row.cells]
+        self.kinds = _kinds_of(self.rows)
         self.is_aside = [
-            row.is_comment or ("n" not in kinds and all(map(_RULE.fullmatch, row.cells)))
+            row.is_comment or ("n" not in kinds and all(map(RULE.fullmatch, row.cells)))
             for row, kinds in zip(self.rows, self.kinds, strict=True)
         ]
         self.live = [k for k, aside in enumerate(self.is_aside) if not aside]
 
-    def tables(self) -> list[Block]:
-        blocks = self._grow_blocks()
+    def tables(self, as_one: bool = True) -> list[Block]:
+        """as_one joins the pages of a table, and keeps to one that the file calls its data."""
+        blocks = _in_pages(self._grow_blocks()) if as_one else self._grow_blocks()
         longest = max((block.n_sound for block in blocks), default=0)
         solid = max((block.n_sound for block in blocks if block.is_mostly_numbers), default=0)
         main_kinds = {block.kinds for block in blocks if block.n_sound == longest}
@@ -72,6 +148,14 @@ class Layout:
             or (2 * block.n_sound > longest and block.n_sound > solid)
             or (block.kinds in main_kinds and block.is_mostly_numbers)
         ]
+        if as_one:
+            blocks = [b for b in blocks if not all(map(_is_result, b.rows))] or blocks
+            announced = [block for block in blocks if block.is_announced]
+            others = [block for block in blocks if not block.is_announced]
+            if len(announced) == 1 and all(
+                b.kinds[0] == "t" and b.first < announced[0].first for b in others
+            ):
+                blocks = announced
         if self.header and blocks:
             blocks[0].names = self.header
             above = [row for row in self.rows[: blocks[0].first] if not row.is_comment]
@@ -157,8 +241,7 @@ class Layout:
         ):
             last += 1
             taken[last] = True
-        while last > first and _SUMMARY.fullmatch(self.rows[self.live[last]].cells[0]):
-            last -= 1
+        last = self._before_results(first, last, kinds)
         block = Block(kinds, self.live[first], self.live[last])
         floor = first
         while floor > 0 and not taken[floor - 1] and first - floor < 4:
@@ -167,7 +250,9 @@ class Layout:
             while first < last and self._is_units(self.live[first]):
                 first += 1
                 block.first = self.live[first]
-            self._find_names(block, self.live[floor - 1] + 1 if floor else 0)
+            self._find_names(
+                block, self.live[floor - 1] + 1 if floor else 0, self.live[first : last + 1]
+            )
             if block.names is None:
                 self._look_at_top(block, first, last)
         if block.names and first and not taken[first - 1]:
@@ -188,11 +273,27 @@ class Layout:
                 block.n_sound += self.kinds[k] == kinds
         return block
 
+    def _before_results(self, first: int, last: int, kinds: str) -> int:
+        """The last datum. A label marks a result unless it might name a sample, as Max might."""
+        rows = [self.rows[k] for k in self.live[max(first, last - _MOST_RESULTS) : last + 1]]
+        end = len(rows) - 1
+        while end > 0 and _is_result(rows[end]):
+            end -= 1
+        for k in range(end + 1, len(rows)):
+            words = (j for j, cell in enumerate(rows[k].cells) if _STATISTIC.fullmatch(cell))
+            is_out_of_place = any(kinds[j : j + 1] != "t" for j in words)
+            follows_gap = rows[k].line > rows[k - 1].line + 1 and (
+                k < 2 or rows[k - 1].line == rows[k - 2].line + 1
+            )
+            if is_out_of_place or follows_gap or _SUMMARY.fullmatch(rows[k].cells[0]):
+                return last - (len(rows) - k)
+        return last
+
     def _is_units(self, k: int) -> bool:
         """Units such as "1", "-" and "%" read like data. Only dashes, or a mix with words, tell."""
         cells = self.rows[k].cells
         tells = "t" in self.kinds[k] or set(cells) - {""} == {"-"}
-        return tells and all(map(_UNIT.fullmatch, cells)) and self.kinds[k] != self.kinds[k + 1]
+        return tells and all(map(UNIT.fullmatch, cells)) and self.kinds[k] != self.kinds[k + 1]
 
     def _look_at_top(self, block: Block, first: int, last: int) -> None:
         """With no names above it, a first row may be a count, or names after an empty corner."""
@@ -205,49 +306,9 @@ class Layout:
         if block.names or (top == "n" and self.rows[block.first].cells[0].isdigit()):
             block.first = self.live[first + 1]
 
-    def _find_names(self, block: Block, floor: int) -> None:
-        found = []
-        for k in range(block.first - 1, max(floor, block.first - 40) - 1, -1):
-            names = self._as_names(k, block)
-            if names and not all(map(_RULE.fullmatch, names.cells)):
-                found.append(names)
-            elif not self.is_aside[k] and (
-                found or block.first - k > 1 + ("n" not in self.kinds[k])
-            ):
-                break
-        found = [row for row in found if not row.is_comment] or found
-        if len(found) > 1 and found[0].line - found[1].line <= 2:
-            cells = [
-                cell for cell, kind in zip(found[0].cells, block.kinds, strict=False) if kind == "n"
-            ]
-            if 3 * sum(bool(_UNIT.fullmatch(cell)) for cell in cells) >= 2 * len(cells):
-                block.units = found.pop(0)
-            elif "n" in _kinds(found[0]) and "n" not in _kinds(found[1]):
-                found.pop(0)  # a first datum with a word in it
-        if found and "t" in _kinds(found[0]):
-            block.names = found[0]
-
-    def _as_names(self, k: int, block: Block) -> Row | None:
-        """The row with one cell for each column, if it can be read as their names or units."""
-        row, width = self.rows[k], len(block.kinds)
-        if "t" not in self.kinds[k] and set(row.cells) - {""} != {"-"}:
-            return None
-        if row.is_comment and self.kinds[k] == block.kinds:
-            return None
-        readings = [row.cells]
-        if row.text:  # between spaces, a name may have spaces of its own
-            readings.append([quoted or plain for quoted, plain in _NAME.findall(row.text)])
-            readings.append(re.split(r"\s{2,}|\t", row.text.strip()))
-            if block.kinds[0] == "t":  # row labels, or a date and a time, under one name
-                readings += [["", *cells] for cells in readings]
-        for cells in readings:
-            if len(cells) == width and (sum(map(bool, cells)) > 1 or block.kinds.count("n") < 3):
-                return row._replace(cells=cells)
-        filled = sum(map(bool, row.cells))
-        if not row.text and "n" not in self.kinds[k] and filled > 1:
-            if block.kinds[0] == "t" and len(row.cells) == width - 1 and row.cells[0]:
-                is_units = all(map(_UNIT.fullmatch, row.cells))
-                return row if is_units else row._replace(cells=["", *row.cells])
-            if 2 * len(row.cells) > width:  # the last columns have no names, or no data
-                return row
-        return None
+    def _find_names(self, block: Block, floor: int, places: list[int]) -> None:
+        above = range(block.first - 1, max(floor, block.first - 40) - 1, -1)
+        data = [self.rows[k] for k in places[:20]]
+        block.names, block.units, block.is_announced = find_header(
+            [(self.rows[k], self.kinds[k], self.is_aside[k]) for k in above], block.kinds, data
+        )

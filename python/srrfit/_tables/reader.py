@@ -1,8 +1,10 @@
 """Tables from files as people and instruments save them."""
 
+import io
 import os
 import re
-from collections import Counter
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -12,30 +14,30 @@ from numpy.typing import NDArray
 from .._errors import listing
 from .._input.columns import match_column
 from .._input.options import choose, whole_number
-from .bulk import END_BYTES, LargeText
-from .cells import (
-    MISSING,
-    SPACES,
-    Row,
-    decimal_marks,
-    decode,
-    find_delimiter,
-    is_number,
-    read_number,
-    sheet_rows,
-    split_lines,
-    text_rows,
-)
+from .._input.times import DATE_ORDERS
+from .bulk import LARGE, Body, Ends
+from .cells import read_number
+from .columns import build
 from .layout import Block, Layout
+from .rows import SPACES, Row, find_delimiter, text_rows
+from .sources import OLD_EXCEL, ZIP, contents, decode
 from .table import Reading, Table
+from .workbooks import sheet_rows
 
+_HEAD_LINES = 300, 5000  # in which to look for the start of a large table
+_HOPELESS = 2 * 10**7  # characters: a longer text with no table at either end is not searched
 DELIMITERS = {"comma": ",", "semicolon": ";", "tab": "\t", "space": SPACES}
 
 
 def spans(numbers: NDArray[Any]) -> str:
     """1-3, 7"""
-    parts = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1) if len(numbers) else []
-    return listing((f"{p[0]}-{p[-1]}" if len(p) > 1 else p[0] for p in parts), 8) or "none"
+    breaks = np.flatnonzero(np.diff(numbers) != 1)
+    firsts, lasts = (
+        np.append(numbers[:1], numbers[breaks + 1]),
+        np.append(numbers[breaks], numbers[-1:]),
+    )
+    shown = [f"{a}-{b}" if b > a else str(a) for a, b in zip(firsts[:8], lasts, strict=False)]
+    return listing(shown + [""] * (len(firsts) - 8), 8) or "none"
 
 
 def read_table(
@@ -48,13 +50,15 @@ def read_table(
     encoding: str | None = None,
     header: int | None = None,
     missing: str = "raise",
+    missing_values: Iterable[float | str] | float | str = (),
+    date_order: str | None = None,
 ) -> Table:
-    """Read the table in a text or xlsx file. The options settle what the file leaves ambiguous.
+    """Read the table in a text file or a workbook. The options settle what it leaves ambiguous.
 
     Parameters
     ----------
     path
-        A path, or an open file.
+        A path, or an open file. It may be packed by gzip, bzip2, xz or zip.
     table, sheet
         Which one, counted from 1; a sheet also by name.
     delimiter
@@ -67,9 +71,14 @@ def read_table(
         The line that has the names, or 0 for none.
     missing
         For an empty or unreadable cell: "raise" when its column is used, or give "nan".
+    missing_values
+        Numbers or words that stand for an empty cell, such as -99.99.
+    date_order
+        "dmy" or "mdy", for a fit to dates such as 01/02/2024.
     """
     strict = not choose("missing", missing, ("raise", "nan"))
-    return Table(Reader(table, delimiter, decimal, header).read(path, sheet, encoding), strict)
+    reader = Reader(table, delimiter, decimal, header, missing_values, date_order)
+    return Table(reader.read(path, sheet, encoding), strict)
 
 
 @dataclass
@@ -78,37 +87,59 @@ class Reader:
     delimiter: str | None = None
     decimal: str | None = None
     header: int | None = None
+    missing_values: Any = ()
+    date_order: str | None = None
     source: str = ""
 
-    def read(self, path: Any, sheet: str | int | None, encoding: str | None) -> Reading:
+    def _check_options(self) -> None:
         choose("decimal", self.decimal, (None, ".", ","))
+        choose("date_order", self.date_order, (None, *DATE_ORDERS))
         delimiter = self.delimiter = DELIMITERS.get(self.delimiter or "", self.delimiter)
         self.table = None if self.table is None else whole_number("table", self.table)
         if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
             raise ValueError(f"delimiter must be one character, or one of {listing(DELIMITERS)}")
-        if isinstance(path, str | os.PathLike):
-            self.source = os.fspath(path)
-            with open(path, "rb") as file:
-                raw = file.read()
-        else:
-            self.source, raw = str(getattr(path, "name", "the input")), path.read()
-            if isinstance(raw, str):
-                raw, encoding = raw.encode(), "utf-8"
-        source = self.source
+        given = self.missing_values
+        self.missing_values = [str(v) for v in ([given] if np.isscalar(given) else given)]
+
+    def read(self, path: Any, sheet: str | int | None, encoding: str | None) -> Reading:
+        self._check_options()
+        is_path = isinstance(path, str | os.PathLike)
+        source = self.source = (
+            os.fspath(path) if is_path else str(getattr(path, "name", "the input"))
+        )
+        if not is_path and isinstance(path.read(0), str):
+            path, encoding = io.BytesIO(path.read().encode()), "utf-8"
         try:
-            if raw.startswith(b"PK\x03\x04"):
-                return self.read_workbook(raw, sheet)
-            elif sheet is not None:
-                raise ValueError("it is not an xlsx file, so it has no sheets")
+            if is_path:
+                with open(path, "rb") as file:
+                    raw = contents(file, encoding)
             else:
-                return self.read_bulk(raw, encoding, path) or self.read_text(raw, encoding)
+                raw = contents(path, encoding)
+            if raw.startswith((ZIP, OLD_EXCEL)):
+                result = self.read_workbook(raw, sheet)
+            elif sheet is not None:
+                raise ValueError("it is not a workbook, so it has no sheets")
+            else:
+                text, encoding = decode(raw, encoding)
+                del raw
+                result = self.read_in_bulk(text) or self.read_lines(
+                    dict(enumerate(text.rstrip().split("\n"), 1))
+                )
+                result.how = f"{encoding} text, {result.how} between cells"
         except ValueError as error:
             raise ValueError(f"{source}: {error}") from None
+        result.date_order = self.date_order
+        for word in self.missing_values:
+            if (number := read_number(word.replace(",", "."), ".")) is not None:
+                result.take_as_missing(number)
+        return result
 
     def read_workbook(self, raw: bytes, sheet: str | int | None) -> Reading:
-        sheets = sheet_rows(raw)
+        kind, sheets = sheet_rows(raw)
         if sheet is None:
-            filled = [name for name, rows in sheets.items() if Layout(rows).tables()]
+            filled = [
+                name for name, rows in sheets.items() if len(sheets) == 1 or Layout(rows).tables()
+            ]
             if len(filled) > 1:
                 raise ValueError(
                     f"the sheets {listing(map(repr, filled))} all have tables; "
@@ -122,59 +153,75 @@ class Reader:
         if name not in sheets:
             raise ValueError(f"there is no sheet {sheet!r}; it has {listing(map(repr, sheets))}")
         self.source += f", sheet {name!r}"
-        result = self.build(self.choose(sheets[name]), len(sheets[name]))
-        result.how = "xlsx"
+        block, title = self.choose(sheets[name])
+        result = self._build(block, title, sheets[name][-1].line)
+        result.how = kind
         return result
 
-    def read_text(self, raw: bytes, encoding: str | None) -> Reading:
-        text, encoding = decode(raw, encoding)
-        lines = split_lines(text.rstrip())
+    def _delimiter_of(self, lines: list[str]) -> str:
         delimiter = self.delimiter or find_delimiter(lines)
-        if self.decimal == "," == delimiter and not self.delimiter and '"' not in text:
-            delimiter = SPACES
-        block = self.choose(list(text_rows(lines, delimiter)))
-        one_name = block.rows[0].line > 1 and lines[block.rows[0].line - 2].strip().isidentifier()
+        is_decimal = self.decimal == "," == delimiter and not self.delimiter
+        return SPACES if is_decimal and not any('"' in line for line in lines) else delimiter
+
+    def _build(self, block: Block, title: str, n_lines: int) -> Reading:
+        return build(block, self.source + title, n_lines, self.decimal, self.missing_values)
+
+    def read_lines(self, lines: dict[int, str], delimiter: str | None = None) -> Reading:
+        """Cell by cell. The lines go by their numbers."""
+        texts = list(lines.values())
+        delimiter = delimiter or self._delimiter_of(texts)
+        block, title = self.choose(text_rows(texts, list(lines), delimiter))
+        one_name = lines.get(block.rows[0].line - 1, "").strip().isidentifier()
         unsettled = delimiter == "," and not (block.names or self.delimiter or self.decimal)
-        pairs = (re.fullmatch(r"-?\d+(,\d+)?", lines[row.line - 1]) for row in block.rows)
+        pairs = (re.fullmatch(r"-?\d+(,\d+)?", lines[row.line]) for row in block.rows)
         if unsettled and one_name and all(pairs):
             raise ValueError(
                 f"line {block.rows[0].line} could be two numbers or one with a decimal comma; "
                 'give delimiter="," or decimal="," (--delimiter, --decimal)'
             )
-        result = self.build(block, len(lines), aligned=delimiter == SPACES)
-        named = {character: name for name, character in DELIMITERS.items()}
-        result.how = f"{encoding} text, {named.get(delimiter, delimiter)} between cells"
+        result = self._build(block, title, max(lines))
+        result.how = {mark: name for name, mark in DELIMITERS.items()}.get(delimiter, delimiter)
         return result
 
-    def read_bulk(self, raw: bytes, encoding: str | None, path: Any) -> Reading | None:
-        """The fast way, if the file is large and its one table has no gap or fault."""
-        if len(raw) < 2 * END_BYTES or self.table:
+    def read_in_bulk(self, text: str) -> Reading | None:
+        """None if the text is short, or its table has no rows that numpy can read."""
+        for head_lines in _HEAD_LINES if len(text) > LARGE else ():
+            ends = Ends(text, head_lines)
+            texts = list(ends.lines.values())
+            delimiter = self._delimiter_of(texts)
+            head = text_rows(texts[: ends.n_head], range(1, ends.n_head + 1), delimiter)
+            blocks = Layout(
+                head, self.header if (self.header or 0) <= ends.n_head else None
+            ).tables()
+            if blocks and blocks[-1].rows[-1].line > ends.n_head - 10:
+                break
+        else:
+            if (
+                len(text) > _HOPELESS
+                and not Layout(text_rows(texts, list(ends.lines), delimiter)).tables()
+            ):
+                raise ValueError("there is no table of numbers at its start or its end")
             return None
-        is_file = isinstance(path, str | os.PathLike) and os.path.isfile(path)
-        large = LargeText(raw, os.fspath(path) if is_file else None)
+        if (self.header or 0) > ends.n_head:
+            return None
         try:
-            text, encoding = decode(large.sample, encoding)
-            lines = split_lines(text.rstrip())
-            ends = self.read_text(large.sample, encoding)
-            if ends.faults or ends.ambiguities or len(lines) + large.n_hidden != large.n_lines:
-                return None
-            delimiter = self.delimiter or find_delimiter(lines)
-            known = list(ends.columns.values())
-            columns = large.columns(ends.lines, known, delimiter, encoding, self.decimal)
-        except (ValueError, OSError):  # numpy takes a name that ends in .gz at its word
+            with warnings.catch_warnings(action="ignore"):
+                sample = self._build(blocks[-1], "", 0)
+            fullest = max(blocks[-1].rows[-50:], key=lambda row: len(row.cells))
+            body = Body(sample, ends.lines[fullest.line], delimiter)
+        except ValueError:
             return None
-        rows = np.arange(ends.lines[0], ends.lines[-1] + large.n_hidden + 1)
-        result = Reading(
-            dict(zip(ends.columns, columns, strict=True)), rows, ends.source, large.n_lines
-        )
-        result.units, result.how = ends.units, ends.how
-        return result
+        result = self.read_lines(body.read(ends), delimiter)
+        return result if not result.ambiguities and body.add_to(result) else None
 
-    def choose(self, rows: list[Row]) -> Block:
-        blocks = Layout(rows, self.header).tables()
+    def choose(self, rows: list[Row]) -> tuple[Block, str]:
+        """The table, and what to add to the name of its source."""
+        layout = Layout(rows, self.header)
+        blocks = layout.tables(as_one=self.table is None)
         if not blocks:
             raise ValueError("there is no table of numbers in it")
         if (self.table or len(blocks)) > (len(blocks) if self.table else 1):
+            blocks = layout.tables(as_one=False)
             places = (
                 f"{k} on lines {block.rows[0].line}-{block.rows[-1].line}"
                 for k, block in enumerate(blocks, 1)
@@ -183,81 +230,4 @@ class Reader:
                 f"it has {len(blocks)} table{'s' * (len(blocks) > 1)} ({listing(places)}); "
                 "choose one with table= (--table)"
             )
-        if len(blocks) > 1:
-            self.source += f", table {self.table}"
-        return blocks[(self.table or 1) - 1]
-
-    def build(self, block: Block, n_lines: int, aligned: bool = False) -> Reading:
-        """With aligned, only spaces part the cells, so a row with one too few is all in doubt."""
-        width = max(len(block.kinds), len(block.names.cells) if block.names else 0)
-        has_remarks = block.kinds.endswith("t")
-        misshapen = {
-            k: f"is in a row of {len(row.cells)} cells, where the table has {width}"
-            for k, row in enumerate(block.rows)
-            if (len(row.cells) > width and not (has_remarks or _only_words(row.cells[width:])))
-            or (aligned and len(row.cells) < len(block.kinds.rstrip("t")))
-        }
-        cells = [[_cell(row, j) for row in block.rows] for j in range(width)]
-        names = {
-            j: _cell(block.names, j) for j in range(width) if any(cells[j]) or _cell(block.names, j)
-        }
-        keys = _unique_names(list(names.values()))
-        result = Reading({}, np.array([row.line for row in block.rows]), self.source, n_lines)
-        marks = [decimal_marks(column) for column in cells]
-        all_marks = sum(marks, Counter[str]())
-        for j, key in zip(names, keys, strict=True):
-            if unit := _cell(block.units, j).strip("()[] "):
-                result.units[key] = unit
-            filled = [cell for cell in cells[j] if not MISSING.fullmatch(cell)]
-            if 2 * sum(map(is_number, filled)) < len(filled):
-                result.columns[key] = np.array(cells[j], dtype=np.dtypes.StringDType())
-                continue
-            decimal = self.decimal or _decimal_mark(marks[j], all_marks)
-            if decimal is None:
-                at = next(i for i, cell in enumerate(cells[j]) if decimal_marks([cell]))
-                result.ambiguities[key] = (
-                    f"{self.source}, line {result.lines[at]}: {cells[j][at]} in column {key!r} "
-                    'could be a thousand or a decimal; give decimal="," or "." (--decimal)'
-                )
-            numbers = [read_number(cell, decimal or ".") for cell in cells[j]]
-            faults = {
-                i: misshapen.get(i) or (f"has {cell!r}, which is no number" if cell else "is empty")
-                for i, (cell, number) in enumerate(zip(cells[j], numbers, strict=True))
-                if number is None or i in misshapen
-            }
-            column = np.array(numbers, dtype=float)
-            column[list(faults)] = np.nan
-            result.columns[key] = column
-            if faults:
-                result.faults[key] = faults
-        if result.ambiguities and len(result.ambiguities) == len(result.columns):
-            raise ValueError(
-                next(iter(result.ambiguities.values())).removeprefix(self.source + ", ")
-            )
-        return result
-
-
-def _cell(row: Row | None, j: int) -> str:
-    return row.cells[j] if row and j < len(row.cells) else ""
-
-
-def _only_words(cells: list[str]) -> bool:
-    return not any(map(is_number, cells[:1]))
-
-
-def _unique_names(names: list[str]) -> list[str]:
-    names = [re.sub(r"(?<=\d)e0$", "", name) if is_number(name) else name for name in names]
-    names = [name.lstrip("#").strip() or f"col{k}" for k, name in enumerate(names, 1)]
-    counts = Counter(names)
-    return [name if counts[name] == 1 else f"{name} (col{k})" for k, name in enumerate(names, 1)]
-
-
-def _decimal_mark(column: Counter[str], table: Counter[str]) -> str | None:
-    """What the column proves, or else the table; None if 1,234 could be read either way."""
-    if column["."] or column[","]:
-        return "." if column["."] >= column[","] else ","
-    if column["?,"]:
-        if bool(table[","]) == bool(table["."]) or column["?."]:
-            return None
-        return "," if table[","] else "."
-    return None if column["?."] and table[","] and not table["."] else "."
+        return blocks[(self.table or 1) - 1], f", table {self.table}" * (len(blocks) > 1)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import listing
@@ -23,16 +24,24 @@ class Reading:
     faults: dict[str, dict[int, str]] = field(default_factory=dict)  # by column and row
     ambiguities: dict[str, str] = field(default_factory=dict)
     how: str = ""
+    errors: dict[str, NDArray[Any]] = field(default_factory=dict)  # that were in the cells
+    numbered: dict[str, str] = field(default_factory=dict)  # the names of col1, col2, ...
+    places: dict[str, int] = field(default_factory=dict)  # of the columns among a row's cells
+    decimals: dict[str, str] = field(default_factory=dict)  # the mark of each column of numbers
+    date_order: str | None = None
 
-    @property
-    def numbered(self) -> dict[str, str]:
-        return {f"col{k}": name for k, name in enumerate(self.columns, 1)}
+    def take_as_missing(self, number: float) -> None:
+        for key in self.decimals:
+            if len(rows := np.flatnonzero(self.columns[key] == number)):
+                self.columns[key][rows] = np.nan
+                found = dict.fromkeys(rows.tolist(), f"has {number:g}, which stands for no value")
+                self.faults[key] = dict(sorted((self.faults.get(key, {}) | found).items()))
 
     def key(self, name: object) -> str | None:
         if not isinstance(name, str):
             return None
         found: str | None = match_column(name, self.columns)
-        return self.numbered.get(name) if found is None else found
+        return self.numbered.get(name.strip("`")) if found is None else found
 
     def column(self, key: str, rows: Iterable[int] = (), option: str = "") -> NDArray[Any]:
         """Raises if the column is ambiguous, or has no number in one of these rows."""
@@ -57,7 +66,11 @@ class Table(Mapping[str, NDArray[Any]]):
     lines
         The line of each row in the file, from 1.
     units
-        From a row of units, by column.
+        From a row of units, or from the cells, by column.
+    errors
+        From cells such as 1.234(5), by column.
+    date_order
+        As it was given.
     source
         The file, and the sheet or table in it.
     """
@@ -68,6 +81,8 @@ class Table(Mapping[str, NDArray[Any]]):
         self._strict = strict
         self.lines = read_only(reading.lines)
         self.units = reading.units
+        self.errors = {name: read_only(column) for name, column in reading.errors.items()}
+        self.date_order = reading.date_order
         self.source = reading.source
 
     def __getitem__(self, name: str) -> NDArray[Any]:
