@@ -10,20 +10,27 @@ SOURCES := meson.build meson_options.txt pyproject.toml \
 # The peers get their best BLAS kernel, whatever the environment has chosen.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE PATH="$(BIN):$$PATH" $(BIN)/python
 
-.PHONY: demo test test-checked lint bench bench-legacy bench-scale dist test-dist clean tools
+.PHONY: demo test test-checked test-ports lint bench bench-legacy bench-scale dist test-dist clean tools
 
 demo: $(VENV)/package
 	@$(BIN)/python examples/hf_dunham.py
 
 test: $(VENV)/extra-test
-	PATH="$(BIN):$$PATH" $(BIN)/python -m pytest -q
+	PATH="$(BIN):$$PATH" $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 # The same tests on a build with -fcheck=all, in which warnings are errors.
 test-checked: $(VENV)/extra-test
 	rm -rf build/checked
 	$(PIP) --no-deps --target build/checked --config-settings=setup-args=-Dchecked=true .
 	PATH="$(BIN):$$PATH" PYTHONPATH="$(abspath build/checked)" SRRFIT_TEST_CHECKED=true \
-		$(BIN)/python -m pytest -q
+		$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+# The Fortran programs for ARM, run under qemu; and for Windows, linked.
+test-ports: $(VENV)/extra-test
+	sh tools/install_ports.sh
+	PATH="$(BIN):$$PATH" SRRFIT_TEST_PORT=aarch64-linux-gnu $(BIN)/python -m pytest -q \
+		tests/test_ports.py tests/test_fortran.py tests/test_same_task.py tests/test_legacy.py \
+		-k "ports or fortran and not fpm and not flag or same_task or program"
 
 lint: $(VENV)/extra-test $(VENV)/extra-lint
 	$(BIN)/ruff check .
@@ -51,10 +58,21 @@ bench-scale: $(VENV)/extra-bench
 	$(BENCH) benchmarks/scale.py
 
 # An sdist of the last commit, and from it a wheel that carries the Fortran and OpenMP runtimes.
-dist: $(VENV)/extra-release
+# With micromamba it is built for glibc 2.28, by conda-forge's compilers; without, for this system's.
+OLD_GLIBC := $(if $(shell command -v micromamba),$(abspath build/glibc-2.28))
+OLD_TOOLS := $(OLD_GLIBC)/bin/$(shell uname -m)-conda-linux-gnu
+CONDA_CPU := $(subst x86_,,$(shell uname -m))
+
+$(OLD_GLIBC):
+	micromamba create -q -y -p $@ -c conda-forge gfortran_linux-$(CONDA_CPU)=12 \
+		gcc_linux-$(CONDA_CPU)=12 sysroot_linux-$(CONDA_CPU)=2.28
+
+dist: $(VENV)/extra-release | $(OLD_GLIBC)
 	rm -rf dist build/wheel
-	$(BIN)/python -m build --outdir build/wheel .
-	PATH="$(BIN):$$PATH" auditwheel repair --strip --wheel-dir dist build/wheel/*.whl
+	$(if $(OLD_GLIBC),CC=$(OLD_TOOLS)-gcc FC=$(OLD_TOOLS)-gfortran) \
+		$(BIN)/python -m build -Csetup-args=-Dportable=true --outdir build/wheel .
+	PATH="$(BIN):$$PATH" $(if $(OLD_GLIBC),LD_LIBRARY_PATH=$(OLD_GLIBC)/lib) \
+		auditwheel repair --strip --wheel-dir dist build/wheel/*.whl
 	cp build/wheel/*.tar.gz dist
 
 # PYTHONS="python3.11 python3.12 python3.13" tries the sdist on each of those.

@@ -14,6 +14,7 @@ endif
 
 base = static_library(
   'srrfit_base', 'src/kernels/srrfit_base.f90', 'src/kernels/srrfit_cpu.f90',
+  'src/kernels/srrfit_flags.f90',
   'src/kernels/srrfit_operations.f90', 'src/kernels/srrfit_special.f90',
   fortran_args: fortran_flags, pic: true,
 )
@@ -30,8 +31,16 @@ bodies = {
 }
 
 kernels = []
+vector_maths = []
+if get_option('portable') and x86 and host_machine.system() == 'linux'
+  vector_maths = ['-nostdinc', '-fpre-include=' + meson.current_source_dir() / 'portable/vector_maths.h']
+  kernels += static_library(
+    'srrfit_vector_maths', 'portable/vector_maths.c', pic: true,
+    dependencies: [dependency('dl'), meson.get_compiler('c').find_library('mvec')],
+  )
+endif
 foreach family, includes : bodies
-  flags = family == 'fast' ? reassociating : []
+  flags = family == 'fast' ? reassociating : vector_maths
   # Meson does not track include files: fs.read reconfigures when one changes, and its hash rebuilds.
   foreach name : includes
     fs.read('src/kernels/vector' / name)
@@ -60,7 +69,7 @@ layers = {
     'robust_route', 'search', 'summary'],
   'api': ['accumulator', 'batches', 'curves', 'designs', 'fitting', 'models', 'options', 'results'],
 }
-sources = ['src/kernels/cpu.c', 'src/api/srrfit.f90']
+sources = ['src/kernels/cpu.c', 'src/kernels/flags.c', 'src/api/srrfit.f90']
 foreach layer, modules : layers
   foreach name : modules
     sources += f'src/@layer@/srrfit_@name@.f90'
@@ -82,7 +91,10 @@ if not get_option('python')
     'srrfit.mod',
     input: core,
     output: 'srrfit.mod',
-    command: ['cp', '@INPUT@.p/srrfit.mod', '@OUTPUT@'],
+    command: [
+      find_program('python3'), '-c', 'import shutil, sys; shutil.copy(*sys.argv[1:])',
+      '@INPUT@.p/srrfit.mod', '@OUTPUT@',
+    ],
     install: true,
     install_dir: get_option('includedir') / 'srrfit',
   )

@@ -17,7 +17,7 @@ def rng():
 @pytest.fixture(scope="session")
 def installed(tmp_path_factory):
     """The Fortran libraries, built and installed without Python."""
-    return Installation(tmp_path_factory.mktemp("fortran"))
+    return Installation(tmp_path_factory.mktemp("fortran"), os.environ.get("SRRFIT_TEST_PORT"))
 
 
 @pytest.fixture(autouse=True)

@@ -14,6 +14,7 @@ from srrfit._native.routines import coverage_factor
 
 CONVENTIONS = {
     "dpotfit": "I NDATA NPTOT YOBS YC PV PD",
+    "dpotfit1": "I NDATA NPTOT IFXP YOBS YC PV PD PS RMSR",
     "dparfit": "I NDATA NPTOT YC PV PD PS",
     "betafit": "I NDATA NPTOT IFXP YC PV PD PS",
     "2004": "I NDATA NPTOT IFXP YC PV PD PS RMSR",
@@ -29,11 +30,14 @@ def run(*command, **options):
 
 
 class Installation:
-    def __init__(self, folder):
-        self.folder = Path(folder)
+    """For a port, such as aarch64-linux-gnu, it is cross-built, and its programs run under qemu."""
+
+    def __init__(self, folder, port=None):
+        self.folder, self.port = Path(folder), port
         build, self.prefix = self.folder / "build", self.folder / "prefix"
         checked = os.environ.get("SRRFIT_TEST_CHECKED", "false")
         options = ["-Dpython=false", f"-Dchecked={checked}", "--libdir=lib"]
+        options += [f"--cross-file={ROOT / 'tools' / port}.ini"] if port else []
         run("meson", "setup", build, ROOT, f"--prefix={self.prefix}", *options)
         run("meson", "install", "-C", build)
         self.libraries = {}
@@ -44,8 +48,14 @@ class Installation:
 
     def program(self, source, package, *flags):
         target = self.folder / f"{Path(source).stem}-{package}"
-        run("gfortran", *flags, source, "-o", target, *self.flags(package), cwd=self.folder)
-        return target
+        compiler = f"{self.port}-gfortran" if self.port else "gfortran"
+        run(compiler, *flags, source, "-o", target, *self.flags(package), cwd=self.folder)
+        if not (self.port and "linux" in self.port):
+            return target
+        script, cpu = target.with_suffix(".sh"), self.port.partition("-")[0]
+        script.write_text(f'#!/bin/sh\nexec qemu-{cpu} -L /usr/{self.port} {target} "$@"\n')
+        script.chmod(0o755)
+        return script
 
     def library(self, convention):
         if convention not in self.libraries:
@@ -105,8 +115,9 @@ class Installation:
             seen["PD"][:] = np.nan
             seen["YC"][0], seen["PD"][:m] = out.table[0][i - 1], out.table[1][i - 1]
 
-        cycles = [] if convention == "2004" else [given.get("CYCMAX", 30)]
-        integers = [n, m, npmax, *cycles, given.get("IROUND", 0), given.get("ROBUST", 0), 0]
+        cycles = [] if convention in ("2004", "dpotfit1") else [given.get("CYCMAX", 30)]
+        integers = [n, m, npmax, *cycles, given.get("IROUND", 0), given.get("ROBUST", 0)]
+        integers.append(given.get("LPRINT", 0))
         arrays = [out.IFXP, y, sigma, out.YD, out.PV, out.PU, out.PS, out.CM, out.TSTPS, out.TSTPU]
         self._call(convention, "nllssrr_", dyidpj, integers, [*arrays, out.DSE])
         return _trimmed(out, n, m)

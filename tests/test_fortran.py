@@ -85,8 +85,8 @@ def test_as_an_fpm_dependency(tmp_path):
     assert_is_the_rounded_line(run("fpm", "run", cwd=tmp_path))
 
 
-def numbers_from(installed, name):
-    program = installed.program(ROOT / "tests" / "fortran" / name, "srrfit", "-std=f2008")
+def numbers_from(installed, name, *flags):
+    program = installed.program(ROOT / "tests" / "fortran" / name, "srrfit", "-std=f2008", *flags)
     lines = map(str.split, run(program).splitlines())
     return {label: np.array(words, float) for label, *words in lines}
 
@@ -123,3 +123,11 @@ def test_errors_in_x_and_counts(installed):
 
 def test_a_batch(installed):
     assert numbers_from(installed, "batches.f90")["converged"] == 299
+
+
+@pytest.mark.parametrize("traps", ["none", "zero,invalid,overflow"])
+def test_no_floating_point_flag_is_left_raised(installed, traps):
+    found = numbers_from(
+        installed, "flags.f90", "-fopenmp", *[f"-ffpe-trap={traps}"] * (traps != "none")
+    )
+    assert list(found["raised"]) == [0, 0] and found["rate"] == pytest.approx(0.3, abs=0.02)

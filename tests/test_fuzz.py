@@ -30,7 +30,7 @@ def or_a_clear_refusal():
     except ValueError as error:
         last = traceback.extract_tb(error.__traceback__)[-1]
         assert "srrfit" in last.filename and last.line.startswith("raise"), error
-        assert not re.search(r"operands|broadcast|unpack|\bliteral|reshape", str(error)), error
+        assert not re.search(r"operands|broadcast|to unpack|\bliteral|reshape", str(error)), error
 
 
 def mutated(chance, text, pieces):

@@ -1,6 +1,8 @@
 """The recorded results of Le Roy's routines, and what their callers rely on."""
 
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -43,7 +45,7 @@ def test_nllssrr(installed, name, index, convention):
     recorded = problem.results[index]
     found = through_dropin(installed, problem, recorded, convention)
     flags = recorded["input"]["IFXP"]
-    if max(flags) > 1 and convention != "dpotfit":  # only dPotFit has ties; the others hold it
+    if max(flags) > 1 and "dpotfit" not in convention:  # only dPotFit has ties; the others hold it
         assert found.PV[np.argmax(flags)] == recorded["input"]["PV"][np.argmax(flags)]
         return
     assert_agrees(problem, recorded, found)
@@ -228,3 +230,26 @@ def test_a_fixed_form_program_with_common_blocks(installed):
     assert "did not converge" in warned and len(warned.strip().splitlines()) == 2
     assert "sweep" in verbose and "PV(   2)" in verbose
     assert "NPTOT exceeds NPMAX" in refused and "NaN" in refused
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs GNU ld")
+@pytest.mark.parametrize("traps", [[], ["-ffpe-trap=zero,invalid,overflow"]])
+def test_a_program_that_still_has_the_old_routines(installed, traps):
+    source, package = ROOT / "tests" / "fortran" / "old_habits.f", "srrfit-legacy-dpotfit"
+    flags = ["-std=legacy", "-O3", "-fPIC", *traps]
+    assert "STAND-IN" in run(installed.program(source, package, *flags))
+    ours_first = ["-Wl,-z,muldefs,-u,nllssrr_,-u,llsqf_", *installed.flags(package)]
+    done = subprocess.run(
+        installed.program(source, package, *flags, *ours_first), capture_output=True, text=True
+    )
+    printed, numbers = done.stdout.split("END")
+    assert "(srrfit)" in printed and "STAND-IN" not in done.stdout and done.stderr == ""
+    assert printed.count("change =") == 3 * printed.count("sweep") > 6
+    _, rate, held, miss = map(float, numbers.split())
+    assert held == pytest.approx(1 / rate, 1e-14) and abs(miss) < 1e-15
+
+
+def test_the_wrong_library_is_named(installed):
+    source = ROOT / "tests" / "fortran" / "old_nonlinear.f"
+    printed = run(installed.program(source, "srrfit-legacy-dpotfit", "-std=legacy"))
+    assert "srrfit-legacy-dpotfit, for DYIDPJ(I,NDATA,NPTOT,YOBS,YC,PV,PD); if yours" in printed

@@ -219,6 +219,22 @@ def test_files_of_version_1_open_for_good():
 
 
 @pytest.mark.parametrize(
+    ("name", "at", "value", "phrase"),
+    [
+        ("counts-2", 0, 6, "deviance"),
+        ("complex-2", 2, 2 + 6j, "imaginary"),
+        ("dates-2", "2024-03-05", 9, "days since 2024-03-01"),
+        ("x-errors-1", 4, 9, "errors in x"),
+        ("tie-1", 4, 9, "tied to 1/tau"),
+    ],
+)
+def test_files_of_each_kind_open_for_good(name, at, value, phrase):
+    loaded = srrfit.load(ROOT / "tests" / "saved" / f"{name}.json")
+    assert loaded.predict(at).value == pytest.approx(value, 0.02)
+    assert phrase in loaded.report() and np.isfinite([loaded.r_squared, loaded.aic]).all()
+
+
+@pytest.mark.parametrize(
     ("damage", "message"),
     [
         (lambda text: text[:500], "damaged"),

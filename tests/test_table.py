@@ -50,7 +50,9 @@ def workbook(rows, kind="xlsx"):
                 form = "yyyy-mm-dd" if isinstance(value, datetime.date) else "general"
                 sheet.write(i, j, value, xlwt.easyxf(num_format_str=form))
     else:
-        pd.DataFrame(dict(enumerate(row)) for row in rows).to_excel(raw, engine="odf", index=False, header=False)
+        pd.DataFrame(dict(enumerate(row)) for row in rows).to_excel(
+            raw, engine="odf", index=False, header=False
+        )
         return raw.getvalue()
     book.save(raw)
     return raw.getvalue()

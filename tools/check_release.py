@@ -39,6 +39,7 @@ if __name__ == "__main__":
     (wheel,), (sdist,) = ((ROOT / "dist").glob(pattern) for pattern in ("*.whl", "*.tar.gz"))
     contents = zipfile.ZipFile(wheel).namelist()
     assert any("libgfortran" in name for name in contents)
+    assert any(name.endswith("GCC-exception-3.1.txt") for name in contents)
     assert not [name for name in contents if name.endswith((".a", ".mod", ".pc", ".f90"))]
     check(sys.executable, str(wheel))
     check(sys.executable, str(wheel), OLDEST_NUMPY)

@@ -7,10 +7,11 @@ shared_parts = static_library(
   fortran_args: fortran_flags, link_with: [core, base], pic: true,
 )
 
-foreach convention : ['dpotfit', 'dparfit', 'betafit', '2004']
+foreach convention : ['dpotfit', 'dpotfit1', 'dparfit', 'betafit', '2004']
   name = 'srrfit-legacy-' + convention
   static_library(
-    name, 'srrfit_legacy_convention.F90', convention == '2004' ? 'nllssrr_2004.f90' : 'nllssrr.f90',
+    name, 'srrfit_legacy_convention.F90',
+    convention in ['2004', 'dpotfit1'] ? 'nllssrr_early.f90' : 'nllssrr.f90',
     fortran_args: fortran_flags + ['-DCONVENTION_' + convention],
     link_whole: shared_parts, link_with: [core, base], pic: true, install: true,
   )

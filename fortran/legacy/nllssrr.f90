@@ -2,7 +2,7 @@
 recursive subroutine nllssrr(ndata, nptot, npmax, cycmax, iround, robust, lprint, ifxp, &
                              yo, yu, yd, pv, pu, ps, cm, tstps, tstpu, dse)
    use srrfit_base, only: dp
-   use srrfit_legacy_convention, only: dyidpj_caller, has_ties
+   use srrfit_legacy_convention, only: dyidpj_caller, convention, has_ties
    use srrfit_legacy_nonlinear, only: fit_legacy_nonlinear
    implicit none
    integer, intent(in) :: ndata, nptot, npmax, cycmax, iround, robust, lprint, ifxp(nptot)
@@ -10,6 +10,6 @@ recursive subroutine nllssrr(ndata, nptot, npmax, cycmax, iround, robust, lprint
    real(dp), intent(inout) :: cm(npmax, nptot), tstps, tstpu, dse
    type(dyidpj_caller) :: caller
 
-   call fit_legacy_nonlinear(caller, has_ties, ndata, nptot, npmax, cycmax, iround, robust, &
-                             lprint, ifxp, yo, yu, yd, pv, pu, ps, cm, tstps, tstpu, dse)
+   call fit_legacy_nonlinear(caller, convention, has_ties, ndata, nptot, npmax, cycmax, iround, &
+                             robust, lprint, ifxp, yo, yu, yd, pv, pu, ps, cm, tstps, tstpu, dse)
 end subroutine nllssrr

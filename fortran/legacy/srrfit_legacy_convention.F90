@@ -1,15 +1,30 @@
 !> The call of DYIDPJ. This file is compiled once for each convention for its arguments.
 module srrfit_legacy_convention
-   use srrfit_base, only: dp
+   use srrfit_base, only: dp, nan
    use srrfit_legacy_nonlinear, only: legacy_caller
    implicit none
    private
 
+   !> For a message: the library, and the arguments that it gives DYIDPJ.
 #if defined(CONVENTION_dpotfit)
-   logical, parameter, public :: has_ties = .true.
+   character(len=*), parameter, public :: convention = &
+      "srrfit-legacy-dpotfit, for DYIDPJ(I,NDATA,NPTOT,YOBS,YC,PV,PD)"
+#elif defined(CONVENTION_dpotfit1)
+   character(len=*), parameter, public :: convention = &
+      "srrfit-legacy-dpotfit1, for DYIDPJ(I,NDATA,NPTOT,IFXP,YOBS,YC,PV,PD,PS,RMSR)"
+#elif defined(CONVENTION_dparfit)
+   character(len=*), parameter, public :: convention = &
+      "srrfit-legacy-dparfit, for DYIDPJ(I,NDATA,NPTOT,YC,PV,PD,PS)"
+#elif defined(CONVENTION_betafit)
+   character(len=*), parameter, public :: convention = &
+      "srrfit-legacy-betafit, for DYIDPJ(I,NDATA,NPTOT,IFXP,YC,PV,PD,PS)"
 #else
-   logical, parameter, public :: has_ties = .false.
+   character(len=*), parameter, public :: convention = &
+      "srrfit-legacy-2004, for DYIDPJ(I,NDATA,NPTOT,IFXP,YC,PV,PD,PS,RMSR)"
 #endif
+   logical, parameter, public :: has_ties = index(convention, "dpotfit") > 0
+   !> For the callers that have no CYCMAX.
+   integer, parameter, public :: usual_cycles = merge(50, 30, index(convention, "dpotfit1") > 0)
 
    type, public, extends(legacy_caller) :: dyidpj_caller
    contains
@@ -27,9 +42,13 @@ contains
       ! allow(external-procedure)
       external :: dyidpj
 
-      if (i == 1) self%pv = p
+      if (i == 1) where (.not. self%held) self%pv = p
+      yc = nan  ! which stays if DYIDPJ has its arguments in another order
 #if defined(CONVENTION_dpotfit)
       call dyidpj((i), self%ndata, self%nptot, self%yo(i), yc, self%pv, self%pd)
+#elif defined(CONVENTION_dpotfit1)
+      call dyidpj((i), self%ndata, self%nptot, self%ifxp, self%yo(i), yc, self%pv, self%pd, &
+                  self%ps, self%rmsr)
 #elif defined(CONVENTION_dparfit)
       call dyidpj((i), self%ndata, self%nptot, yc, self%pv, self%pd, self%ps)
 #elif defined(CONVENTION_betafit)

@@ -2,6 +2,7 @@
 module srrfit_legacy_linear
    use srrfit_base, only: dp, i8, nan, norm
    use srrfit_factor, only: triangular_factor
+   use srrfit_flags, only: callers_flags
    use srrfit_legacy_outputs, only: give_errors, give_up
    use srrfit_linear, only: add_linear_rows, solve_linear
    use srrfit_memory, only: has_room, triangles_to_solve
@@ -48,7 +49,9 @@ contains
       type(part) :: data
       type(fit_status) :: status
       type(solution) :: fit
+      type(callers_flags) :: flags
 
+      call flags%hold()
       call refuse_if(ndata < 1, "NDATA is not positive", status)
       call refuse_if(ndata > mxdata, "NDATA exceeds MXDATA", status)
       call refuse_if(nparm > max(0, mxparm), "NPARM exceeds MXPARM", status)

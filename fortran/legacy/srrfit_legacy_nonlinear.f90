@@ -6,6 +6,7 @@ module srrfit_legacy_nonlinear
    use srrfit_distributions, only: student_factor
    use srrfit_drivers, only: evaluator
    use srrfit_fit, only: fit_task
+   use srrfit_flags, only: callers_flags
    use srrfit_legacy_outputs, only: say, give_errors, give_up, confidence
    use srrfit_minimiser, only: minimiser
    use srrfit_models, only: row_model, answer_from_model
@@ -23,11 +24,14 @@ module srrfit_legacy_nonlinear
    private
    public :: legacy_caller, fit_legacy_nonlinear
 
+   integer, parameter :: watches_parameters = 2  !< the LPRINT from which every sweep prints them
+
    !> All that any DYIDPJ is given. YO, PV and PS are the caller's own arrays, which some callers
    !> also reach through COMMON.
    type, abstract, extends(row_model) :: legacy_caller
       integer :: ndata = 0, nptot = 0
       integer, allocatable :: ifxp(:)
+      logical, allocatable :: held(:)  !< by the caller, whose DYIDPJ may set such a value itself
       real(dp), pointer, contiguous :: yo(:) => null(), pv(:) => null(), ps(:) => null()
       real(dp), allocatable :: pd(:)
       real(dp) :: rmsr = 0
@@ -49,10 +53,12 @@ contains
    end subroutine with_gradient
 
    !> With ties, IFXP(j) = k > 1 ties j to k; without, any positive flag holds j.
-   recursive subroutine fit_legacy_nonlinear(caller, ties, ndata, nptot, npmax, cycmax, iround, &
+   recursive subroutine fit_legacy_nonlinear(caller, convention, ties, ndata, nptot, npmax, &
+       cycmax, iround, &
                                              robust, lprint, ifxp, yo, yu, yd, pv, pu, ps, cm, &
                                              tstps, tstpu, dse)
       class(legacy_caller), intent(out) :: caller
+      character(len=*), intent(in) :: convention  !< the library's name, and its DYIDPJ
       logical, intent(in) :: ties
       integer, intent(in) :: ndata, nptot, npmax, cycmax, iround, robust, lprint, ifxp(nptot)
       real(dp), intent(inout), target :: yo(ndata), yu(ndata), yd(ndata), pv(nptot), ps(nptot)
@@ -60,7 +66,9 @@ contains
       type(fit_task) :: task
       type(fit_status) :: status
       type(solution) :: fit
+      type(callers_flags) :: flags
 
+      call flags%hold()
       call refuse_if(ndata < 1, "NDATA is not positive", status)
       call refuse_if(nptot > max(0, npmax), "NPTOT exceeds NPMAX", status)
       if (status%ok()) then
@@ -82,6 +90,7 @@ contains
          allocate (caller%ifxp(npmax), source=0)
          allocate (caller%pd(npmax), source=0.0_dp)
          caller%ifxp(:nptot) = ifxp
+         caller%held = task%constraints%fixed
          ps = 0
          task%parts = [part(yo, noise(yu), yd)]
          task%weighted = .true.
@@ -95,6 +104,9 @@ contains
       end if
       if (.not. status%ok()) then
          call give_up("NLLSSRR", status%message, nptot, npmax, pu, ps, cm, dse)
+         if (task%status == bad_start) then
+            call say("NLLSSRR", "this is "//convention//"; if yours has other arguments, link the library that suits it")
+         end if
          yd = nan
          tstps = nan
          tstpu = nan
@@ -109,7 +121,7 @@ contains
          call round_sequentially(task, caller, iround, fit)
          dse = merge(fit%dse, 0.0_dp, fit%dof > 0)
       end if
-      pv = fit%values
+      where (.not. caller%held) pv = fit%values
       yd = -yd
       call give_errors("NLLSSRR", fit, dse, nptot, npmax, pu, ps, cm)
       if (lprint /= 0) call print_parameters(pv, pu, ps, dse)
@@ -141,8 +153,10 @@ contains
       class(legacy_caller), intent(inout) :: caller
       integer, intent(in) :: lprint
       type(evaluator) :: requests
-      integer :: io
+      real(dp), allocatable :: before(:)
+      integer :: io, j
 
+      if (lprint >= watches_parameters) before = caller%pv
       where (caller%ifxp(:caller%nptot) <= 0) caller%ifxp(:caller%nptot) = 1
       caller%ifxp(task%free) = 0
       call answer_from_model(task, caller, requests)
@@ -157,6 +171,11 @@ contains
                    iostat=io) task%sweeps, scatter(here), here%stride/scatter(here)
          end if
       end associate
+      if (allocated(before)) then
+         write (output_unit, "('   PV(', i4, ') =', es22.14, '  change =', es10.2)", iostat=io) &
+            (j, caller%pv(j), caller%pv(j) - before(j), j=1, size(before))
+      end if
+      if (lprint /= 0) flush (output_unit, iostat=io)
    end subroutine sweep_once
 
    !> As in the original, the last sweep frees every parameter again, and gives the errors at the
@@ -244,7 +263,7 @@ contains
       real(dp), intent(in) :: pv(:), pu(:), ps(:), dse
       integer :: j, io
 
-      write (output_unit, "(' NLLSSRR result:  DSE =', es15.7)", iostat=io) dse
+      write (output_unit, "(' NLLSSRR result:  DSE =', es15.7, '  (srrfit)')", iostat=io) dse
       write (output_unit, &
              "('   PV(', i4, ') =', es22.14, '  PU =', es8.1, '  PS =', es8.1)", iostat=io) &
          (j, pv(j), pu(j), ps(j), j=1, size(pv))

@@ -4,6 +4,7 @@ module srrfit_accumulator
    use srrfit_factor, only: triangular_factor
    use srrfit_fit, only: fit_task
    use srrfit_fitting, only: holdings, describe, run_linear
+   use srrfit_flags, only: callers_flags
    use srrfit_memory, only: has_room, triangles_to_fold
    use srrfit_options, only: fit_options, fit_status, fit_out_of_memory, configure, check_count, &
                              refuse_if
@@ -37,7 +38,9 @@ contains
       type(holdings), target :: held
       type(fit_task) :: task
       type(fit_status) :: outcome
+      type(callers_flags) :: flags
 
+      call flags%hold()
       call check_width(self, size(design, 2), outcome)
       call configure(task, size(design, 2), status=outcome)
       call describe(task, held, outcome, y, sigma, design, with_residuals=.false.)
@@ -71,7 +74,9 @@ contains
       type(accumulator), intent(in) :: other
       type(fit_status), intent(out), optional :: status
       type(fit_status) :: outcome
+      type(callers_flags) :: flags
 
+      call flags%hold()
       outcome = other%unreported
       if (allocated(other%factor%r)) then
          call check_width(self, other%factor%n_columns(), outcome)
@@ -91,7 +96,9 @@ contains
       type(fit_options), intent(in), optional :: options
       real(dp), intent(in), optional :: start(:)
       type(fit_task) :: task
+      type(callers_flags) :: flags
 
+      call flags%hold()
       fit%status = self%unreported
       call refuse_if(self%factor%n_rows == 0, "the accumulator has no data", fit%status)
       if (fit%status%ok()) call check_width(self, self%factor%n_columns(), fit%status)

@@ -7,6 +7,7 @@ module srrfit_fitting
    use srrfit_designs, only: sparse_design, rows_of
    use srrfit_drivers, only: evaluator
    use srrfit_fit, only: fit_task
+   use srrfit_flags, only: callers_flags
    use srrfit_linear, only: find_residuals
    use srrfit_matrix, only: matrix_source
    use srrfit_minimiser, only: minimiser
@@ -103,7 +104,9 @@ contains
       real(dp), intent(in), optional :: start(:)
       type(holdings), target :: held
       type(fit_task) :: task
+      type(callers_flags) :: flags
 
+      call flags%hold()
       call configure(task, size(design, 2), options, fit%status)
       call describe(task, held, fit%status, y, sigma, design, with_residuals=.true.)
       call run_linear(task, fit%status, start, design)
@@ -123,7 +126,9 @@ contains
       type(holdings), target :: held
       type(fit_task) :: task
       type(sparse_rows), pointer :: rows
+      type(callers_flags) :: flags
 
+      call flags%hold()
       task%sparse = .true.
       rows => rows_of(design, fit%status)
       call configure(task, rows%n_columns, options, fit%status)
@@ -186,7 +191,9 @@ contains
       type(holdings), target :: held
       type(search_task) :: task
       integer(i8) :: row
+      type(callers_flags) :: flags
 
+      call flags%hold()
       task%sparse = .true.  ! it may be, so the count is checked below
       call configure(task, size(start), options, fit%status)
       call describe(task, held, fit%status, y, sigma, with_residuals=.true.)
@@ -263,7 +270,9 @@ contains
       type(fit_record), pointer :: record
       type(holdings), target :: held
       type(fit_status) :: status
+      type(callers_flags) :: flags
 
+      call flags%hold()
       record => record_of(fit)
       has_design = present(design) .or. present(sparse)
       call new_rounding(task, status, method, order, digit, drop_insignificant, tolerance)

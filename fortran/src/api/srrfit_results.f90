@@ -8,6 +8,7 @@ module srrfit_results
    use srrfit_decimal, only: decimal_text, significant_digits
    use srrfit_factor, only: triangular_factor
    use srrfit_fit, only: fit_task
+   use srrfit_flags, only: callers_flags
    use srrfit_minimiser, only: minimiser
    use srrfit_options, only: fit_status, fit_ok, fit_bad_input, fit_not_converged, &
                              fit_undetermined, fit_out_of_memory
@@ -153,7 +154,9 @@ contains
       class(fit_result), intent(in) :: self
       integer, intent(in) :: j
       character(len=:), allocatable :: text
+      type(callers_flags) :: flags
 
+      call flags%hold()
       text = ""
       if (.not. allocated(self%values)) return
       if (j >= 1 .and. j <= size(self%values)) text = trim(decimal_text(self%values(j)))
@@ -162,7 +165,9 @@ contains
    !> The significant digits in all the values that are neither fixed nor tied.
    integer function count_digits(self)
       class(fit_result), intent(in) :: self
+      type(callers_flags) :: flags
 
+      call flags%hold()
       count_digits = 0
       if (.not. allocated(self%record)) return
       associate (roles => self%record%solution%roles)
@@ -175,7 +180,9 @@ contains
       type(solution), intent(in) :: found
       real(dp), allocatable, intent(out) :: correlation(:, :)
       integer :: failed
+      type(callers_flags) :: flags
 
+      call flags%hold()
       allocate (correlation(size(found%values), size(found%values)), stat=failed)
       if (failed == 0) call found%find_correlation(correlation)
       if (failed /= 0) allocate (correlation(0, 0))
@@ -194,7 +201,9 @@ contains
    function covariance(self)
       class(fit_result), intent(in) :: self
       real(dp), allocatable :: covariance(:, :)
+      type(callers_flags) :: flags
 
+      call flags%hold()
       covariance = self%correlations()
       if (size(covariance) > 0) call to_covariance(self%stderr, self%at_bound, covariance)
    end function covariance
@@ -207,7 +216,9 @@ contains
       real(dp), allocatable :: components(:, :), row(:, :)
       type(sparse_rows) :: listed
       real(dp) :: errors(1), coverage
+      type(callers_flags) :: flags
 
+      call flags%hold()
       errors = nan
       coverage = nan
       if (allocated(self%record)) then
@@ -241,7 +252,9 @@ contains
       real(dp), parameter :: strong = 0.95_dp  ! correlation: the Practical Guide's threshold
       integer, parameter :: most_pairs = 6  ! so that the report stays on a screen
       integer :: out, io, i, j, shown
+      type(callers_flags) :: flags
 
+      call flags%hold()
       out = output_unit
       if (present(unit)) out = unit
       if (self%status%message /= "") write (out, "(a)", iostat=io) trim(self%status%message)

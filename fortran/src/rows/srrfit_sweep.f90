@@ -5,6 +5,7 @@ module srrfit_sweep
    use srrfit_base, only: dp, i8, eps, least_safe_norm, greatest_safe_norm, copy, norm, round_up
    use srrfit_counts, only: weigh_counts, no_counts
    use srrfit_factor, only: triangular_factor
+   use srrfit_flags, only: callers_flags
    use srrfit_kernels, only: kernel_set, best_kernels, block_rows, make_block, make_aligned, &
       refine_rows
    use srrfit_memory, only: has_room_for_threads
@@ -176,7 +177,9 @@ contains
       integer(i8), intent(in) :: first, last, k
       type(merge_queue), intent(inout) :: queue
       type(sweep), allocatable :: share
+      type(callers_flags) :: flags
 
+      call flags%hold()
       allocate (share)
       share%unit = self%unit
       share%factor%stiff_ratio = self%factor%stiff_ratio

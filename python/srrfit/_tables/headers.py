@@ -45,7 +45,9 @@ def _is_prose(row: Row) -> bool:
     else:
         is_sentence = text.endswith(tuple(".!?:")) and little + (len(words) > 6) > 1
         is_sentence = is_sentence or (little > 1 and runs_on and ", " in row.text)
-        is_sentence = is_sentence or any(len(cell.split()) > 15 for cell in re.split(r"\s\s", row.text) if row.is_spaced)
+        is_sentence = is_sentence or any(
+            len(cell.split()) > 15 for cell in re.split(r"\s\s", row.text) if row.is_spaced
+        )
     is_setting = "=" in row.cells or (row.cells[0].endswith(":") and not text.endswith(":"))
     return is_sentence or is_setting or bool(_MARKER.fullmatch(text))
 
