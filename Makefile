@@ -10,7 +10,7 @@ SOURCES := meson.build meson_options.txt pyproject.toml \
 # The peers get their best BLAS kernel, whatever the environment has chosen.
 BENCH := env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE PATH="$(BIN):$$PATH" $(BIN)/python
 
-.PHONY: demo test test-checked test-ports lint bench bench-legacy bench-scale dist test-dist clean tools
+.PHONY: demo test test-checked test-ports lint bench bench-legacy bench-scale dist test-dist figures clean tools
 
 demo: $(VENV)/package
 	@$(BIN)/python examples/hf_dunham.py
@@ -78,6 +78,13 @@ dist: $(VENV)/extra-release | $(OLD_GLIBC)
 # PYTHONS="python3.11 python3.12 python3.13" tries the sdist on each of those.
 test-dist: dist
 	$(BIN)/python tools/check_release.py $(PYTHONS)
+
+# The gallery's pictures, from its own code.
+figures: $(VENV)/extra-test
+	cd docs/gallery && sed -n '/^```python/,/^```$$/{/^```/!p}' ../gallery.md | \
+		MPLBACKEND=agg $(BIN)/python -
+	$(BIN)/srrfit fit examples/decay.csv "signal = a + b*exp(-c*t)" --sigma error --round srr \
+		--plot docs/decay.png
 
 clean:
 	rm -rf $(VENV) build dist

@@ -104,6 +104,16 @@ def over_sizes() -> None:
     print_table("a + b*exp(-c*x): time (speed over curve_fit)", ["points", *FITTERS], rows)
 
 
+def peak_on_a_decay() -> None:
+    def model(x: Any, a: Any, k: Any, h: Any, c: Any, w: Any, b: Any) -> Any:
+        return a * np.exp(-k * x) + h * np.exp(-(((x - c) / w) ** 2)) + b
+
+    x, truth = np.linspace(0, 10, 10**6), np.array([3, 0.5, 1, 4, 0.6, 0.2])
+    problem = model, x, np.random.default_rng(1).normal(model(x, *truth), 0.05), 1.1 * truth
+    theirs, ours = best_times(lambda: by_curve_fit(*problem), lambda: srrfit.fit(*problem))
+    print(f"\nA peak on a decay, 1e6 points: {duration(ours)}, {theirs / ours:.1f} times curve_fit")
+
+
 _ROWS_SCRIPT = """
 import time, numpy as np, srrfit
 n, k = 10**7, np.arange(1, 10)
@@ -126,6 +136,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with threadpool_limits(1):
         over_sizes()
+        peak_on_a_decay()
         over_nist()
     print(flush=True)
     subprocess.run([sys.executable, "-c", _ROWS_SCRIPT], check=True)

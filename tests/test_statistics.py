@@ -130,6 +130,8 @@ def test_ties_in_a_linear_model_and_slips(rng):
     direct = fit("s + s^2*x", X, y)
     found = fit("a + b*x", X, y, tied={"a": "s", "b": "s^2"})
     assert found["s"].value == pytest.approx(direct["s"].value, 1e-6)
+    slope = fit("a + b*x", X, y, tied={"b": "1/tau"})["tau"]
+    assert slope.value == pytest.approx(1 / fit("a + b*x", X, y)["b"].value)
     for tie, message in [("aa", "not a parameter"), ("2*t", "the column 't'")]:
         with pytest.raises(ValueError, match=message):
             fit("a + b*t", {"t": X}, y, tied={"b": tie})

@@ -105,7 +105,8 @@ contains
       if (.not. status%ok()) then
          call give_up("NLLSSRR", status%message, nptot, npmax, pu, ps, cm, dse)
          if (task%status == bad_start) then
-            call say("NLLSSRR", "this is "//convention//"; if yours has other arguments, link the library that suits it")
+            call say("NLLSSRR", "this is "//convention// &
+                     "; if yours has other arguments, link the library that suits it")
          end if
          yd = nan
          tstps = nan

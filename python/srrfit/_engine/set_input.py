@@ -181,7 +181,9 @@ def read_parameters(
         for keys in (names, own):
             if isinstance(p0, list | tuple | np.ndarray) and len(p0) == len(keys):
                 p0 = dict(zip(keys, p0, strict=True))
-        names += more
+        parameters = read_parameters(names + more, families, p0, constraints)
+        parameters.are_all_in_model = False
+        return parameters
     if not families:
         return Parameters(names, p0, *constraints)
     outline = list(dict.fromkeys([name.partition("[")[0] for name in names]))

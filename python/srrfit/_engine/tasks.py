@@ -80,7 +80,8 @@ class Problem(NamedTuple):
         """The array into which sweeps write the residuals, and whether the model is linear."""
         residuals = np.empty(len(self.data.y)) if self.has_rows and self.in_memory else None
         work.set_data(self.data.y, self.data.sigma, NOTHING if residuals is None else residuals)
-        return residuals, self.model.attach(work) and not self.options.counts
+        may_be_linear = self.parameters.are_all_in_model and not self.options.counts
+        return residuals, self.model.attach(work) and may_be_linear
 
     @np.errstate(all="ignore")
     def name_bad_number(self) -> None:

@@ -117,6 +117,7 @@ class Parameters:
     """limits has the rows fixed, lower, upper, prior mean and prior width."""
 
     families: Mapping[str, Family] = MappingProxyType({})
+    are_all_in_model = True  # or ties bring in some, which no linear solution would find
 
     def __init__(
         self,

@@ -74,6 +74,8 @@ def _read(file: IO[bytes], encoding: str | None, is_packed: bool) -> bytes:
 
 def _from_zip(raw: bytes, encoding: str | None) -> bytes | None:
     """Its one file; or None for a workbook, whose size is checked."""
+    if not zipfile.is_zipfile(io.BytesIO(raw)):  # most likely a workbook that was cut short
+        return None
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         names = [n for n in archive.namelist() if not re.search(r"/$|^__MACOSX/|\.DS_Store$", n)]
         if sum(member.file_size for member in archive.infolist()) > MAX_UNPACKED:

@@ -64,8 +64,9 @@ def _with_formulas(values: Any, formulas: Any, is_stale: bool) -> Iterator[Cells
         yield line, stored, written
 
 
-def _xlsx(raw: bytes, archive: zipfile.ZipFile) -> dict[str, list[Row]]:
+def _xlsx(raw: bytes) -> dict[str, list[Row]]:
     openpyxl = require("openpyxl", "excel", "reading an xlsx file")
+    archive = zipfile.ZipFile(io.BytesIO(raw))
 
     def sheets(data_only: bool) -> Any:
         found = openpyxl.load_workbook(
@@ -152,13 +153,14 @@ def _ods_cells(table: ElementTree.Element) -> Iterator[Cells]:
 
 def sheet_rows(raw: bytes) -> tuple[str, dict[str, list[Row]]]:
     """The kind of workbook, and its sheets by name."""
-    kind = "xls"
+    kind = "xls" if raw.startswith(OLD_EXCEL) else "xlsx"
     try:
-        if raw.startswith(OLD_EXCEL):
+        if kind == "xls":
             return kind, _xls(raw)
-        archive = zipfile.ZipFile(io.BytesIO(raw))
-        if (kind := "ods" if "content.xml" in archive.namelist() else "xlsx") == "xlsx":
-            return kind, _xlsx(raw, archive)
+        archive = zipfile.ZipFile(io.BytesIO(raw)) if zipfile.is_zipfile(io.BytesIO(raw)) else None
+        if archive is None or "content.xml" not in archive.namelist():
+            return kind, _xlsx(raw)
+        kind = "ods"
         tables = ElementTree.fromstring(archive.read("content.xml")).iterfind(
             ".//{*}spreadsheet/{*}table"
         )
