@@ -29,8 +29,8 @@ test-checked: $(VENV)/extra-test
 test-ports: $(VENV)/extra-test
 	sh tools/install_ports.sh
 	PATH="$(BIN):$$PATH" SRRFIT_TEST_PORT=aarch64-linux-gnu $(BIN)/python -m pytest -q \
-		tests/test_ports.py tests/test_fortran.py tests/test_same_task.py tests/test_legacy.py \
-		-k "ports or fortran and not fpm and not flag or same_task or program"
+		tests/test_ports.py tests/test_fortran.py tests/test_legacy.py \
+		-k "ports or test_fortran and not fpm or program"
 
 lint: $(VENV)/extra-test $(VENV)/extra-lint
 	$(BIN)/ruff check .

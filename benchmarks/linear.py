@@ -15,7 +15,7 @@ from timing import best_times, duration, print_machine, print_table
 
 Floats = NDArray[np.float64]
 POOLS = ThreadpoolController()
-SIZES = [(326, 26), (9552, 47), (10**6, 5), (10**6, 26), (200_000, 100), (20_000, 500)]
+SIZES = [(326, 26), (9552, 47), (900_000, 6), (10**6, 26), (200_000, 100), (20_000, 500)]
 
 
 def simulate(n: int, m: int, order: str = "C") -> tuple[Floats, Floats, Floats]:

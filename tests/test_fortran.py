@@ -102,6 +102,8 @@ def test_sparse_rows(installed):
     chi2 = ((y - design @ found["rounded"][:-1]) ** 2).sum()
     assert found["rounded"][-1] == pytest.approx(chi2) and fit.chi2 < chi2 < 1.21 * fit.chi2
     assert found["refused"] == found["refused_design"] == 1
+    if installed.port:  # whose library cannot be loaded here
+        return
     old = installed.nllssrr(
         lambda p: (design @ p, design), y, np.ones(600), np.zeros(100), IFXP=[1] + [0] * 99
     )
