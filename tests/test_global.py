@@ -1,6 +1,7 @@
 """Global fits, against the dense fit of the same problem."""
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -217,9 +218,33 @@ def test_any_pattern_of_zeros_with_any_rank(seed):
     assert np.all(abs(found.values - expected.values)[known] < 1e-6 * expected.stderr[known])
 
 
-def warnings_ignored():
-    import warnings
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"robust": "huber"}, {"bounds": {"p9": (0, 1)}, "tied": {"p7": "p8"}, "fixed": {"p5": 1}}],
+)
+def test_a_wide_dense_design_has_its_zeros_found(rng, monkeypatch, order, options):
+    n, m = 2000, 500
+    design = np.zeros((n, m), order=order)
+    design[:, :3] = rng.normal(size=(n, 3))
+    design[np.arange(n), 3 + np.arange(n) % (m - 3)] = 1
+    y = rng.normal(design @ rng.normal(size=m), 0.1)
+    design[17, 40] = np.nan
+    with pytest.raises(ValueError, match=r"design\[17, 40\] is nan"):
+        fit_linear(design, y)
+    found = fit_linear(design, y, nan_policy="omit", **options)
+    monkeypatch.setattr("srrfit._models.rows._MANY_COLUMNS", m + 1)
+    expected = fit_linear(design, y, nan_policy="omit", **options)
+    assert found._record.solution.is_grouped
+    assert not expected._record.solution.is_grouped
+    np.testing.assert_allclose(found.values, expected.values, atol=1e-4)
+    np.testing.assert_allclose(found.stderr, expected.stderr, rtol=1e-4)
+    np.testing.assert_allclose(found.predict().value, expected.predict().value, atol=1e-4)
+    if not options:
+        assert found.round(order="last").text == expected.round(order="last").text
 
+
+def warnings_ignored():
     return warnings.catch_warnings(action="ignore", category=FitWarning)
 
 

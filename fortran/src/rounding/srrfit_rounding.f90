@@ -82,8 +82,8 @@ contains
       self%rounder%lower = self%constraints%lower
       self%rounder%upper = self%constraints%upper
       ! A caller who asks for NLLSSRR's order gets its digits, however the zeros lie.
-      self%rounder%one_at_a_time = self%finds_zeros &
-         .and. (self%rounder%rule%last_first .or. self%rounder%rule%drop_insignificant)
+      self%rounder%one_at_a_time = self%rounder%rule%last_first .or. &
+         self%finds_zeros .and. self%rounder%rule%drop_insignificant
       call self%adopt_fit()
       call self%rounder%find_noise_floor()
       call set_budget(self, fit)

@@ -14,7 +14,7 @@ from .._engine.tasks import DataSet
 from .._input.data import as_floats
 from .._input.formula import Formula
 from .._models.sources import ProgramModel
-from .._models.trace import traces
+from .._models.trace import agrees, traces
 from .._native import OP, OPERAND_COUNTS, Program
 from .at_data import at_data
 from .derived import as_estimate, from_gradients
@@ -22,7 +22,6 @@ from .estimate import Estimate
 from .new_x import function_at
 from .predictions import predict_set
 
-_OF_MODEL = 1e-10  # within which a trace agrees with its function
 _NOT_SPLIT = "components cannot find the terms of {}; give the model as a formula"
 
 
@@ -85,11 +84,8 @@ def _of_function(fit: Record, one: DataSet, x: Any) -> dict[str, Estimate]:
 
     shape = np.shape(call(point))
     for traced in traces(call, moved, shape or (1,)):
-        expected = as_floats(call(point), "the model's result").ravel()
-        if (
-            not abs(traced.table(point, False)[0] - expected).max()
-            > _OF_MODEL * abs(expected).max()
-        ):
+        values = traced.table(point, False)[0]
+        if agrees(values, lambda: as_floats(call(point), "the model's result").ravel()):
             break
     else:
         raise ValueError(_NOT_SPLIT.format("a function that cannot be traced"))

@@ -45,7 +45,7 @@ def fit_linear(
     ----------
     design
         N x M, in any memory order. A float64 array is read in place; a Dask array by chunks.
-        For one of SciPy's sparse matrices, the cost follows the entries that are stored.
+        For a sparse matrix of SciPy's, or a wide array of mostly zeros, cost follows the rest.
     y
         N observations.
     sigma

@@ -14,7 +14,13 @@ from .._input.options import fit_options, refuse_with_counts
 from .._input.parameters import Parameters, check_count, checked_names
 from .._models.callbacks import for_data
 from .._models.parts import is_complex, split_design
-from .._models.rows import read_design, read_formula_rows, read_sparse_design, sparse_rows
+from .._models.rows import (
+    read_design,
+    read_formula_rows,
+    read_sparse_design,
+    sparse_rows,
+    without_zeros,
+)
 from .._models.sources import Model
 from .._native import CONVERGED, Options, Workspace
 from .chunks import ChunkedModel, chunked_design, chunked_formula
@@ -54,6 +60,9 @@ def solve_design(
     else:
         model, data = read_design(design, y, sigma, nan_policy)
         count = model.design.shape[1]
+        # With priors the dense factor has exact correlations at any size.
+        if not priors and curve.part is None and data.covariance_root is None:
+            model = without_zeros(model)
     parameters = Parameters(
         checked_names(names, count, sparse is not None), None, fixed, tied, bounds, priors
     )

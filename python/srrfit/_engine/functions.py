@@ -18,13 +18,11 @@ from .._models.function import FunctionModel
 from .._models.handover import around_gaps, arrays_in_use, choose_form
 from .._models.parts import InParts
 from .._models.sources import ProgramModel
-from .._models.trace import traces
+from .._models.trace import TRACE_ERROR, traces
 from .._native import FREE, TIED, Floats, Options, Workspace
 from .tasks import Curve, Outcome, Problem, solve, solve_in
 
-# A trace agrees with its function within the first of the model, and at the solution within the
-# second of the scatter too: vector maths differs from numpy's in the last bits.
-_OF_MODEL, _OF_SCATTER = 1e-10, 1e-4
+_OF_SCATTER = 1e-4  # by which a trace may also differ from its function, at the solution
 _JAC_STEPS = (1e-6, 1e-8, 1e-4, 1e-10, 1e-2)  # of the model: one suits any noise and curvature
 _JAC_ERROR = 0.01  # which would show in the errors' second digit
 
@@ -172,9 +170,9 @@ def _agree(
     if isinstance(problem.model, WhitenedModel):
         kept = problem.model.kept
         traced = problem.model.model.table(point, False)[0][kept]
-        return bool(abs(traced - expected[kept]).max() <= _OF_MODEL * abs(traced).max())
+        return bool(abs(traced - expected[kept]).max() <= TRACE_ERROR * abs(traced).max())
     difference, magnitude = work.compare(point, expected)
-    return difference <= _OF_MODEL * magnitude + allowed
+    return difference <= TRACE_ERROR * magnitude + allowed
 
 
 @np.errstate(all="ignore")

@@ -20,7 +20,7 @@ from .._models.function import FunctionModel, parameter_names
 from .._models.parts import is_complex
 from .._models.sources import ProgramModel
 from .._models.symbols import Term
-from .._models.trace import traces
+from .._models.trace import agrees, traces
 from .._native import CONVERGED, DOUBTFUL, FAILED, FITTED, Floats, Options, Program
 from .batches import Batch, Results, Rows
 from .curves import solve_curves
@@ -30,8 +30,6 @@ from .set_input import Given, formula_shape, named_in, read_parameters
 from .sigmas import FITTED as FITTED_VALUE
 from .sigmas import columns_for, named_column
 from .tasks import Curve, progress_bar
-
-_OF_MODEL = 1e-10  # within which a trace agrees with its function
 
 
 class Many:
@@ -335,10 +333,4 @@ class Many:
 
 
 def _agree(traced: ProgramModel, function: FunctionModel, point: Floats) -> bool:
-    try:
-        expected = function.values(point)
-    except Exception:  # which the loop will meet in its own way, or never
-        return False
-    found = traced.table(point, False)[0]
-    differ = abs(found - expected) > _OF_MODEL * np.nanmax(abs(expected), initial=0)
-    return not (differ | (np.isnan(found) != np.isnan(expected))).any()
+    return agrees(traced.table(point, False)[0], lambda: function.values(point))

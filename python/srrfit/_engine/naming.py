@@ -14,7 +14,7 @@ from .._input.containers import is_dask, unit_of
 from .._input.data import as_floats
 from .._input.formula import Formula, sides_of
 from .._input.sentinels import likely_sentinel
-from .._input.times import in_numbers
+from .._input.times import date_order_of, in_numbers
 from .record import Record
 from .set_input import Given
 from .sigmas import columns_for, in_columns, named_column
@@ -35,11 +35,7 @@ def with_y(given: Given) -> Given:
         raise TypeError(f"y is {left!r}, so x must be a table with named columns")
     if (y := named_column(left, given.x)) is not None:
         name = column_title(given.x, match_column(left.strip(), keys))
-        y, clock = in_numbers(
-            y,
-            name,
-            order=getattr(given.x, "date_order", None) if isinstance(given.x, Mapping) else None,
-        )
+        y, clock = in_numbers(y, name, order=date_order_of(given.x))
         return given._replace(model=model, y=y, y_name=f"{name} ({clock})" if clock else name)
     columns = columns_for(formula := Formula(left), given.x, "the left side", {})
     if not columns:

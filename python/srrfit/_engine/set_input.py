@@ -14,7 +14,7 @@ from .._input.containers import unit_of
 from .._input.formula import Formula
 from .._input.labels import Family, Slot, member_name, split_member
 from .._input.parameters import Parameters, brought_in, index_of
-from .._input.times import columns_in_numbers
+from .._input.times import columns_in_numbers, date_order_of
 from .._models.function import parameter_names
 from .._models.parts import which_part
 from .._models.rows import build_program
@@ -113,11 +113,7 @@ def formula_shape(given: Given, known: Collection[str], compiled: bool = True) -
         )
     if keys and len(columns) > 1:
         tell_of_other_cases(columns, keys)
-    columns, clocks = columns_in_numbers(
-        columns,
-        given.clocks or {},
-        getattr(given.x, "date_order", None) if isinstance(given.x, Mapping) else None,
-    )
+    columns, clocks = columns_in_numbers(columns, given.clocks or {}, date_order_of(given.x))
     for name, (family, label) in parts.items():
         if label is not None and (family in columns or family in (keys or ["x"])):
             raise ValueError(

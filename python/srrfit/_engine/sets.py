@@ -22,7 +22,7 @@ from .._models.callbacks import for_data
 from .._models.function import FunctionModel
 from .._models.rows import read_formula_rows
 from .._models.sets import PerDatum, SetModel, SetsModel
-from .._models.trace import traces
+from .._models.trace import agrees, traces
 from .._native import FROM_SOURCE, Floats, Options
 from .functions import check_jacobian, function_problem
 from .record import Record, record_of
@@ -38,8 +38,6 @@ from .set_input import (
 )
 from .set_starts import solve_from_any_start
 from .tasks import Curve, DataSet, Problem
-
-_OF_MODEL = 1e-10  # within which a trace agrees with its function
 
 
 @contextmanager
@@ -212,14 +210,9 @@ def traced_set(one: SetModel, point: Floats, other: Floats, used: Any) -> SetMod
 
 
 def _agree(traced: SetModel, called: SetModel, point: Floats, used: Any) -> bool:
-    if traced is called:
-        return True
-    try:
-        expected = called.table(point, False)[0][used]
-    except Exception:  # which the callback will meet in its own way, or never
-        return False
-    error = abs(traced.table(point, False)[0][used] - expected).max(initial=0)
-    return bool(error <= _OF_MODEL * abs(expected).max(initial=0))
+    return traced is called or agrees(
+        traced.table(point, False)[0][used], lambda: called.table(point, False)[0][used]
+    )
 
 
 def _solve_called(problem: Problem, called: Sequence[SetModel]) -> Record:

@@ -20,12 +20,10 @@ from .._models.sets import PerDatum, SetModel, SetsModel
 from .._models.shifted import Shifted, ShiftedFunction, ShiftedProgram, XErrors
 from .._models.sources import Model
 from .._models.symbols import Term
-from .._models.trace import traces
+from .._models.trace import TRACE_ERROR, traces
 from .._native import CONVERGED, Floats
 from .set_input import slots_of
 from .tasks import Curve, DataSet, Outcome, Problem, solve
-
-_OF_MODEL = 1e-10  # within which a trace agrees with its function
 
 
 def solve_with_x_errors(
@@ -176,7 +174,7 @@ def _function(
         shifted.at(at).table_at(arguments, False)[0].copy() for at in (errors.x, moved)
     )
     change = np.nan_to_num(abs(after - before))
-    if change[::2].max() > max(1e-3 * change.max(), _OF_MODEL * np.nanmax(abs(before))):
+    if change[::2].max() > max(1e-3 * change.max(), TRACE_ERROR * np.nanmax(abs(before))):
         raise ValueError(
             "sigma_x needs a function whose value for each datum follows that datum's x alone"
         )
@@ -214,7 +212,7 @@ def _traced(
             ]
             for model in (program, shifted.at(moved))
         )
-        if abs(found - expected).max() <= _OF_MODEL * abs(expected).max():
+        if abs(found - expected).max() <= TRACE_ERROR * abs(expected).max():
             return ShiftedProgram(program.program, program.columns, len(first), shifted.errors)
     return None
 

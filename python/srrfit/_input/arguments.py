@@ -13,7 +13,7 @@ import numpy as np
 from .columns import column_keys
 from .containers import is_masked, mask_of
 from .data import FLOAT, Observations, as_floats, read_only, rows_of
-from .times import Clock, columns_in_numbers, in_numbers
+from .times import Clock, columns_in_numbers, date_order_of, in_numbers
 
 _SMALL = 1000
 _MOST_PARTS = 100  # a longer sequence is taken for numbers, and not searched for masks
@@ -69,9 +69,7 @@ def times_in_x(x: Any, clocks: dict[Any, Clock]) -> tuple[Any, dict[Any, Clock]]
         )
         return counted, {"x": clock} if clock else {}
     columns = NamedColumns(x)
-    found, clocks = columns_in_numbers(
-        columns, clocks, getattr(x, "date_order", None) if isinstance(x, Mapping) else None
-    )
+    found, clocks = columns_in_numbers(columns, clocks, date_order_of(x))
     if not clocks:
         return x, {}
     columns.update(found)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 import re
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -168,6 +169,11 @@ def in_numbers(
     origin = np.datetime64(clock.origin if clock else known[0] if known.size else "NaT")
     text = np.datetime_as_string(origin, "s" if origin == origin.astype("M8[s]") else "auto")
     return (times - origin) / _DAY, clock or Clock(str(text), order)
+
+
+def date_order_of(x: Any) -> str | None:
+    """That with which a table was read."""
+    return getattr(x, "date_order", None) if isinstance(x, Mapping) else None
 
 
 def columns_in_numbers(

@@ -12,8 +12,11 @@ from .._input.containers import is_masked
 from .._input.data import Observations, as_floats, image_shape, observe, per_datum
 from .._input.formula import Formula
 from .._input.parameters import check_count
-from .._native import Floats, Program, Sparse, as_dense, whiten
+from .._native import Floats, Program, Sparse, as_dense, as_sparse, whiten
 from .sources import DesignModel, ProgramModel, SparseModel
+
+# A dense design is copied without its zeros where its fit would be slow, and the copy is small.
+_MANY_COLUMNS, _SHARE_FILLED, _ROWS_TO_SEE = 500, 0.1, 64
 
 
 def read_design(
@@ -43,6 +46,16 @@ def read_design(
         data.check_finite("design", matrix)
         matrix = whiten(data.covariance_root, matrix)
     return DesignModel(matrix), data
+
+
+def without_zeros(model: DesignModel) -> DesignModel | SparseModel:
+    n, m = model.design.shape
+    if not n >= m >= _MANY_COLUMNS:
+        return model
+    for rows in (model.design[:: n // _ROWS_TO_SEE], model.design):
+        if np.count_nonzero(rows != 0) > _SHARE_FILLED * rows.size:
+            return model
+    return SparseModel(as_sparse(model.design))
 
 
 def sparse_rows(matrix: Any, name: str) -> Sparse | None:

@@ -17,6 +17,7 @@ from .sources import ProgramModel
 from .symbols import Parameter, Recorder, Symbol, Term, Untraceable
 
 _COMPARISONS = frozenset((OP["less"], OP["less_equal"]))
+TRACE_ERROR = 1e-10  # of the model: vector maths differs from numpy's in the last bits
 
 
 def traces(
@@ -34,6 +35,16 @@ def traces(
             yield model
         elif recorder.spoiled:
             return
+
+
+def agrees(traced: Floats, call: Callable[[], Floats]) -> bool:
+    """Whether a trace's values are those of its function."""
+    try:
+        expected = call()
+    except Exception:  # which a fit without the trace will meet in its own way, or never
+        return False
+    size = abs(expected[np.isfinite(expected)]).max(initial=0)
+    return bool(np.isclose(traced, expected, 0, TRACE_ERROR * size, equal_nan=True).all())
 
 
 def _record(

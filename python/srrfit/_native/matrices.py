@@ -47,7 +47,7 @@ Matrix = Floats | Sparse
 def as_sparse(matrix: Matrix) -> Sparse:
     if isinstance(matrix, Sparse):
         return matrix
-    rows, columns = np.nonzero(matrix)
+    rows, columns = np.divmod(np.flatnonzero(matrix != 0), max(1, matrix.shape[1]))
     ends = np.searchsorted(rows, np.arange(len(matrix) + 1))
     return Sparse(ends, columns.astype(np.int32), matrix[rows, columns], matrix.shape[1])
 
