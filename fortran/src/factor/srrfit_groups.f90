@@ -55,7 +55,7 @@ contains
       shared%block = 0
       triangle%group = group
       triangle%r = no_rows(m)
-      call triangle%r%reserve(m, 3_i8*m)
+      call triangle%r%reserve(m + 1, 3_i8*m)
       do k = 1, row_ends(0)
          associate (first => rows%ends(by_row(k) - 1) + 1, last => rows%ends(by_row(k)))
             call share(rows%columns(first:last), rows%values(first:last))
@@ -216,14 +216,15 @@ contains
 
    pure function groups_of_rows(rows, group) result(groups)
       type(sparse_rows), intent(in) :: rows
-      integer, intent(in) :: group(:)
+      integer, intent(in), contiguous :: group(:)
       integer :: groups(rows%n_rows), i
       integer(i8) :: e
 
       groups = 0
       do i = 1, rows%n_rows
          do e = rows%ends(i - 1) + 1, rows%ends(i)
-            groups(i) = max(groups(i), group(rows%columns(e)))
+            groups(i) = group(rows%columns(e))
+            if (groups(i) /= 0) exit
          end do
       end do
    end function groups_of_rows

@@ -80,6 +80,7 @@ contains
       integer :: first, last
 
       runs = no_rows(m)
+      call runs%reserve(min(rows%n_rows, 2*m), min(rows%n_entries(), 6_i8*m))
       first = 1
       do last = 1, rows%n_rows
          if (last < rows%n_rows) then
@@ -142,7 +143,8 @@ contains
 
    !> A stable sort of keys from 0 to largest. Key k is at order(ends(k - 1) + 1:ends(k)).
    pure subroutine sort_by_key(keys, largest, order, ends)
-      integer, intent(in) :: keys(:), largest
+      integer, intent(in), contiguous :: keys(:)
+      integer, intent(in) :: largest
       integer, allocatable, intent(out) :: order(:), ends(:)
       integer :: i, k
 
@@ -155,8 +157,9 @@ contains
          ends(k) = ends(k) + ends(k - 1)
       end do
       do i = 1, size(keys)
-         ends(keys(i)) = ends(keys(i)) + 1
-         order(ends(keys(i))) = i
+         k = ends(keys(i)) + 1
+         ends(keys(i)) = k
+         order(k) = i
       end do
    end subroutine sort_by_key
 

@@ -303,7 +303,7 @@ contains
       type(sparse_rows), intent(in) :: rows
       integer, intent(in) :: places(:)
       real(dp), intent(in) :: weights(:), block(:, :)
-      integer(i8), parameter :: least_entries = 2_i8**20, times_the_factor = 8
+      integer(i8), parameter :: least_entries = 2_i8**20, times_the_factor = 10
       integer(i8) :: e, used, enough
       integer :: i
 
@@ -330,8 +330,9 @@ contains
          end do
       end associate
       enough = 0
-      if (self%factor%is_grouped()) enough = self%factor%grouped%r%n_entries() + self%n_columns
+      if (self%factor%is_grouped()) enough = self%factor%grouped%r%n_entries()
       if (allocated(self%factor%r)) enough = size(self%factor%r, kind=i8)/2
+      enough = max(enough, 2_i8*self%n_columns) + self%n_columns  ! an empty column costs too
       if (used > max(least_entries, times_the_factor*enough)) call self%finish()
    end subroutine keep_waiting
 
