@@ -1,6 +1,7 @@
 """Many small fits of simulated data, on one thread: beside a loop of SciPy, and beside JAX."""
 
 import os
+import warnings
 
 os.environ["XLA_FLAGS"] = "--xla_cpu_multi_thread_eigen=false"
 if hasattr(os, "sched_setaffinity"):  # JAX has no other way to keep to one thread
@@ -90,5 +91,6 @@ def main() -> None:
 
 if __name__ == "__main__":
     print_machine()
+    warnings.simplefilter("ignore", srrfit.FitWarning)  # one of so many looks doubtful by chance
     with threadpool_limits(1):
         main()
