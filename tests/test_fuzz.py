@@ -104,6 +104,7 @@ def test_tables(monkeypatch):
 def test_saved_fits(tmp_path):
     """The checksum is made good again, or no damage would get past it."""
     chance, path, loaded = random.Random(3), tmp_path / "fit.json", 0
+    samples = sorted((ROOT / "tests" / "saved").glob("*.json"))
     junk = [
         None,
         True,
@@ -124,8 +125,7 @@ def test_saved_fits(tmp_path):
         {},
     ]
     for _ in range(ROUNDS):
-        name = chance.choice(["line-1.json", "decay-1.json"])
-        document = node = json.loads((ROOT / "tests" / "saved" / name).read_text())
+        document = node = json.loads(chance.choice(samples).read_text())
         while True:
             key = chance.choice(list(node) if isinstance(node, dict) else range(len(node)))
             if not (isinstance(node[key], dict | list) and node[key] and chance.random() < 0.9):
@@ -136,6 +136,6 @@ def test_saved_fits(tmp_path):
         with or_a_clear_refusal(), np.errstate(all="ignore"):
             fit = srrfit.load(path)
             assert all(fit.report(format) for format in FORMATS)
-            fit.propagate(fit.names[0]), fit.predict(1.0), fit.round("shortest")
             loaded += 1
+            fit.propagate(fit.names[0]), fit.round("shortest"), fit.predict(1.0)
     assert loaded > ROUNDS / 50

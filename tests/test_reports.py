@@ -19,6 +19,7 @@ from reference import ROOT, legacy_problem
 from simulated import DECAY, START, decay, decay_data, linear_data
 from srrfit._analysis.notation import written
 from srrfit._output.formats import FORMATS
+from srrfit._output.storage import digest
 
 NAMES = ["=1+2", "<b>&|x_1", "\\input{a}$%#^~", "ω₁é [ж]*"]
 
@@ -245,5 +246,21 @@ def test_files_of_each_kind_open_for_good(name, at, value, phrase):
 )
 def test_damaged_and_later_files(tmp_path, damage, message):
     (tmp_path / "f").write_text(damage((ROOT / "tests" / "saved" / "line-1.json").read_text()))
+    with pytest.raises(ValueError, match=message):
+        srrfit.load(tmp_path / "f")
+
+
+@pytest.mark.parametrize(
+    ("was", "now", "message"),
+    [
+        ('"bounds": ["-inf", "inf"]', '"bounds": ["-inf", 0]', "outside its bounds"),
+        ('"n_data": 3', '"n_data": 0', "no data"),
+        ('"correlation":', '"correlation": "", "unused":', "damaged"),
+    ],
+)
+def test_an_impossible_fit_is_refused_despite_its_checksum(tmp_path, was, now, message):
+    text = (ROOT / "tests" / "saved" / "line-1.json").read_text()
+    document = json.loads(text.replace(was, now, 1))
+    (tmp_path / "f").write_text(json.dumps(document | {"checksum": digest(document)}))
     with pytest.raises(ValueError, match=message):
         srrfit.load(tmp_path / "f")

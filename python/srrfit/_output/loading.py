@@ -76,6 +76,18 @@ def _typed(value: Any, kind: type) -> Any:
     return value
 
 
+def _text_or_none(value: Any) -> str | None:
+    return None if value is None else _typed(value, str)
+
+
+def _check_bounds(solution: Solution, parameters: Parameters) -> None:
+    """Rounding ends only because more digits come ever closer to a value within its bounds."""
+    lower, upper = parameters.limits[1:3]
+    is_within = (lower <= solution.values) & (solution.values <= upper)
+    if not (is_within & np.isfinite(solution.values))[solution.solved].all():
+        raise ValueError("a value is outside its bounds")
+
+
 def _quality(entry: dict[str, Any]) -> dict[str, Any]:
     names = "chi2", "dse", "p_value"
     return {name: math.nan if entry[name] is None else float(entry[name]) for name in names}
@@ -86,11 +98,12 @@ def _restore_solution(document: dict[str, Any]) -> Solution:
     roles = np.array([codes.ROLES.index(entry["role"]) for entry in entries], np.int32)
     m, solved = len(roles), int(np.isin(roles, (codes.FREE, codes.UNDETERMINED)).sum())
     errors: dict[str, Any] = {key: _array([e[key] for e in entries], m) for key in ERRORS}
+    correlation = document["correlation"]
     solution = Solution(
         values=_array([entry["value"] for entry in entries], m),
         **errors,
         roles=roles,
-        correlation=document["correlation"] and _array(document["correlation"], m, m),
+        correlation=None if correlation is None else _array(correlation, m, m),
         triangle=_matrix(document["triangle"], solved + 1, solved + 1),
         root=_matrix(document["root"], m, solved),
         null=_matrix(document["null"], m, int((roles == codes.REDUNDANT).sum())),
@@ -105,6 +118,8 @@ def _restore_solution(document: dict[str, Any]) -> Solution:
     )
     if not (np.isfinite(solution.values).all() and _is_finite(solution.triangle)):
         raise ValueError("a value is not finite")
+    if solution.n_data == 0:
+        raise ValueError("it has no data")
     return solution
 
 
@@ -134,10 +149,10 @@ def _clocks(entry: dict[str, Any]) -> dict[str, Clock] | None:
 
 def _restore_set(entry: dict[str, Any], parameters: Parameters) -> DataSet:
     columns = tuple(_typed(name, str) for name in entry["columns"])
-    slots = tuple(
-        Slot(_typed(name, str), index and _typed(index, str)) for name, index in entry["slots"]
-    )
-    formula = entry["formula"] and _typed(entry["formula"], str)
+    if any(len(_typed(slot, list)) != 2 for slot in entry["slots"]):
+        raise ValueError("a slot is not a name and its index")
+    slots = tuple(Slot(_typed(name, str), _text_or_none(index)) for name, index in entry["slots"])
+    formula = _text_or_none(entry["formula"])
     known = all(s.name in (parameters.families if s.by else parameters.places) for s in slots)
     indices = [slot.by for slot in slots if slot.by]
     if not known or (
@@ -190,7 +205,7 @@ def _restore_summary(entry: dict[str, Any] | None) -> Summary | None:
     if entry is None:
         return None
     total, of_priors, constant = (float(entry[key]) for key in Summary._fields[:3])
-    x_range = entry["x_range"] and tuple(_array(entry["x_range"], 2).tolist())
+    x_range = None if entry["x_range"] is None else tuple(_array(entry["x_range"], 2).tolist())
     return Summary(total, of_priors, constant, _typed(entry["digest"], str), x_range)
 
 
@@ -208,6 +223,7 @@ def _restore(document: dict[str, Any]) -> Record:
         priors={entry["name"]: entry["prior"] for entry in entries if entry["prior"]},
         families=_restore_families(document["model"], names),
     )
+    _check_bounds(solution, parameters)
     weighted = _typed(document.get("weighted", document["p_value"] is not None), bool)
     factor = None
     if document["linear_factor"] is not None:
@@ -235,6 +251,7 @@ def _restore(document: dict[str, Any]) -> Record:
     rounding = dict(document["rounding"])
     entry = rounding.pop("unrounded")
     before = fit.with_solution(values=_array(entry["values"], len(names)), **_quality(entry))
+    _check_bounds(before.solution, parameters)
     before = before._replace(labels=labels._replace(notes=()))
     if entry.get("rounded_at") is not None:
         fit = fit.with_solution(last_digits=_array(entry["rounded_at"], len(names)))

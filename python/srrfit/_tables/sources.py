@@ -104,8 +104,9 @@ def contents(file: IO[bytes], encoding: str | None) -> bytes:
             if raw.startswith(ZIP) and _from_zip(raw, encoding) is not None:
                 raise ValueError("it is a zip within a zip; extract it first")
     except _DAMAGE as error:
+        cause = "it does not unpack" if isinstance(error, zlib.error) else error
         raise ValueError(
-            f"it is a damaged archive or workbook ({error}); copy or save it again"
+            f"it is a damaged archive or workbook ({cause}); copy or save it again"
         ) from None
     return raw
 

@@ -4,6 +4,7 @@ import datetime
 import io
 import re
 import zipfile
+import zlib
 from collections.abc import Iterable, Iterator
 from typing import Any
 from xml.etree import ElementTree
@@ -167,5 +168,7 @@ def sheet_rows(raw: bytes) -> tuple[str, dict[str, list[Row]]]:
         return kind, {_attributes(table)["name"]: _rows(_ods_cells(table)) for table in tables}
     except (ImportError, MemoryError):
         raise
+    except zlib.error:
+        raise ValueError(f"it is a damaged {kind} file; save it again") from None
     except Exception as error:  # the readers let those of zipfile and the XML parser through
         raise ValueError(f"it is not a readable {kind} file ({error}); save it again") from None
