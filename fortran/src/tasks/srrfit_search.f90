@@ -3,11 +3,10 @@
 !> Every other batch keeps the best minimum so far, and draws only a few parameters again.
 module srrfit_search
    use srrfit_base, only: dp, i8, infinity, indices_of, is_finite, norm
-   use srrfit_counts, only: variance_of, no_counts, rough_counts, exact_counts
+   use srrfit_counts, only: no_counts, rough_counts, exact_counts
    use srrfit_draws, only: drawer, sketch_rows
    use srrfit_finds, only: find, findings
    use srrfit_linearity, only: linear_in, solve_for, linearity_test
-   use srrfit_long_fit, only: long_task
    use srrfit_memory, only: triangles_to_round
    use srrfit_minimiser, only: no_parameters
    use srrfit_part, only: keeps_residuals, standardise
@@ -18,7 +17,9 @@ module srrfit_search
    use srrfit_status, only: remark, remark_on, structure_text, ambiguity_text, running, converged, &
                             bad_start, refused
    use srrfit_stepper, only: is_usable
-   use srrfit_structure, only: structure_in, spikes_in, order_of
+   use srrfit_structure, only: structure_in
+   use srrfit_survey, only: survey_task, is_on_a_subset, leave_out_spikes, columns_of, &
+                            rows_by_x, weighted, residuals_of
    implicit none
    private
    public :: search_task
@@ -45,11 +46,10 @@ module srrfit_search
    !> Rows in a subset: at first, and if the fit that it leads to leaves structure in the whole.
    integer, parameter :: subset_rows(2) = [1000, 16000]
 
-   !> Set as a long_task, and any of these.
-   type, extends(long_task) :: search_task
+   !> Set as a survey_task, and any of these.
+   type, extends(survey_task) :: search_task
       integer :: effort = search_if_needed  !< a positive one also draws parameters with a start
       real(dp), allocatable :: low(:), high(:)  !< a parameter with low < high is drawn from there
-      real(dp), pointer, contiguous :: x(:) => null()  !< the data's places, if it has no source
 
       integer, private :: phase = passing, size_of_subset = 0
       type(drawer), private :: draws
@@ -60,8 +60,8 @@ module srrfit_search
       type(solver_settings), private :: asked
       type(weighting), private :: asked_weights
       logical, allocatable, private :: drawn(:), solved(:), has_start(:)
-      integer, allocatable, private :: order(:), rows(:)  !< of drawing, and of the data in use by x
-      real(dp), allocatable, private :: given(:), interest(:), base(:), sigma(:)
+      integer, allocatable, private :: order(:)  !< of drawing
+      real(dp), allocatable, private :: given(:), interest(:), base(:)
       type(find), private :: candidate
       integer, private :: draws_left = 0, batches = 0, stale = 0, tidyings = 0, first_sweep = 0
       !> The plain fit, in case it wins.
@@ -166,11 +166,6 @@ contains
       if (has_larger_subset) has_larger_subset = size(self%whole%y, kind=i8) > 2*subset_rows(level)
    end function has_larger_subset
 
-   pure logical function is_on_a_subset(self)
-      type(search_task), intent(in) :: self
-      is_on_a_subset = .not. associated(self%parts(1)%y, self%whole%y)
-   end function is_on_a_subset
-
    !> Take the sweep that was asked for.
    recursive subroutine answer(self)
       class(search_task), intent(inout) :: self
@@ -183,7 +178,7 @@ contains
          if (.not. self%done) return
          if (self%phase == fitting_plainly) then
             call take_plain_fit(self)
-         else if (self%phase == fitting_finally) then
+         else
             call conclude(self)
          end if
       case (testing_linearity)
@@ -246,72 +241,6 @@ contains
       call self%draws%study(self%drawn)
       if (size(self%rows) > 0) call sketch(self)
    end subroutine survey_rows
-
-   !> For a robust fit, the search is by least squares without the data that stand out.
-   subroutine leave_out_spikes(self)
-      type(search_task), intent(inout), target :: self
-      integer(i8) :: i
-
-      associate (data => self%parts(1))
-         self%sigma = [(data%noise%sigma_of(i), i=1, size(data%y, kind=i8))]
-         self%sigma(pack(self%rows, spikes_in(data%y(self%rows), self%sigma(self%rows)))) = infinity
-         data%noise%sigma => self%sigma
-      end associate
-      self%rows = pack(self%rows, is_finite(self%sigma(self%rows)))
-   end subroutine leave_out_spikes
-
-   !> The formula's columns in the rows being fitted, or else x, if there is one.
-   function columns_of(self) result(columns)
-      type(search_task), intent(in), target :: self
-      real(dp), pointer, contiguous :: columns(:, :)
-
-      columns => null()
-      if (is_on_a_subset(self)) then
-         columns => self%some_rows%columns
-      else if (associated(self%source)) then
-         columns => self%source%data
-      else if (associated(self%x)) then
-         columns(1:size(self%x), 1:1) => self%x
-      end if
-   end function columns_of
-
-   function rows_by_x(self) result(rows)
-      type(search_task), intent(in) :: self
-      integer, allocatable :: rows(:)
-      real(dp), pointer, contiguous :: columns(:, :)
-      integer(i8) :: i
-
-      associate (data => self%parts(1))
-         rows = indices_of([(is_finite(data%noise%sigma_of(i)), i=1, size(data%y, kind=i8))])
-      end associate
-      columns => columns_of(self)
-      if (.not. associated(columns)) return
-      if (size(columns, 2) == 1) rows = rows(order_of(columns(rows, 1)))
-   end function rows_by_x
-
-   function weighted(self, numbers)
-      type(search_task), intent(in) :: self
-      real(dp), intent(in) :: numbers(:)
-      real(dp), allocatable :: weighted(:)
-
-      associate (sigma => self%parts(1)%noise%sigma)
-         if (size(sigma) == 1) weighted = numbers(self%rows)/sigma(1)
-         if (size(sigma) /= 1) weighted = numbers(self%rows)/sigma(self%rows)
-      end associate
-      if (self%counts == no_counts) return
-      weighted = weighted/sqrt(variance_of(rough_counts, self%parts(1)%y(self%rows), 0.0_dp))
-   end function weighted
-
-   function residuals_of(self)
-      type(search_task), intent(in) :: self
-      real(dp), allocatable :: residuals_of(:)
-
-      residuals_of = weighted(self, self%parts(1)%residuals)
-      if (self%counts <= rough_counts) return
-      associate (y => self%parts(1)%y(self%rows), misses => self%parts(1)%residuals(self%rows))
-         residuals_of = misses/sqrt(variance_of(rough_counts, abs(y - misses), 0.0_dp))
-      end associate
-   end function residuals_of
 
    !> The running sum of what is still unexplained, by which rows are chosen.
    subroutine take_interest(self, misses)

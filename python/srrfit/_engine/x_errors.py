@@ -20,7 +20,7 @@ from .._models.sets import PerDatum, SetModel, SetsModel
 from .._models.shifted import Shifted, ShiftedFunction, ShiftedProgram, XErrors
 from .._models.sources import Model
 from .._models.symbols import Term
-from .._models.trace import TRACE_ERROR, traces
+from .._models.trace import TRACE_ERROR, agrees, traces
 from .._native import CONVERGED, Floats
 from .set_input import slots_of
 from .tasks import Curve, DataSet, Outcome, Problem, solve
@@ -198,6 +198,10 @@ def _traced(
         ]
         return shifted.plain.function(shifted.place(x), *symbols)
 
+    def values_of(model: Any) -> Floats:
+        whole = model if inner is None else inner._replace(model=model)
+        return whole.table(point, False)[0][data.used()]
+
     first = point if inner is None else point[inner.members.in_rows([0]).table()[0]]
     for program in (
         traces(call, first * (1 + 1e-3) + 1e-3 * (first == 0), shifted.shape)
@@ -206,13 +210,7 @@ def _traced(
     ):
         program.columns = np.array(program.columns, order="F")
         program.columns[:, : moved.shape[1]] = moved
-        found, expected = (
-            (model if inner is None else inner._replace(model=model)).table(point, False)[0][
-                data.used()
-            ]
-            for model in (program, shifted.at(moved))
-        )
-        if abs(found - expected).max() <= TRACE_ERROR * abs(expected).max():
+        if agrees(values_of(program), lambda: values_of(shifted.at(moved))):
             return ShiftedProgram(program.program, program.columns, len(first), shifted.errors)
     return None
 

@@ -1,0 +1,96 @@
+!> The data as the search sees them: the rows in use, in the order of x, and weighted.
+module srrfit_survey
+   use srrfit_base, only: dp, i8, infinity, indices_of, is_finite
+   use srrfit_counts, only: variance_of, no_counts, rough_counts
+   use srrfit_long_fit, only: long_task
+   use srrfit_structure, only: spikes_in, order_of
+   implicit none
+   private
+   public :: survey_task, is_on_a_subset, leave_out_spikes, columns_of, rows_by_x, weighted, &
+             residuals_of
+
+   !> Set as a long_task, and x if there is one.
+   type, extends(long_task) :: survey_task
+      real(dp), pointer, contiguous :: x(:) => null()  !< the data's places, if it has no source
+      integer, allocatable :: rows(:)  !< in use
+      real(dp), allocatable, private :: sigma(:)  !< infinite at the spikes
+   end type survey_task
+
+contains
+
+   !> Whether only some of the rows are being fitted.
+   pure logical function is_on_a_subset(self)
+      class(survey_task), intent(in) :: self
+      is_on_a_subset = .not. associated(self%parts(1)%y, self%whole%y)
+   end function is_on_a_subset
+
+   !> For a robust fit, the search is by least squares without the data that stand out.
+   subroutine leave_out_spikes(self)
+      class(survey_task), intent(inout), target :: self
+      integer(i8) :: i
+
+      associate (data => self%parts(1))
+         self%sigma = [(data%noise%sigma_of(i), i=1, size(data%y, kind=i8))]
+         self%sigma(pack(self%rows, spikes_in(data%y(self%rows), self%sigma(self%rows)))) = infinity
+         data%noise%sigma => self%sigma
+      end associate
+      self%rows = pack(self%rows, is_finite(self%sigma(self%rows)))
+   end subroutine leave_out_spikes
+
+   !> The formula's columns in the rows being fitted, or else x, if there is one.
+   function columns_of(self) result(columns)
+      class(survey_task), intent(in), target :: self
+      real(dp), pointer, contiguous :: columns(:, :)
+
+      columns => null()
+      if (is_on_a_subset(self)) then
+         columns => self%some_rows%columns
+      else if (associated(self%source)) then
+         columns => self%source%data
+      else if (associated(self%x)) then
+         columns(1:size(self%x), 1:1) => self%x
+      end if
+   end function columns_of
+
+   !> The rows in use, in the order of x if there is just one.
+   function rows_by_x(self) result(rows)
+      class(survey_task), intent(in) :: self
+      integer, allocatable :: rows(:)
+      real(dp), pointer, contiguous :: columns(:, :)
+      integer(i8) :: i
+
+      associate (data => self%parts(1))
+         rows = indices_of([(is_finite(data%noise%sigma_of(i)), i=1, size(data%y, kind=i8))])
+      end associate
+      columns => columns_of(self)
+      if (.not. associated(columns)) return
+      if (size(columns, 2) == 1) rows = rows(order_of(columns(rows, 1)))
+   end function rows_by_x
+
+   !> Those of the numbers that are in use, each over its error.
+   function weighted(self, numbers)
+      class(survey_task), intent(in) :: self
+      real(dp), intent(in) :: numbers(:)
+      real(dp), allocatable :: weighted(:)
+
+      associate (sigma => self%parts(1)%noise%sigma)
+         if (size(sigma) == 1) weighted = numbers(self%rows)/sigma(1)
+         if (size(sigma) /= 1) weighted = numbers(self%rows)/sigma(self%rows)
+      end associate
+      if (self%counts == no_counts) return
+      weighted = weighted/sqrt(variance_of(rough_counts, self%parts(1)%y(self%rows), 0.0_dp))
+   end function weighted
+
+   !> The last sweep's residuals, weighted.
+   function residuals_of(self)
+      class(survey_task), intent(in) :: self
+      real(dp), allocatable :: residuals_of(:)
+
+      residuals_of = weighted(self, self%parts(1)%residuals)
+      if (self%counts <= rough_counts) return
+      associate (y => self%parts(1)%y(self%rows), misses => self%parts(1)%residuals(self%rows))
+         residuals_of = misses/sqrt(variance_of(rough_counts, abs(y - misses), 0.0_dp))
+      end associate
+   end function residuals_of
+
+end module srrfit_survey
