@@ -60,7 +60,7 @@ layers = {
   'factor': ['covariance', 'distributions', 'factor', 'groups', 'layout', 'rank', 'runs', 'solution',
     'sparse', 'triangle', 'whitening'],
   'rows': ['counts', 'differences', 'families', 'formula', 'formula_source', 'lanes', 'matrix',
-    'noise', 'part', 'robust', 'shifts', 'source', 'sparse_source', 'sweep', 'weak_columns'],
+    'noise', 'part', 'robust', 'shifts', 'slopes', 'source', 'sparse_source', 'sweep', 'weak_columns'],
   'solver': ['attempts', 'axis_search', 'constraints', 'convergence', 'kinks', 'lane_solver',
     'minimiser', 'poles', 'settings', 'solver', 'status', 'stepper', 'steps'],
   'rounding': ['beam', 'budget', 'rounding', 'shortest', 'shortlist', 'srr'],

@@ -12,6 +12,7 @@ module srrfit_workspace
    use srrfit_rounding, only: rounding_task
    use srrfit_search, only: search_task
    use srrfit_shifts, only: shifter
+   use srrfit_slopes, only: slope_finder
    use srrfit_source, only: member_map
    use srrfit_sparse, only: sparse_rows
    use srrfit_sparse_source, only: sparse_source
@@ -30,6 +31,7 @@ module srrfit_workspace
       type(member_map), allocatable :: members  !< of the next formula, or of the caller's model
       type(x_errors), allocatable :: errors  !< of the next formula
       type(shifter) :: shifts  !< for a model that Python evaluates
+      type(slope_finder) :: slopes
       logical :: sparse = .false.
       type(sparse_rows) :: shelf(0:3)  !< matrices on their way in or out; the first is the design
       type(triangular_factor) :: factor

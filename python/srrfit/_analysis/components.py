@@ -19,6 +19,7 @@ from .._native import OP, OPERAND_COUNTS, Program
 from .at_data import at_data
 from .derived import as_estimate, from_gradients
 from .estimate import Estimate
+from .mixing import grid_for, in_rows_of
 from .new_x import function_at
 from .predictions import predict_set
 
@@ -75,6 +76,8 @@ def _of_function(fit: Record, one: DataSet, x: Any) -> dict[str, Estimate]:
     if any(slot.by for slot in one.slots) or one.curve.part is not None:
         raise ValueError(_NOT_SPLIT.format("a function that is complex, or has per"))
     assert callable(one.curve.model)
+    grid = grid_for(fit, one, x)
+    single, x = np.isscalar(x), x if grid is None else grid.x
     function, solution = function_at(one.curve, one.curve.model, x), fit.solution
     places = [fit.problem.parameters.places[s.name] for s in one.slots] or range(len(fit.names))
     point, moved = solution.values, fit.problem.parameters.starting_at(solution.values).moved()
@@ -102,8 +105,9 @@ def _of_function(fit: Record, one: DataSet, x: Any) -> dict[str, Estimate]:
         for node, sign in parts:
             total = program.emit(OP["add" if sign > 0 else "subtract"], total, node)
         values, gradients = ProgramModel(program, traced.columns, len(point)).table(point, True)
-        values = values.reshape(() if np.isscalar(x) else shape)
-        found[name] = as_estimate(solution, *from_gradients(solution, values, gradients))
+        term = from_gradients(solution, values.reshape(shape), gradients)
+        values, *errors = term if grid is None else in_rows_of(grid, term)
+        found[name] = as_estimate(solution, values.squeeze() if single else values, *errors)
     return found
 
 

@@ -36,11 +36,8 @@ Call = Callable[[Sequence[Any]], Any]
 Propagated = tuple[Floats, Any, Floats]  # values, a root of their covariance, standard errors
 
 _TRACE_AGREES = 1e-12  # of the terms: numpy's last bits
-# Differences along the error ellipsoid, in standard errors: the usual step, and that for a curved
-# quantity. Two steps agree within the third, unless the change is below the fourth of the value.
-_STEP, _SHORT_STEP, _AGREEMENT, _NOISE = 1e-2, 1e-4, 1e-4, 1e-7
 # Along a null vector: the step, in the values; and what counts as cancelled, or as rounding.
-_NULL_STEP, _CANCELLED, _ROUNDING = 1e-4, 1e-4, 1e-14
+_NULL_STEP, _CANCELLED, _ROUNDING = 1e-2, 1e-4, 1e-12
 _OFF_THE_BOUND, _VISIBLE = 1e-3, 1e-9  # of a parameter, and of a quantity: enough to show
 
 
@@ -83,13 +80,13 @@ def from_function(solution: Solution, call: Call, may_trace: bool = True) -> Pro
         moved = np.where(solution.roles == FIXED, point, moved)
         if _agree(traced, flat, moved) and _agree(traced, flat, point):
             return from_gradients(solution, values, traced.table(point, True)[1])
-    components = _changes_along(flat, point, as_dense(solution.root) * solution.scale)
+    components = errors.slopes_along(flat, point, as_dense(solution.root) * solution.scale)
     stderr = np.hypot.reduce(components, axis=1, initial=0.0)
     for direction in as_dense(solution.null).T:
         moved = direction != 0
         step = direction * _NULL_STEP * (abs(point[moved] / direction[moved]).max() or 1.0)
         lone = np.where(np.arange(len(point)) == np.argmax(moved), step, 0.0)
-        along, alone = (abs(flat(point + s) - flat(point - s)) for s in (step, lone))
+        along, alone = abs(errors.slopes_along(flat, point, np.column_stack([step, lone]))).T
         stderr[along > _CANCELLED * alone + _ROUNDING * abs(values.ravel())] = np.inf
     return values, components, stderr
 
@@ -105,29 +102,6 @@ def _agree(traced: ProgramModel, function: Callable[[Floats], Floats], point: Fl
         np.isnan(values) != np.isnan(expected)
     )
     return not differ.any()
-
-
-def _changes_along(function: Callable[[Floats], Floats], point: Floats, axes: Floats) -> Floats:
-    """Central differences along the axes of the error ellipsoid, which are the terms of the
-    variance. Along the parameters, those terms would cancel."""
-    values = function(point)
-    if not axes.size or not np.isfinite(axes).all():
-        return np.full((len(values), axes.shape[1]), np.nan)
-
-    def changes(step: float) -> Floats:
-        slopes = [function(point + step * axis) - function(point - step * axis) for axis in axes.T]
-        return np.column_stack(slopes) / (2 * step)
-
-    found = changes(_STEP)
-    curved = ~(abs(changes(2 * _STEP) - found).max(axis=1) <= _AGREEMENT * abs(found).max(axis=1))
-    precise = abs(found).max(axis=1) < _NOISE * abs(values)  # so the differences were of noise
-    if precise.any():
-        found[precise] = changes(1.0)[precise]
-    if (curved & ~precise).any():
-        shorter, shortest = changes(_SHORT_STEP), changes(_SHORT_STEP / 2)
-        settled = abs(shorter - shortest).max(axis=1) <= _AGREEMENT * abs(shorter).max(axis=1)
-        found[curved & ~precise & settled] = shorter[curved & ~precise & settled]
-    return found
 
 
 def _joined(parts: list[Propagated]) -> Propagated:
@@ -283,7 +257,10 @@ def to_uncertainties(fit: Record) -> dict[str, Any]:
     rows = zip(
         fit.names, solution.values.tolist(), solution.stderr, root.ends, root.ends[1:], strict=False
     )
+    exact = 0 * package.ufloat(0.0, 1.0)  # the package warns of an error that is given as zero
     return {
-        name: package.ufloat(value, np.nan) if np.isnan(error) else sum(terms[first:last], value)
+        name: package.ufloat(value, np.nan)
+        if np.isnan(error)
+        else sum(terms[first:last], value + exact)
         for name, value, error, first, last in rows
     }

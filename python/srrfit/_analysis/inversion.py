@@ -14,6 +14,7 @@ from .._input.containers import in_unit_of
 from .._input.data import as_floats
 from .._native import Floats, as_dense
 from .derived import as_estimate
+from .diagnostics import abscissa
 from .estimate import Estimate
 from .predictions import predict
 from .statistics import summary_of
@@ -73,6 +74,8 @@ def invert(fit: Record, y: Any, sigma: Any, between: Any) -> Estimate:
 
     near_low = np.geomspace(low if low > 0 else 1e-9 * high, high, _GRID) if low >= 0 else high
     grid = np.union1d(np.linspace(low, high, _GRID), near_low)
+    if len(fit.problem.data.y) and (data := abscissa(fit)):  # which resolve every fitted feature
+        grid = np.union1d(grid, data[1][(low <= data[1]) & (data[1] <= high)])
     grid = grid[np.append(True, np.diff(grid) > 1e-9 * np.minimum(abs(grid[1:]), high - low))]
     which, roots = _roots(curve, grid, readings.ravel())
     place = f"between {low:g} and {high:g}" + ", the range of the data" * (between is None)

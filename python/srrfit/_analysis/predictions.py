@@ -27,6 +27,7 @@ from .derived import (
     from_gradients,
 )
 from .estimate import Estimate, of_parts
+from .mixing import grid_for, in_rows_of
 from .new_x import columns_at, function_at
 from .set_predictions import gradients_at
 
@@ -87,10 +88,20 @@ def predict_set(fit: Record, one: DataSet, x: Any, sigma: Any = None, per: Any =
         raise ValueError("the function of this set was not saved; use propagate with a function")
 
     def of_part(curve: Curve, sigma: Any) -> Estimate:
-        gradients = gradients_at(fit, one._replace(curve=curve), x, per)
-        return with_noise(fit, curve, from_gradients(fit.solution, *gradients), sigma)
+        def at(x: Any) -> Propagated:
+            gradients = gradients_at(fit, one._replace(curve=curve), x, per)
+            return from_gradients(fit.solution, *gradients)
+
+        return with_noise(fit, curve, _on_fitted_curve(fit, one, x, at), sigma)
 
     return _by_parts(of_part, one.curve, sigma)
+
+
+def _on_fitted_curve(fit: Record, one: DataSet, x: Any, at: Callable[[Any], Propagated]) -> Any:
+    if (grid := grid_for(fit, one, x)) is None:
+        return at(x)
+    values, *errors = in_rows_of(grid, at(grid.x))
+    return values.squeeze() if np.isscalar(x) else values, *errors
 
 
 def _by_parts(of_part: Callable[[Curve, Any], Estimate], curve: Curve, sigma: Any) -> Estimate:
@@ -131,16 +142,18 @@ def predict(fit: Record, x: Any, sigma: Any, per: Any = None) -> Any:
 def _predict_curve(fit: Record, x: Any, curve: Curve, sigma: Any) -> Estimate:
     fit = fit._replace(problem=fit.problem._replace(curve=curve))
 
-    def at(fit: Record) -> Propagated:
+    def at(x: Any, fit: Record) -> Propagated:
         if curve.model is None:
             return _predict_design(fit, x)
         if isinstance(curve.model, str):
             return _predict_formula(fit, curve.model, x)
         return _predict_function(fit, curve.model, x)
 
-    values, components, stderr = (
-        at(fit) if fit.solution.is_grouped else allowing_for_bounds(fit, at)[0]
-    )
+    def with_errors(x: Any) -> Propagated:
+        is_grouped = fit.solution.is_grouped
+        return at(x, fit) if is_grouped else allowing_for_bounds(fit, partial(at, x))[0]
+
+    values, components, stderr = _on_fitted_curve(fit, fit.problem.sets[0], x, with_errors)
     if curve.model is not None and values.ndim == 0 and np.ndim(x) == 1:  # a constant model
         values, stderr = np.full(len(x), values), stderr.repeat(len(x))
         components = np.repeat(components, len(x), axis=0)

@@ -18,10 +18,8 @@ from .._input.labels import members_of, read_labels
 from .._models.rows import build_program
 from .._models.sets import PerDatum, SetModel
 from .._models.sources import ProgramModel
-from .._native import Floats, Members, Sparse, as_sparse
+from .._native import Floats, Members, Sparse, as_sparse, scales_of, slopes_along
 from .new_x import columns_at, function_at
-
-_OF_ERROR, _OF_VALUE = 1e-3, 1e-6  # the step of a central difference is the larger of these
 
 
 def _members(
@@ -102,15 +100,18 @@ def _result_shape(model: Any, values: Floats) -> tuple[int, ...]:
         return tuple(np.shape(model.x))
 
 
-def _slopes(fit: Record, model: SetModel, steps: Floats) -> Floats:
-    """Central differences, a slot at a time."""
-    point, slopes = fit.solution.values, []
-    for slot in range(len(model.members.base)):
-        members, step = model.members.of_slot(slot), np.zeros_like(point)
-        step[members] = steps[members]
-        ahead = model.table(point + step, False)[0].copy()
-        slopes.append((ahead - model.table(point - step, False)[0]) / (2 * steps[members]))
-    return np.column_stack(slopes)
+def _by_differences(fit: Record, model: SetModel) -> Sparse:
+    """The members of a slot move together, unless one reaches the rows of others."""
+    point, scales = fit.solution.values, scales_of(fit.solution)
+
+    def values(at: Floats) -> Floats:
+        return model.table(at, False)[0]
+
+    if mixes_groups(model, point):
+        return as_sparse(slopes_along(values, point, np.diag(scales)) / scales)
+    members, axes = model.members.table(), np.zeros((len(point), len(model.members.base)))
+    axes[members, np.arange(axes.shape[1])] = scales[members]
+    return model.members.spread(slopes_along(values, point, axes) / scales[members], len(point))
 
 
 @np.errstate(all="ignore")
@@ -128,15 +129,5 @@ def gradients_at(fit: Record, one: DataSet, x: Any, per: Any) -> tuple[Floats, S
     values, slopes = model.table(point, True)
     values = values.reshape(model.shape).copy()
     if slopes is None:
-        errors = np.nan_to_num(fit.solution.stderr, posinf=0)
-        steps = np.maximum(_OF_ERROR * errors, _OF_VALUE * abs(point))
-        steps[steps == 0] = _OF_VALUE
-        if mixes_groups(model, point):
-            shifts = (step * (np.arange(len(point)) == j) for j, step in enumerate(steps))
-            changes = [
-                model.table(point + s, False)[0].copy() - model.table(point - s, False)[0]
-                for s in shifts
-            ]
-            return values, as_sparse(np.column_stack(changes) / (2 * steps))
-        slopes = _slopes(fit, model, steps)
+        return values, _by_differences(fit, model)
     return values, model.members.spread(slopes, len(point))

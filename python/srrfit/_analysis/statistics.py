@@ -6,11 +6,13 @@ import math
 import numpy as np
 
 from .._engine.record import Record, Summary, check_data, weights_of
+from .._engine.x_errors import shifts_at
 from .._input.data import Observations
 from .._native import Floats, count_errors, whiten
 from .diagnostics import abscissa, weighted_residuals
 
 _LOG_2PI = math.log(2 * math.pi)
+_SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # odd, and with its bits well spread
 _STIRLING = 100  # the count from which the series is exact, and the plain form cancels
 
 
@@ -59,6 +61,25 @@ def _digest(data: Observations, sigma: Floats) -> str:
     return hashlib.sha256(np.sort(y).tobytes() + np.sort(sigma).tobytes()).hexdigest()[:16]
 
 
+def _errors_digest(fit: Record, sigma: Floats) -> str:
+    """Of each datum beside its errors in y and in x, in any order of the rows."""
+    problem, used = fit.problem, fit.problem.data.used()
+    rows = [problem.data.y[used] + 0.0, sigma]
+    if problem.has_x_errors:
+        in_x, starts = (
+            np.zeros(len(used)),
+            np.cumsum([0, *(math.prod(s.shape) for s in problem.sets)]),
+        )
+        for k, errors in shifts_at(problem, fit.solution.values)[1].items():
+            in_x[starts[k] : starts[k + 1]] = np.sort(errors.sigma_x, axis=1).sum(axis=1)
+        rows.append(in_x[used])
+    mixed = np.zeros(len(sigma), np.uint64)
+    for row in rows:  # a sum of scrambled rows needs no sorting
+        mixed = (mixed ^ np.ascontiguousarray(row).view(np.uint64)) * _SCRAMBLER
+        mixed ^= mixed >> np.uint64(29)
+    return f"{int(mixed.sum()):016x}"
+
+
 @np.errstate(all="ignore")
 def summary_of(fit: Record, purpose: str) -> Summary:
     data = fit.problem.data
@@ -83,7 +104,8 @@ def summary_of(fit: Record, purpose: str) -> Summary:
         of_priors = max(0.0, fit.unrounded.solution.chi2 - float(of_data))
     x = abscissa(fit)
     x_range = x and (float(x[1][used].min()), float(x[1][used].max()))
-    return Summary(float(_total(fit)), of_priors, constant, _digest(data, sigma), x_range)
+    digests = _digest(data, sigma), _errors_digest(fit, sigma)
+    return Summary(float(_total(fit)), of_priors, constant, digests[0], x_range, digests[1])
 
 
 def r_squared(fit: Record, summary: Summary) -> float:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._analysis.statistics import criteria, summary_of
-from .._engine.record import Record
+from .._engine.record import Record, Summary
 from .._input.data import read_only
 from .._native import Floats, core
 from .._output.formats import in_columns
@@ -49,8 +49,17 @@ class Comparison:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
-def _nested_test(fits: list[Record]) -> tuple[float | None, float | None, str]:
-    large, small = sorted((fit.solution for fit in fits), key=lambda solution: solution.dof)
+def _nested_test(
+    fits: list[Record], summaries: list[Summary]
+) -> tuple[float | None, float | None, str]:
+    solutions = [fit.solution for fit in fits]
+    priors = [fit.problem.parameters.n_priors for fit in fits]
+    if priors[0] != priors[1]:  # which are then no data that both fits share
+        for k, (found, summary) in enumerate(zip(solutions, summaries, strict=True)):
+            chi2, dof = max(0.0, found.chi2 - summary.of_priors), max(0, found.dof - priors[k])
+            dse = math.sqrt(chi2 / dof) if dof else math.nan
+            solutions[k] = found._replace(chi2=chi2, dof=dof, dse=dse)
+    large, small = sorted(solutions, key=lambda solution: solution.dof)
     added, fall = small.dof - large.dof, small.chi2 - large.chi2
     if not added:
         return None, None, "The models have as many parameters, so no test applies."
@@ -65,7 +74,8 @@ def _nested_test(fits: list[Record]) -> tuple[float | None, float | None, str]:
         ratio = ratio / large.dse**2 if large.chi2 or not large.dof else math.inf if ratio else 0.0
         p_value = core.f_probability(ratio, added, large.dof)
         test = f"F test: F({added}, {large.dof}) = {ratio:.4g}"
-    return ratio, p_value, f"{test}, p = {p_value:.3g}. It presumes nested models."
+    weak = ", and priors that are weak beside the data" * (priors[0] != priors[1])
+    return ratio, p_value, f"{test}, p = {p_value:.3g}. It presumes nested models{weak}."
 
 
 def compare(*fits: Fit) -> Comparison:
@@ -80,11 +90,17 @@ def compare(*fits: Fit) -> Comparison:
         first, options = records[0].problem, fit.problem.options
         if summary.digest != summaries[0].digest:
             raise ValueError(f"fits 0 and {k} are of different data, or differ in sigma")
-        if (options.counts, fit.problem.has_x_errors) != (first.options.counts, first.has_x_errors):
-            raise ValueError(f"fits 0 and {k} differ in noise or sigma_x; give them the same")
+        errors = summary.errors_digest, summaries[0].errors_digest
+        in_x = fit.problem.has_x_errors, first.has_x_errors
+        differ = errors[0] != errors[1] if all(errors) else in_x[0] != in_x[1]
+        if differ or options.counts != first.options.counts:
+            raise ValueError(
+                f"fits 0 and {k} differ in noise or sigma_x, or in which datum has which sigma; "
+                "give them the same"
+            )
         if options.absolute_sigma != first.options.absolute_sigma:
             raise ValueError(f"fits 0 and {k} differ in absolute_sigma; give them the same")
-    f, p_value, test = _nested_test(records) if len(fits) == 2 else (None, None, "")
+    f, p_value, test = _nested_test(records, summaries) if len(fits) == 2 else (None, None, "")
     texts = ("; ".join(model_texts(fit).values()) or ", ".join(fit.names) for fit in records)
     models = tuple(text if len(text) <= 60 else text[:56] + " ..." for text in texts)
     chi2, dof = zip(*((fit.solution.chi2, fit.solution.dof) for fit in records), strict=True)

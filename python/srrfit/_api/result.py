@@ -339,4 +339,8 @@ def conclude(record: Record, kind: type[AnyFit]) -> AnyFit:
         raise ConvergenceError(record.outcome.remarks[0], fit)
     for remark in record.outcome.remarks:
         warn(remark)
+    if record.before is None:
+        if record.problem.options.counts and len(record.problem.data.y):
+            record.problem.data.tell_of_fractions()
+        record.problem.parameters.tell_of_ties_beyond_bounds(record.solution.values)
     return fit

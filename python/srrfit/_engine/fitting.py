@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import warn
 from .._input.containers import is_dask
 from .._input.data import needs_chunks
 from .._input.formula import has_families
 from .._input.options import fit_options, refuse_with_counts
 from .._input.parameters import Parameters, check_count, checked_names
 from .._models.callbacks import for_data
-from .._models.parts import is_complex, split_design
+from .._models.parts import is_complex, part_of, split_design
 from .._models.rows import (
     read_design,
     read_formula_rows,
@@ -44,6 +45,18 @@ def solve_design(
     if names is None and hasattr(design, "columns"):
         names = map(str, design.columns)
     curve = Curve()
+    if (
+        is_complex(design)
+        and not is_complex(y)
+        and not (is_dask(design) or hasattr(design, "tocsr"))
+    ):
+        if np.nan_to_num(part_of(design, 1)).any():
+            warn(
+                "the design is complex and y is real, so each datum counts twice, with an "
+                "imaginary part that was measured as 0; if only the real part was, give design.real"
+            )
+        else:
+            design = part_of(design, 0)
     if is_complex(y) or is_complex(design):
         if options.counts or hasattr(design, "tocsr") or is_dask(design):
             raise TypeError('complex data take neither noise="poisson" nor a sparse or Dask design')

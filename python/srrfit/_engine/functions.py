@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import warn
-from .._input.arguments import check_x, has_nan, numeric, protected, times_in_x
+from .._input.arguments import are_finite, check_places, numeric, protected, times_in_x
 from .._input.columns import column_keys
 from .._input.containers import fresh, is_dask, unit_of
 from .._input.data import FLOAT, as_floats, observe
@@ -47,7 +47,7 @@ def function_problem(
         problem, function = function_problem(parts, y, sigma, parameters, nan_policy, options)
         curve = problem.curve._replace(model=call, jac=given.jac, like=like, part=0)
         return problem._replace(curve=curve), function
-    is_plain = type(x) is type(y) is np.ndarray and x.dtype is FLOAT
+    is_plain = type(x) is type(y) is np.ndarray and x.dtype is FLOAT and x.flags.aligned
     if not (is_plain and sigma is None) and is_dask(x, y, sigma):
         raise TypeError("Dask arrays need the model as a formula; for a function, compute them")
     clocks = None
@@ -64,8 +64,8 @@ def function_problem(
     seen = x if function.as_given else numbers
     arrays = {"x": x} if is_plain else arrays_in_use(function, seen, parameters.start)
     data = observe(y, sigma, nan_policy, arrays.values())
-    if has_nan(arrays.values()):
-        check_x(arrays, data.as_given())
+    if not are_finite(arrays.values()):
+        check_places(arrays, data.as_given())
     if data.has_gaps:
         function = around_gaps(function, x, data, parameters.moved())
     places = numbers if function.as_given or function.kept is not None else function.x
@@ -80,6 +80,7 @@ def function_problem(
         function.as_given,
         function.like,
         clocks=clocks,
+        findings={},
     )
     return Problem(for_data(function, data, data.kept), data, parameters, options, curve), function
 

@@ -16,13 +16,12 @@ from .._input.parameters import Parameters
 from .._models.callbacks import CallbackModel
 from .._models.function import FunctionModel
 from .._models.sources import DesignModel
-from .._native import CONVERGED, Floats, Options, covariance_of
+from .._native import CONVERGED, Floats, Options, covariance_of, scales_of, slopes_along
 from .functions import solve_function
 from .record import Record
 from .tasks import Outcome, Problem, solve
 
 _EPS = float(np.finfo(float).eps)
-_STEP = 1e-6  # of a parameter, for differences of second order
 
 
 def _huber(z: Floats) -> tuple[Floats, ...]:
@@ -121,19 +120,9 @@ def linearised(fit: Record) -> tuple[Floats, Floats]:
     misfit, jacobian = _misfit(problem, point, True)
     if jacobian is not None:
         return misfit, jacobian
-    lower, upper = problem.parameters.limits[1:3]
-    errors = np.nan_to_num(fit.solution.stderr, posinf=0)
-    sizes = np.where(
-        errors > 0, np.minimum(1e3 * errors, np.maximum(abs(point), errors)), abs(point)
-    )
-    sizes = np.maximum(sizes, 1e-3 * abs(point)) + (sizes == 0)
-    room = np.where(upper - point >= point - lower, upper - point, lower - point)
-    steps = np.sign(room) * np.minimum(_STEP * sizes, abs(room) / 2)
-    columns = []
-    for step, axis in zip((point + steps) - point, np.eye(len(point)), strict=True):
-        near, far = (_misfit(problem, point + k * step * axis, False)[0] - misfit for k in (1, 2))
-        columns.append((4 * near - far) / (2 * step) if step else 0 * misfit)
-    return misfit, np.column_stack(columns)
+    scales, bounds = scales_of(fit.solution), problem.parameters.limits[1:3]
+    slopes = slopes_along(lambda at: _misfit(problem, at, False)[0], point, np.diag(scales), bounds)
+    return misfit, slopes / scales
 
 
 def covariance_at(fit: Record, loss: Loss | None) -> Floats:

@@ -11,7 +11,7 @@ import numpy as np
 from .._input.arguments import numeric, protected
 from .._input.columns import column_keys, stack_columns
 from .._input.containers import conversion, is_masked, mask_of, unit_of
-from .._input.data import UNIT_SIGMA, as_floats
+from .._input.data import UNIT_SIGMA, Observations, as_floats
 from .._input.formula import Formula, has_families
 from .._input.options import choose, refuse_with_counts
 from .._input.parameters import labelled
@@ -305,7 +305,7 @@ class Many:
     def fit_all(self, progress: bool | None) -> Results:
         total = math.prod(self.curves.shape)
         results = Results.pending(total, len(self.parameters.names))
-        batch, more, by_loop = None, None, not self._suits_fortran()
+        batch, more, by_loop, places_seen = None, None, not self._suits_fortran(), 0
         with progress_bar("fitting", " curves", total, progress) as bar:
             for curves in self.curves.parts():
                 if not (by_loop or batch):
@@ -317,6 +317,10 @@ class Many:
                     weighted = self.given.sigma is not None
                     batch = program and Batch(program, self.parameters, self.options, weighted)
                     by_loop = batch is None
+                if self.options.counts and places_seen == 0:
+                    y = as_floats(curves.own[Y], "y")
+                    Observations(y, UNIT_SIGMA, True).tell_of_fractions()
+                places_seen += len(curves.places)
                 found, done = None, bar.n
                 if batch and not by_loop:
                     found = batch.fit(rows := self._rows(curves, more), bar.update)

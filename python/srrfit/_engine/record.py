@@ -28,6 +28,7 @@ class Summary(NamedTuple):
     constant: float  # -2 log likelihood, less chi2, if sigma is absolute
     digest: str  # the same for fits of the same data
     x_range: tuple[float, float] | None
+    errors_digest: str = ""  # the same if each datum has the same errors; 0.2 did not save it
 
 
 class Labels(NamedTuple):

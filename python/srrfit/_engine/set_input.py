@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import listing
-from .._input.columns import column_keys, find_columns, tell_of_other_cases
+from .._input.columns import column_keys, find_columns, tell_of_other_cases, tell_of_response
 from .._input.complex_numbers import PART
 from .._input.containers import unit_of
 from .._input.formula import Formula
@@ -113,6 +113,8 @@ def formula_shape(given: Given, known: Collection[str], compiled: bool = True) -
         )
     if keys and len(columns) > 1:
         tell_of_other_cases(columns, keys)
+    if keys:
+        tell_of_response(columns, given.in_y or (given.y,), is_named=bool(given.y_name))
     columns, clocks = columns_in_numbers(columns, given.clocks or {}, date_order_of(given.x))
     for name, (family, label) in parts.items():
         if label is not None and (family in columns or family in (keys or ["x"])):

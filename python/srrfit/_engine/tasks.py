@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -31,6 +32,7 @@ class Curve(NamedTuple):
     is_list: bool = False  # whether those were given as a list
     part: int | None = None  # for complex data, that which is predicted: 0 is the real one
     clocks: Any = None  # by the name of each column of times; a plain x is "x"
+    findings: dict[str, bool] | None = None  # what has been learnt of a function by trying it
 
 
 class DataSet(NamedTuple):
@@ -216,4 +218,6 @@ def progress_bar(label: str, unit: str, total: int | None, shown: bool | None = 
     from tqdm.auto import tqdm  # noqa: PLC0415 (slow to import, and seldom needed)
 
     when = {"disable": None, "delay": 2} if shown is None else {"disable": not shown}
+    if sys.stderr is None:  # as under pythonw
+        when = {"disable": True}
     return tqdm(desc=label, unit=unit, total=total, leave=False, miniters=0, **when)

@@ -168,16 +168,18 @@ def _function(
     shifted = ShiftedFunction(
         plain, lambda moved: rebuild(columns | dict(zip(errors.keys, moved, strict=True))), errors
     )
-    # Every other x is moved, by less than any shift that matters.
-    moved = errors.x + 1e-3 * errors.sigma_x * (np.arange(len(data.y)) % 2)[:, None]
-    before, after = (
-        shifted.at(at).table_at(arguments, False)[0].copy() for at in (errors.x, moved)
-    )
-    change = np.nan_to_num(abs(after - before))
-    if change[::2].max() > max(1e-3 * change.max(), TRACE_ERROR * np.nanmax(abs(before))):
-        raise ValueError(
-            "sigma_x needs a function whose value for each datum follows that datum's x alone"
-        )
+    before = shifted.at(errors.x).table_at(arguments, False)[0].copy()
+    for parity in (0, 1):  # every other x is moved, by less than any shift that matters
+        stays = np.arange(len(data.y)) % 2 != parity
+        moved = errors.x + 1e-3 * errors.sigma_x * ~stays[:, None]
+        change = np.nan_to_num(abs(shifted.at(moved).table_at(arguments, False)[0] - before))
+        allowed = max(1e-3 * change.max(), TRACE_ERROR * np.nanmax(abs(before)))
+        if change[stays].max(initial=0) > allowed:
+            raise ValueError(
+                "sigma_x needs a function whose value for each datum follows that datum's x "
+                "alone, but this one mixes its rows; if it integrates from the first x, give "
+                "that one a sigma_x of 0"
+            )
     return (curve.trace and jac is None and _traced(shifted, inner, point, moved, data)) or shifted
 
 

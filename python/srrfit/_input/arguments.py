@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import warn
 from .columns import column_keys
 from .containers import is_masked, mask_of
 from .data import FLOAT, Observations, as_floats, read_only, rows_of
@@ -121,6 +122,38 @@ def has_nan(arrays: Iterable[Any]) -> bool:
             if math.isnan(plain.item(plain.argmax()) if plain.size < _SMALL else plain.max()):
                 return True
     return False
+
+
+def are_finite(arrays: Iterable[Any]) -> bool:
+    for array in arrays:
+        if array.dtype is FLOAT and array.size:
+            plain = np.asarray(array)
+            if plain.size < _SMALL:  # argmax is quicker to call, but may copy the array
+                ends = plain.item(plain.argmin()), plain.item(plain.argmax())
+            else:
+                ends = plain.min(), plain.max()
+            if not (math.isfinite(ends[0]) and math.isfinite(ends[1])):
+                return False
+    return True
+
+
+def check_places(arrays: dict[str, Any], data: Observations) -> None:
+    """Refuse NaN in the rows that are used. An infinite x may be meant, as for a plateau."""
+    by_row = {name: rows_of(array, len(data.y)) for name, array in arrays.items()}
+    without = {
+        name: np.where(np.isinf(array), 0.0, array)
+        for name, array in arrays.items()
+        if array.dtype.kind == "f"
+    }
+    check_x(without, data)
+    for name, rows in by_row.items():
+        if rows is not None and name in without:
+            is_infinite = np.isinf(rows).reshape(len(rows), -1).any(axis=1) & data.used()
+            for row in np.flatnonzero(is_infinite)[:1]:
+                warn(
+                    f"{name} is infinite in row {data.row(row)}, which is fitted as the model's "
+                    "limit there; if that is not meant, correct or remove the datum"
+                )
 
 
 def check_x(arrays: dict[str, Any], data: Observations) -> None:

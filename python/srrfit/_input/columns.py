@@ -95,6 +95,21 @@ def tell_of_other_cases(names: Iterable[str], keys: Sequence[Any], remedy: str =
             )
 
 
+def tell_of_response(columns: Mapping[str, Any], in_y: Sequence[Any], is_named: bool) -> None:
+    """in_y has the arrays that y is made of. A model that has them all can copy y."""
+    if len(columns) < 2 and not is_named:  # y may equal a single x by design, as in a test
+        return
+    found = [
+        next((name for name, column in columns.items() if column is y or _same(column, y)), None)
+        for y in in_y
+    ]
+    if None not in found:
+        warn(
+            f"the response {listing(found)} is on both sides of the formula, so the fit can "
+            "match it with itself; solve the equation for it, in a function if need be"
+        )
+
+
 def _has(x: Any, name: str) -> bool:
     return isinstance(x, Mapping) and name in x
 
@@ -106,7 +121,10 @@ def _same(column: Any, target: Any) -> bool:
     if np.shape(target) != np.shape(column):
         return False
     try:
-        return bool(np.array_equal(as_floats(column, "x"), as_floats(target, "y"), equal_nan=True))
+        one, other = as_floats(column, "x"), as_floats(target, "y")
+        if one.size and abs(one.item(-1) - other.item(-1)) > 0:  # which settles most, and quickly
+            return False
+        return bool(np.array_equal(one, other, equal_nan=True))
     except TypeError:
         return False
 

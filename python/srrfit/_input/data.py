@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from .._errors import warn
 from .._native import Floats, Mask, cholesky, whiten
 from .containers import along_axes_of, conversion, is_dask, is_masked, magnitude, mask_of
 from .options import choose
@@ -19,6 +20,7 @@ FLOAT = np.dtype(np.float64)
 UNIT_SIGMA: Floats = np.ones(1)
 LARGE_FILE = 2**24  # elements
 _ROWS_AT_A_TIME = 65536  # so that a search of the data needs little memory
+_WHOLE = 1e-6  # relative: counts that were kept in single precision, or scaled and scaled back
 _OMIT = 'remove that datum, or pass nan_policy="omit"'
 
 
@@ -142,6 +144,16 @@ class Observations(NamedTuple):
             raise ValueError(
                 f"y[{self.row(index)}] is {self.y[index]:g}, but counts cannot be negative; "
                 "fit the raw counts, with any background in the model"
+            )
+
+    def tell_of_fractions(self) -> None:
+        """For data that are given as counts."""
+        counts = np.where(self.used() & np.isfinite(self.y), self.y, 0.0)
+        for index in np.flatnonzero(abs(counts - counts.round()) > _WHOLE * (1 + counts))[:1]:
+            warn(
+                f"y[{self.row(index)}] is {self.y[index]:g}, which is no whole number, so the "
+                "errors of counts do not apply; give the raw counts, and put any time of "
+                "counting or scale into the model"
             )
 
     def check_finite(self, name: str, values: Floats) -> None:

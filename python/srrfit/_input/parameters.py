@@ -117,6 +117,7 @@ class Parameters:
     """limits has the rows fixed, lower, upper, prior mean and prior width."""
 
     families: Mapping[str, Family] = MappingProxyType({})
+    _bounds_on_ties: tuple[tuple[Any, ...], ...] = ()  # which the solver cannot keep
     are_all_in_model = True  # or ties bring in some, which no linear solution would find
 
     def __init__(
@@ -348,11 +349,14 @@ class Parameters:
                     "parameters; give (lower, upper), each one number or one for each parameter"
                 )
             sides.append(np.broadcast_to(values, len(self.names)))
-        return [
-            (j, f"bounds for {name}", (sides[0][j], sides[1][j]))
-            for j, name in enumerate(self.names)
-            if name not in self.ties or np.ndim(bounds[0]) or np.ndim(bounds[1])
-        ]
+        return (
+            [
+                (j, f"bounds for {name}", (sides[0][j], sides[1][j]))
+                for j, name in enumerate(self.names)
+            ]
+            if np.ndim(bounds[0]) or np.ndim(bounds[1])
+            else [(slice(0, len(self.names)), "bounds", (sides[0][0], sides[1][0]))]
+        )
 
     def _bound(self, bounds: Any) -> None:
         for j, place, pair in self._read_bounds(bounds):
@@ -362,7 +366,18 @@ class Parameters:
                     open_ended if end is None else _number(end, place, finite=False)
                 )
             if isinstance(j, slice):
+                tied = [k for k, _ in self.tie_programs if j.start <= k < j.stop]
+                self._bounds_on_ties += tuple((k, *self.limits[1:3, k].tolist()) for k in tied)
                 self._release_held(j, slice(1, 3))
+
+    def tell_of_ties_beyond_bounds(self, values: Floats) -> None:
+        for j, low, high in self._bounds_on_ties:
+            if not low <= values[j] <= high:
+                warn(
+                    f"{self.names[j]} is tied, so the bounds ({low:g}, {high:g}) did not hold it, "
+                    f"and it is {values[j]:g}; bound the parameters that it is tied to"
+                )
+                return
 
     def _add_priors(self, priors: Any) -> None:
         for j, place, pair in self._by_index(priors, "priors"):

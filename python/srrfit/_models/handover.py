@@ -115,7 +115,7 @@ def _filled(x: Any, n: int, pick: int) -> Any:
     return protected(map_arrays(fill, x))
 
 
-def _cut(x: Any, kept: Mask) -> Any:
+def cut_rows(x: Any, kept: Mask) -> Any:
     if hasattr(x, "iloc") and not isinstance(x, Mapping):
         return x[kept]
 
@@ -151,7 +151,7 @@ def around_gaps(model: FunctionModel, given: Any, data: Observations, at: Floats
         if known:
             return hidden
     try:
-        shorter = model.with_x(_cut(model.x, used), model.as_given, used)
+        shorter = model.with_x(cut_rows(model.x, used), model.as_given, used)
     except (TypeError, ValueError, IndexError):
         return model
     return model if isinstance(_result(shorter, at), Exception) else shorter

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._input.arguments import has_nan
+from .._input.arguments import are_finite, check_places
 from .._input.columns import as_column, label, stack_columns
 from .._input.complex_numbers import PART, in_real_terms
 from .._input.containers import is_masked
@@ -150,6 +150,6 @@ def read_formula_rows(
     )
     if data.kept is not None:
         model.columns = np.asfortranarray(model.columns[data.kept])
-    if has_nan([model.columns]):
-        model.check_columns(data)
+    if not are_finite([model.columns]):
+        check_places(dict(zip(map(label, vectors), model.columns.T, strict=True)), data)
     return model, data

@@ -16,10 +16,22 @@ from .routines import require_room
 from .types import NOTHING, Factor, Options, Program, Rounding, Share, Solution
 
 Ending = tuple[int, int, tuple[str, ...]]  # a task's status, its cycles and its remarks
+_FLOAT, _INT32 = np.dtype(np.float64), np.dtype(np.int32)
+
+
+def _lent(array: Any, kind: Any = _FLOAT) -> Any:
+    """The array in the form that f2py passes on as it is.
+
+    f2py would copy any other form for the one call, and free the copy under Fortran's pointer.
+    """
+    flags = array.flags
+    if flags.aligned and flags.f_contiguous and (array.dtype is kind or array.dtype == kind):
+        return array
+    return np.array(array, kind, order="F")
 
 
 class Workspace:
-    """Arrays must be float64, aligned and contiguous."""
+    """Every array that Fortran points to past a call goes through _lent, and is kept here."""
 
     __slots__ = ("_columns", "_data", "_elements", "_held", "_shape", "_x", "handle")
 
@@ -39,8 +51,8 @@ class Workspace:
             core.close_workspace(handle)
 
     def set_data(self, y: Floats, sigma: Floats, residuals: Floats = NOTHING) -> None:
-        self._data = y, sigma, residuals
-        core.set_data(self.handle, y, sigma, residuals)
+        self._data = _lent(y), _lent(sigma), residuals
+        core.set_data(self.handle, *self._data)
 
     @property
     def n_rows(self) -> int:
@@ -49,6 +61,8 @@ class Workspace:
     def set_matrix(self, matrix: Floats) -> None:
         """Use a matrix with any strides, in place."""
         origin = 0
+        if not (matrix.flags.aligned and matrix.dtype == _FLOAT):
+            matrix = _lent(matrix)
         if matrix.flags.forc:
             elements = matrix.ravel("K")
         else:
@@ -61,8 +75,8 @@ class Workspace:
         core.set_matrix(self.handle, elements, origin, down // 8, across // 8)
 
     def set_formula(self, program: Program, n_parameters: int, columns: Floats) -> bool:
-        """Compile a program, and tell whether it is linear. columns is in Fortran order."""
-        self._columns = columns
+        """Compile a program, and tell whether it is linear."""
+        self._columns = columns = _lent(columns)
         code, constants = program.code, program.constants
         return bool(core.set_formula(self.handle, code, constants, n_parameters, columns))
 
@@ -85,12 +99,13 @@ class Workspace:
 
     def set_members(self, members: Members) -> None:
         """Those of the next formula, or of a model that Python evaluates."""
-        codes = np.asfortranarray(members.codes, np.int32)
+        codes = _lent(members.codes, _INT32)
         self._held.append(codes)
         core.set_members(self.handle, members.base, members.indices, codes)
 
     def set_x_errors(self, y: Floats, sigma: Floats, sigma_x: Floats, residuals: Floats) -> None:
-        """Those of the next formula. The matrices are in Fortran order."""
+        """Those of the next formula. residuals is written to, and is in Fortran order."""
+        y, sigma, sigma_x = _lent(y), _lent(sigma), _lent(sigma_x)
         self._held += y, sigma, sigma_x, residuals
         core.set_x_errors(self.handle, y, sigma, sigma_x, residuals.ravel("F"))
 
@@ -98,7 +113,7 @@ class Workspace:
         self, place: int, count: int, first: int, program: Program, columns: Floats
     ) -> bool:
         """As set_formula, for one of several sets, whose rows begin at first."""
-        self._held.append(columns)
+        self._held.append(columns := _lent(columns))
         code, constants = program.code, program.constants
         return bool(core.add_set(self.handle, place, count, first, code, constants, columns))
 
@@ -143,7 +158,7 @@ class Workspace:
         core.add_tie(self.handle, index, program.code, program.constants)
 
     def plan_search(self, effort: int, ranges: Floats, x: Floats) -> None:
-        self._x = x
+        self._x = x = _lent(x)
         core.plan_search(self.handle, effort, ranges.T, x)
 
     def start_fit(

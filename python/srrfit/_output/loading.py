@@ -206,7 +206,8 @@ def _restore_summary(entry: dict[str, Any] | None) -> Summary | None:
         return None
     total, of_priors, constant = (float(entry[key]) for key in Summary._fields[:3])
     x_range = None if entry["x_range"] is None else tuple(_array(entry["x_range"], 2).tolist())
-    return Summary(total, of_priors, constant, _typed(entry["digest"], str), x_range)
+    digests = _typed(entry["digest"], str), _typed(entry.get("errors_digest", ""), str)
+    return Summary(total, of_priors, constant, digests[0], x_range, digests[1])
 
 
 def _restore(document: dict[str, Any]) -> Record:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._analysis.components import components_of_set
+from .._analysis.mixing import mixes_rows
 from .._analysis.predictions import predict_set
 from .._engine.record import Record
 from .._engine.tasks import DataSet
@@ -116,6 +117,8 @@ class Panel(NamedTuple):
             per = {s.name: [labels[s.by]] * len(grid) for s in one.slots if s.by} or None
         part = np.imag if self._parts()[some[0]] else np.real
         try:
+            if (per or len(one.shape) > 1) and mixes_rows(self.fit, one):
+                raise ValueError("no grid can be checked against the fit")
             band = predict_set(self.fit, one, at, per=per)
             value, width = (part(np.reshape(a, grid.shape)) for a in (band.value, band.uncertainty))
         except Exception:  # a function that works at its own x alone
