@@ -22,9 +22,25 @@ module srrfit_rank
       real(dp), allocatable :: null_space(:, :)  !< directions along which the model does not change
       !> For a grouped factor, in place of inverse and null_space. Each null vector is a row.
       type(sparse_rows), allocatable :: inverse_rows, null_rows
+   contains
+      procedure :: undetermined
    end type resolved_factor
 
 contains
+
+   !> Whether each of the original columns has a part in a null vector.
+   function undetermined(self)
+      class(resolved_factor), intent(in) :: self
+      logical, allocatable :: undetermined(:)
+      type(sparse_rows) :: by_column
+
+      if (allocated(self%null_rows)) then
+         by_column = self%null_rows%transposed()
+         undetermined = by_column%row_lengths() > 0
+      else
+         undetermined = any(self%null_space /= 0, dim=2)
+      end if
+   end function undetermined
 
    !> noise is the relative error of the columns, where that is more than rounding.
    subroutine resolve(factor, noise, resolved)

@@ -60,7 +60,7 @@ module srrfit_differences
       integer, private :: column = 0, attempts = 0
       logical, private :: at_second = .false., flipped = .false.
    contains
-      procedure :: begin, tell, is_far_out, size_of, room_along, probe_along
+      procedure :: begin, stand_at, forget_noise, tell, is_far_out, size_of, room_along, probe_along
    end type differencer
 
 contains
@@ -72,11 +72,7 @@ contains
       integer, intent(in) :: columns(:)
       logical, intent(in) :: central
 
-      self%point = point
-      self%probe = point
-      self%columns = columns
-      self%lower = lower
-      self%upper = upper
+      call self%stand_at(point, columns, lower, upper)
       self%central = central .or. self%noise > noisy
       if (.not. allocated(self%reach)) then
          allocate (self%reach(size(point)), self%span(size(point)), self%terms(size(point)), &
@@ -97,6 +93,27 @@ contains
       self%column = 0
       call next_column(self)
    end subroutine begin
+
+   !> Name the point from which probes set out.
+   subroutine stand_at(self, point, columns, lower, upper)
+      class(differencer), intent(inout) :: self
+      real(dp), intent(in) :: point(:), lower(:), upper(:)
+      integer, intent(in) :: columns(:)
+
+      self%point = point
+      self%probe = point
+      self%columns = columns
+      self%lower = lower
+      self%upper = upper
+   end subroutine stand_at
+
+   !> Noise that showed far from here need not be here. If it is, it will show again.
+   subroutine forget_noise(self)
+      class(differencer), intent(inout) :: self
+
+      self%noise = eps
+      if (allocated(self%span)) self%span = 0
+   end subroutine forget_noise
 
    subroutine next_column(self)
       type(differencer), intent(inout) :: self

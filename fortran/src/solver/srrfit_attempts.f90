@@ -9,26 +9,35 @@ module srrfit_attempts
    public :: ending, is_better, is_running_away
 
    !> The attempts, in their order. Each but the first is made only if there is a reason.
-   integer, parameter, public :: bold = 1, cautious = 2, avoiding_poles = 3, resumed = 4
+   integer, parameter, public :: bold = 1, cautious = 2, avoiding_poles = 3, resumed = 4, &
+                                 returning = 5
 
    type :: ending
       type(local_model), allocatable :: at
       integer :: verdict = running
       logical :: crossed_pole = .false., on_kink = .false.
+      real(dp) :: noise_level = 0
+      logical, allocatable :: lost(:)
    end type ending
 
 contains
 
    !> Whether an earlier ending beats this attempt's. One that was reached across a pole must be
-   !> clearly the better, or the very same.
-   pure logical function is_better(earlier, attempt, here, verdict)
+   !> clearly the better, or the very same. A return from a runaway counts only if it converges.
+   pure logical function is_better(earlier, attempt, here, verdict, crossed_pole)
       type(ending), intent(in) :: earlier
       integer, intent(in) :: attempt, verdict
       type(local_model), intent(in) :: here
+      logical, intent(in) :: crossed_pole
+      real(dp), parameter :: slightly = 0.1_dp  ! standard errors: more than a runaway has left
       real(dp), parameter :: tie = 1e-9_dp  ! of the loss: what convergence leaves open
       real(dp), parameter :: clearly = 2  ! standard errors
 
       is_better = earlier%at%loss < here%loss*(1 - tie)
+      if (attempt == returning) then
+         is_better = verdict /= converged .or. earlier%at%loss <= &
+                     norm([here%loss, merge(clearly, slightly, crossed_pole)*scatter(here)])
+      end if
       if (attempt /= avoiding_poles) return
       if (is_better .and. verdict == converged .and. here%is_regular()) then
          is_better = norm([earlier%at%loss, clearly*scatter(earlier%at)]) < here%loss

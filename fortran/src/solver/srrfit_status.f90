@@ -4,7 +4,8 @@ module srrfit_status
    use srrfit_decimal, only: short_text
    implicit none
    private
-   public :: remark, remark_on, failure, too_few_data, undetermined_remark, spoilt_remark
+   public :: remark, remark_on, failure, too_few_data, undetermined_remark, spoilt_remark, &
+             runaway_remark, noise_remark
 
    !> Saved fits hold these names.
    character(len=*), parameter, public :: status_names(0:8) = [character(len=13) :: &
@@ -103,6 +104,30 @@ contains
                                       "far from zero")
       undetermined_remark%concerned = undetermined
    end function undetermined_remark
+
+   !> The warning for parameters whose errors dwarf the range in which the model is linear.
+   pure type(remark) function runaway_remark(lost)
+      logical, intent(in) :: lost(:)
+
+      runaway_remark = remark_on("the data do not determine @, which may have run away towards "// &
+                                 "infinity or zero, so the values and errors mean little; "// &
+                                 "start elsewhere, fix or bound them, or take a simpler model")
+      runaway_remark%concerned = lost
+   end function runaway_remark
+
+   !> The warning for a function whose numerical noise is this many standard errors, or the reason
+   !> why its fit has failed.
+   pure type(remark) function noise_remark(noise, has_failed)
+      real(dp), intent(in) :: noise
+      logical, intent(in) :: has_failed
+
+      noise_remark = remark_on("the function has numerical noise that can move the values by "// &
+                               short_text(noise, 2)//" standard errors, and spoil the errors; "// &
+                               "tighten the function's tolerance, such as rtol and atol of an "// &
+                               "integrator")
+      if (has_failed) noise_remark%text = "the fit did not converge: "//noise_remark%text// &
+                                          ", or start elsewhere"
+   end function noise_remark
 
    !> The warning for a rounding that passes the budget; what is "the DSE" or "chi2".
    pure type(remark) function spoilt_remark(what, before, after)

@@ -45,6 +45,8 @@ module srrfit_stepper
    real(dp), parameter :: suspect_steepening = 1.5_dp, suspect_miss = 0.05_dp
    !> Noise shows in a step below this part of Gauss-Newton's, as this many times its effect.
    real(dp), parameter :: short_step = 0.01_dp, excess = 4
+   real(dp), parameter :: near = 3  !< in standard errors: where a model should be nearly linear
+   real(dp), parameter :: broken = 0.1_dp  !< of the predicted fall: a miss that breaks the promise
 
    type :: stepper
       type(solver_settings) :: settings
@@ -59,6 +61,8 @@ module srrfit_stepper
       logical :: polishing  !< the step is too small to show in chi2
       logical :: settled  !< by NLLSSRR's tests
       real(dp) :: roughness  !< the noise in the loss that failed steps from here have shown
+      !> Of the steps within a few standard errors: how many changed chi2 as promised, and not.
+      integer :: kept_promises = 0, broken_promises = 0
       logical :: watches_poles = .false., avoids_poles = .false.
       !> Robust weights stay those of here while a step is corrected: new ones would call the
       !> valley's wall an outlier. can_keep_weights is whether sweeps are able to do that.
@@ -228,6 +232,7 @@ contains
          ! it converges can lie slightly above the minimum.
          lower = lower .or. -fall < (scatter(self%here)/self%here%loss)**2
       end if
+      call note_promise(self, fall)
       if (.not. lower) call note_roughness(self, pass%loss)
       if (.not. lower .and. is_noise(self)) then
          action = stuck
@@ -279,6 +284,18 @@ contains
       may_hide_a_pole = max(steepening, 1/steepening) > suspect_steepening .or. &
                         abs(self%fall - self%predicted) > suspect_miss*self%predicted
    end function may_hide_a_pole
+
+   subroutine note_promise(self, fall)
+      class(stepper), intent(inout) :: self
+      real(dp), intent(in) :: fall
+
+      if (self%polishing .or. self%here%gain > near*scatter(self%here)) return
+      if (abs(fall - self%predicted) > broken*self%predicted) then
+         self%broken_promises = self%broken_promises + 1
+      else
+         self%kept_promises = self%kept_promises + 1
+      end if
+   end subroutine note_promise
 
    !> A loss that stands still, or moves by more than the model should, is rounded or noisy.
    subroutine note_roughness(self, loss)

@@ -15,6 +15,7 @@ module srrfit_steps
       real(dp) :: moments(n_moments) = 0
       real(dp), allocatable :: sample(:)
       real(dp) :: noise = 0  !< the norm of the rounding errors in the weighted residuals
+      real(dp) :: value_noise = eps, derivative_noise = 0  !< relative errors of the rows
       logical :: is_precise = .true.  !< false for forward differences
       type(triangular_factor) :: factor
       real(dp), allocatable :: norms(:)  !< of its columns
@@ -26,7 +27,7 @@ module srrfit_steps
       real(dp) :: stride = 0  !< its largest part, in units of sqrt(V(j, j))
    contains
       procedure :: linearise, marquardt_step, gradient_step, reach, predicted_fall, is_regular, &
-         few_of
+         few_of, release_redundant
    end type local_model
 
 contains
@@ -45,6 +46,8 @@ contains
       self%lower = lower
       self%upper = upper
       self%is_precise = pass%is_precise
+      self%value_noise = pass%value_noise
+      self%derivative_noise = pass%derivative_noise
       self%loss = pass%loss
       self%misfit = pass%misfit
       self%model_norm = pass%model_norm
@@ -76,6 +79,40 @@ contains
       class(local_model), intent(in) :: self
       is_regular = size(self%resolved%kept) == size(self%movable)
    end function is_regular
+
+   !> A parameter at a bound is not held by it if the others can undo its every move: it has only
+   !> drifted there, along a ridge of equal fits. Count such parameters as movable, so that the rank
+   !> shows the ridge. This is for the statistics, and leaves the step as it was.
+   subroutine release_redundant(self)
+      class(local_model), intent(inout) :: self
+      real(dp), parameter :: flat = 1e-6_dp  ! of the loss: far above the rounding errors of a slope
+      logical, dimension(size(self%values)) :: free, loose
+      type(resolved_factor) :: wider
+
+      if (size(self%movable) == size(self%values)) return
+      free = .false.
+      free(self%movable) = .true.
+      ! A column that the others reproduce has no more slope than they have together.
+      loose = .not. free .and. self%lower < self%upper .and. &
+              abs(self%slopes) <= 2*norm(self%resolved%factor%right_side()) + self%noise + &
+              max(flat, self%derivative_noise)*self%loss
+      if (.not. any(loose)) return
+      call resolve_among(free .or. loose)
+      loose = loose .and. unpack(wider%undetermined(), free .or. loose, .false.)
+      if (.not. any(loose)) return
+      call resolve_among(free .or. loose)
+      self%movable = indices_of(free .or. loose)
+      self%resolved = wider
+   contains
+      subroutine resolve_among(chosen)
+         logical, intent(in) :: chosen(:)
+         type(triangular_factor) :: factor
+
+         factor = self%factor
+         call factor%keep(indices_of(chosen))
+         call resolve(factor, self%derivative_noise, wider)
+      end subroutine resolve_among
+   end subroutine release_redundant
 
    !> The chosen parameters, for a search that costs sweeps for each: of those local to groups,
    !> only the first few.

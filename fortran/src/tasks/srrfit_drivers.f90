@@ -9,6 +9,7 @@ module srrfit_drivers
    use srrfit_source, only: row_source, member_map
    use srrfit_sweep, only: gather_factor, gather_misfit
    use srrfit_weak_columns, only: column_mender
+   use srrfit_wide_differences, only: wide_differencer, wide_error
    implicit none
    private
    public :: evaluator, give_rows, give_source
@@ -24,6 +25,7 @@ module srrfit_drivers
    type :: evaluator
       type(differencer) :: differences
       type(column_mender) :: mender
+      type(wide_differencer) :: wide
       type(family_steps) :: families
       real(dp), allocatable :: evaluated_at(:)  !< the point of differences%base
    contains
@@ -63,7 +65,8 @@ contains
          point = task%point
          if (.not. task%settings%by_differences()) then
             if (task%pass%gathers == gather_factor) request = needs_derivatives
-         else if (.not. (self%differences%finished .and. self%mender%finished)) then
+         else if (.not. (self%differences%finished .and. self%mender%finished .and. &
+                         self%wide%finished)) then
             if (allocated(task%members)) then
                point = self%families%probe_from(task%point, self%differences, &
                   task%constraints%lower, task%constraints%upper)
@@ -94,6 +97,9 @@ contains
          if (.not. self%mender%finished) then
             call self%mender%tell(differences, values)
             if (self%mender%wants_factor) call use_jacobian(self, task)
+         else if (.not. self%wide%finished) then
+            call self%wide%tell(differences, values)
+            if (self%wide%finished) call use_wide_jacobian(self, task)
          else if (differences%finished) then
             if (.not. allocated(differences%weights)) then
                allocate (differences%weights(size(values)))
@@ -116,7 +122,7 @@ contains
       class(evaluator), intent(in) :: self
       class(minimiser), intent(in) :: task
 
-      may_fail = task%is_tentative() .or. .not. self%mender%finished
+      may_fail = task%is_tentative() .or. .not. (self%mender%finished .and. self%wide%finished)
       if (.not. self%differences%finished) may_fail = may_fail .or. self%differences%is_far_out()
    end function may_fail
 
@@ -145,6 +151,17 @@ contains
       call task%answer()
    end subroutine use_jacobian
 
+   subroutine use_wide_jacobian(self, task)
+      type(evaluator), intent(inout), target :: self
+      class(minimiser), intent(inout) :: task
+
+      call task%pass%begin(gather_factor, size(task%columns))
+      call add_table(task, self%differences%base, self%differences%jacobian)
+      task%pass%derivative_noise = wide_error
+      task%pass%is_precise = .true.
+      call task%answer()
+   end subroutine use_wide_jacobian
+
    subroutine use_values(self, task)
       type(evaluator), intent(inout), target :: self
       class(minimiser), intent(inout) :: task
@@ -153,10 +170,14 @@ contains
       associate (differences => self%differences)
          if (task%pass%gathers == gather_factor) then
             if (all(is_finite(differences%base) .or. differences%weights == 0)) then
+               if (task%solver%doubts_differences()) call differences%forget_noise()
                associate (lower => task%constraints%lower, upper => task%constraints%upper)
                   if (allocated(task%members)) then
                      call self%families%begin(differences, task%members, task%point, task%columns, &
                         lower, upper, task%solver%precise)
+                  else if (task%solver%needs_wide_differences()) then
+                     call self%wide%begin(differences, task%point, task%columns, lower, upper, &
+                                          task%solver%wide_axes(), task%solver%noise_level)
                   else
                      call differences%begin(task%point, task%columns, lower, upper, &
                         task%solver%precise)

@@ -2,6 +2,7 @@
 !> and any starts that were left out. Python and Fortran callers both come here.
 module srrfit_fit
    use srrfit_base, only: dp, i8, eps, nan, infinity, noise_margin, indices_of, is_finite
+   use srrfit_convergence, only: scatter
    use srrfit_count_route, only: count_route
    use srrfit_counts, only: follows_chi2, no_counts, rough_counts, exact_counts, impossible
    use srrfit_factor, only: too_many_shared, no_room_for_shared
@@ -16,6 +17,7 @@ module srrfit_fit
    use srrfit_settings, only: solver_settings, from_source, from_factor, from_chunks, &
                               from_derivatives
    use srrfit_status, only: remark, remark_on, failure, too_few_data, undetermined_remark, &
+                            runaway_remark, noise_remark, stalled, &
                             no_freedom_text, no_memory_text, too_wide_text, out_of_memory, &
                             zero_text, bad_counts_text, impossible_text, running, converged, &
                                unsettled, bad_start, &
@@ -373,15 +375,53 @@ contains
       if (.not. self%weighted) self%result%p_value = nan
       if (self%counts /= no_counts) call judge_counts(self)
       if (self%status >= bad_start) return
-      if (status /= converged) then
+      if (status == stalled .and. noise_matters(self)) then
+         call self%give_up(status, noise_remark(noise_in_errors(self), has_failed=.true.))
+         return
+      else if (status /= converged) then
          call fail(self, status)
          return
+      end if
+      if (noise_matters(self)) then
+         call self%add_remark(noise_remark(noise_in_errors(self), has_failed=.false.))
       end if
       if (any(self%result%undetermined)) then
          call self%add_remark(undetermined_remark(self%result%undetermined))
       end if
+      if (self%stage /= folding) call name_runaways(self)
       if (.not. is_finite(self%result%scale)) call self%add_remark(remark_on(no_freedom_text))
    end subroutine conclude
+
+   subroutine name_runaways(self)
+      type(fit_task), intent(inout) :: self
+      logical :: lost(size(self%point))
+
+      if (.not. allocated(self%solver%lost)) return
+      lost = .false.
+      lost(self%free) = self%solver%lost
+      lost = lost .and. is_finite(self%result%stderr)  ! the others have a warning of their own
+      if (any(lost)) call self%add_remark(runaway_remark(lost))
+   end subroutine name_runaways
+
+   !> How far the function's numerical noise could move the values, in standard errors.
+   real(dp) function noise_in_errors(self)
+      type(fit_task), intent(in) :: self
+
+      noise_in_errors = self%solver%noise_level/scatter(self%solver%here)
+      if (self%errors%absolute_sigma) noise_in_errors = self%solver%noise_level
+   end function noise_in_errors
+
+   !> Whether the function has noise that its differences have not made harmless.
+   logical function noise_matters(self)
+      type(fit_task), intent(in) :: self
+      real(dp), parameter :: tolerable = 0.1_dp  ! in standard errors; its bias may be a few times that
+
+      noise_matters = self%solver%noise_level > 0
+      if (.not. noise_matters) return
+      ! Families have only short differences.
+      noise_matters = noise_in_errors(self) > tolerable .or. allocated(self%members) .or. &
+                      any(self%result%undetermined) .or. self%status /= converged
+   end function noise_matters
 
    subroutine judge_counts(self)
       type(fit_task), intent(inout) :: self

@@ -18,6 +18,7 @@ contains
       real(dp), allocatable :: chain(:, :)
       integer, allocatable :: columns(:)
 
+      call task%solver%here%release_redundant()
       associate (here => task%solver%here, limits => task%constraints)
          columns = task%free(here%movable)
          fit%values = task%point
