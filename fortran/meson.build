@@ -67,8 +67,8 @@ layers = {
     'stepper', 'steps'],
   'rounding': ['beam', 'budget', 'rounding', 'shortest', 'shortlist', 'srr'],
   'search': ['anchors', 'draws', 'finds', 'linearity', 'ranking', 'structure', 'subset'],
-  'tasks': ['batch', 'count_route', 'drivers', 'fit', 'linear', 'long_fit', 'profile',
-    'robust_route', 'search', 'summary', 'survey'],
+  'tasks': ['batch', 'count_route', 'derivative_check', 'drivers', 'fit', 'linear', 'long_fit',
+    'profile', 'robust_route', 'search', 'summary', 'survey', 'vertical'],
   'api': ['accumulator', 'batches', 'curves', 'designs', 'fitting', 'models', 'options', 'results'],
 }
 sources = ['src/kernels/cpu.c', 'src/kernels/flags.c', 'src/api/srrfit.f90']

@@ -1,7 +1,8 @@
 !> NLLSSRR, for any of its callers' conventions for DYIDPJ.
 module srrfit_legacy_nonlinear
    use, intrinsic :: iso_fortran_env, only: output_unit
-   use srrfit_base, only: dp, i8, nan, copy, is_finite, integer_text
+   use srrfit_base, only: dp, i8, nan, infinity, noise_margin, copy, is_finite, integer_text, &
+                          norm
    use srrfit_convergence, only: scatter
    use srrfit_distributions, only: student_factor
    use srrfit_drivers, only: evaluator
@@ -12,19 +13,25 @@ module srrfit_legacy_nonlinear
    use srrfit_models, only: row_model, answer_from_model
    use srrfit_noise, only: noise
    use srrfit_options, only: fit_status, add_ties, check_data, refuse_if
-   use srrfit_part, only: part
+   use srrfit_part, only: part, standardise
    use srrfit_results, only: status_of
-   use srrfit_robust, only: robust_none, robust_watson
+   use srrfit_robust, only: weighting, robust_none, robust_watson
    use srrfit_rounding, only: rounding_task
    use srrfit_settings, only: solver_settings, nllssrr_policy, from_rows
    use srrfit_solution, only: solution, error_model, sensitivity_share
    use srrfit_srr, only: rounding_rule
-   use srrfit_status, only: converged, bad_start, out_of_memory
+   use srrfit_status, only: converged, out_of_cycles, bad_start, out_of_memory
    implicit none
    private
    public :: legacy_caller, fit_legacy_nonlinear
 
    integer, parameter :: watches_parameters = 2  !< the LPRINT from which every sweep prints them
+
+   !> The lowest point of all the sweeps.
+   type :: lowest_point
+      real(dp) :: loss = infinity
+      real(dp), allocatable :: values(:)
+   end type lowest_point
 
    !> All that any DYIDPJ is given. YO, PV and PS are the caller's own arrays, which some callers
    !> also reach through COMMON.
@@ -66,6 +73,7 @@ contains
       type(fit_task) :: task
       type(fit_status) :: status
       type(solution) :: fit
+      type(lowest_point) :: lowest
       type(callers_flags) :: flags
 
       call flags%hold()
@@ -98,7 +106,7 @@ contains
          task%settings = solver_settings(max_cycles=max(1, cycmax), supply=from_rows, &
                                          policy=nllssrr_policy)
          call task%look_for_zeros()
-         call converge(task, caller, robust, lprint)
+         call converge(task, caller, robust, lprint, lowest)
          if (task%status == bad_start) call name_bad_start(yd, status)
          if (task%status > bad_start) status = status_of(task)
       end if
@@ -115,6 +123,7 @@ contains
       end if
 
       call report_failure(task)
+      if (is_plainly_lower(lowest, task)) call return_to(lowest, task, caller)
       fit = task%result
       dse = merge(fit%dse, 0.0_dp, fit%dof > 0)
       call measure_last_step(task, fit, dse, tstps, tstpu)
@@ -129,24 +138,87 @@ contains
    end subroutine fit_legacy_nonlinear
 
    !> With ROBUST = 1 the first step is a plain one, and the robust fit begins where it ends.
-   recursive subroutine converge(task, caller, robust, lprint)
+   recursive subroutine converge(task, caller, robust, lprint, lowest)
       type(fit_task), intent(inout) :: task
       class(legacy_caller), intent(inout) :: caller
       integer, intent(in) :: robust, lprint
+      type(lowest_point), intent(out) :: lowest
 
       task%robust%scheme = merge(robust_watson, robust_none, robust > 1)
       call task%start((caller%pv))
       if (robust == 1 .and. any(task%constraints%free()) .and. .not. task%done) then
-         call sweep_once(task, caller, lprint)
+         call sweep_and_note()
          if (task%status == bad_start) return
          task%robust%scheme = robust_watson
          task%parts(1)%noise%robust = task%robust
          if (task%done) call task%start((task%point))
       end if
       do while (.not. task%done)
-         call sweep_once(task, caller, lprint)
+         call sweep_and_note()
       end do
+
+   contains
+
+      !> The loss is that of the final weights, whichever this sweep had.
+      recursive subroutine sweep_and_note()
+         type(weighting) :: weights
+         real(dp) :: values(size(task%point)), loss
+         real(dp), allocatable :: z(:)
+         integer(i8) :: n
+
+         values = task%point
+         call sweep_once(task, caller, lprint)
+         call standardise(task%parts, z, n)
+         weights = weighting(merge(robust_watson, robust_none, robust > 0))
+         loss = norm(weights%root_loss(z(:n)))
+         if (loss < lowest%loss) lowest = lowest_point(loss, values)
+      end subroutine sweep_and_note
+
    end subroutine converge
+
+   !> Steps may go slightly uphill, and the last one is taken on trust, so a fit can end above a
+   !> point that it has seen. A small rise is kept: with inexact derivatives the original, too,
+   !> converges to a point just above the minimum.
+   logical function is_plainly_lower(lowest, task)
+      type(lowest_point), intent(in) :: lowest
+      type(fit_task), intent(in) :: task
+      real(dp), parameter :: most_rise = 0.01_dp  ! of chi2; and never more than one s^2
+
+      is_plainly_lower = allocated(lowest%values) .and. size(task%free) > 0
+      if (.not. is_plainly_lower) return
+      is_plainly_lower = task%solver%loss > noise_margin*task%solver%here%noise + lowest%loss* &
+                         sqrt(1 + min(most_rise, 1/real(max(1_i8, task%result%dof), dp)))
+      ! A caller who allows few cycles and calls again would get nowhere if given back the start.
+      if (task%status == out_of_cycles .and. all(lowest%values(task%free) == task%solver%start)) then
+         is_plainly_lower = .false.
+      end if
+   end function is_plainly_lower
+
+   !> Take the results from there, unless its derivatives are not finite.
+   recursive subroutine return_to(lowest, task, caller)
+      type(lowest_point), intent(in) :: lowest
+      type(fit_task), intent(inout) :: task
+      class(legacy_caller), intent(inout) :: caller
+      real(dp) :: last(size(task%point))
+
+      last = task%point
+      call sweep_at(lowest%values, task, caller)
+      if (task%solver%status == bad_start) call sweep_at(last, task, caller)
+   end subroutine return_to
+
+   !> One sweep, which gives the task the residuals and the errors at these values.
+   recursive subroutine sweep_at(values, task, caller)
+      real(dp), intent(in) :: values(:)
+      type(fit_task), intent(inout) :: task
+      class(legacy_caller), intent(inout) :: caller
+      real(dp), parameter :: no_step = 1e100_dp  ! standard errors
+
+      task%done = .false.
+      task%settings%refit_tolerance = no_step
+      call task%minimise(values, (task%free))
+      call sweep_once(task, caller, 0)
+      task%settings%refit_tolerance = 0
+   end subroutine sweep_at
 
    !> A sweep, after which DYIDPJ's PS and RMSR are renewed.
    recursive subroutine sweep_once(task, caller, lprint)
@@ -186,7 +258,6 @@ contains
       class(legacy_caller), intent(inout) :: caller
       integer, intent(in) :: iround
       type(solution), intent(inout) :: fit
-      real(dp), parameter :: no_step = 1e100_dp  ! standard errors
       type(rounding_task) :: rounding
 
       rounding%constraints = task%constraints
@@ -203,26 +274,14 @@ contains
       do while (size(rounding%free) > 0 .and. .not. rounding%done)
          call sweep_once(rounding, caller, 0)
       end do
-      task%settings%refit_tolerance = no_step
-      if (rounding%status /= bad_start) call sweep_at(rounding%point)
+      if (rounding%status /= bad_start) call sweep_at(rounding%point, task, caller)
       if (rounding%status == bad_start .or. task%solver%status == bad_start) then
          call say("NLLSSRR", "the model is not finite at the rounded values, so none is rounded")
-         call sweep_at(fit%values)
+         call sweep_at(fit%values, task, caller)
       else if (rounding%status /= converged) then
          call say("NLLSSRR", "a refit did not converge during rounding")
       end if
       if (task%solver%status /= bad_start) fit = task%result
-
-   contains
-
-      subroutine sweep_at(values)
-         real(dp), intent(in) :: values(:)
-
-         task%done = .false.
-         call task%minimise(values, (task%free))
-         call sweep_once(task, caller, 0)
-      end subroutine sweep_at
-
    end subroutine round_sequentially
 
    subroutine measure_last_step(task, fit, dse, tstps, tstpu)

@@ -1,7 +1,7 @@
 !> The Fortran interface's call for many fits of one model.
 module srrfit_batches
    use srrfit_base, only: dp, nan
-   use srrfit_fitting, only: fit_nonlinear
+   use srrfit_fitting, only: fit_model
    use srrfit_memory, only: has_room_for_threads
    use srrfit_models, only: block_model
    use srrfit_options, only: fit_options, fit_status, refuse_if, fit_ok, fit_bad_input
@@ -26,6 +26,7 @@ contains
 
    !> Fit the model to each column of y, from the same column of start. sigma has one column, or one
    !> for each curve. With threads, each has a copy of the model, whose code must be thread-safe.
+   !> The model is the same for all, so its derivatives are checked on the first curve alone.
    subroutine from_own_starts(model, y, start, fits, sigma, options, threads)
       class(block_model), intent(in) :: model
       real(dp), intent(in), contiguous :: y(:, :), start(:, :)
@@ -58,6 +59,7 @@ contains
          call take_turn(turn*curves_a_turn + 1, min(n, (turn + 1)*curves_a_turn), faults(turn))
       end do
       !$omp end parallel do
+      if (n > 0) fits%status = faults(0)  ! any warning, unless a curve has failed
       do turn = ubound(faults, 1), 0, -1
          if (faults(turn)%code /= fit_ok) fits%status = faults(turn)
       end do
@@ -75,13 +77,13 @@ contains
          do k = first, last
             associate (from => start(:, min(k, size(start, 2))))
                if (present(sigma)) then
-                  call fit_nonlinear(own, y(:, k), from, fit, sigma(:, min(k, size(sigma, 2))), &
-                      options)
+                  call fit_model(own, y(:, k), from, fit, k == 1, &
+                                 sigma(:, min(k, size(sigma, 2))), options)
                else
-                  call fit_nonlinear(own, y(:, k), from, fit, options=options)
+                  call fit_model(own, y(:, k), from, fit, k == 1, options=options)
                end if
             end associate
-            if (fault%ok() .and. .not. fit%ok()) fault = fit%status
+            if (fault%ok() .and. (k == 1 .or. .not. fit%ok())) fault = fit%status
             if (.not. fit%ok()) cycle
             fits%values(:, k) = fit%values
             fits%stderr(:, k) = fit%stderr

@@ -5,10 +5,10 @@ module srrfit_curves
    use srrfit_minimiser, only: minimiser
    use srrfit_models, only: block_model
    use srrfit_options, only: fit_status, refuse_if
-   use srrfit_shifts, only: shifter
+   use srrfit_shifts, only: shifter, blur_of
    implicit none
    private
-   public :: curve_model, lend_data, take_back_data
+   public :: curve_model, lend_data, take_back_data, is_shifted, x_blur_of
 
    !> Both arrays have a row for each datum, and a column for each variable. Without sigma_x, or
    !> where it is zero, x is exact.
@@ -59,6 +59,28 @@ contains
          end associate
       end select
    end subroutine lend_data
+
+   !> Whether the model is a curve with errors in x, so that the fit sees a stand-in for it.
+   pure logical function is_shifted(model)
+      class(block_model), intent(in) :: model
+
+      is_shifted = .false.
+      select type (model)
+      class is (curve_model)
+         if (allocated(model%sigma_x)) is_shifted = any(model%sigma_x /= 0)
+      end select
+   end function is_shifted
+
+   !> How large the errors in x are, once the data have been lent.
+   pure real(dp) function x_blur_of(model) result(blur)
+      class(block_model), intent(in) :: model
+
+      blur = 0
+      select type (model)
+      class is (curve_model)
+         if (allocated(model%y)) blur = blur_of(model%x, model%sigma_x, model%sigma)
+      end select
+   end function x_blur_of
 
    !> Given the values, replace the stand-in's residuals by those in y and in x.
    recursive subroutine take_back_data(model, p, residuals, x_residuals)

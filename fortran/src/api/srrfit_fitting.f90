@@ -3,7 +3,7 @@ module srrfit_fitting
    use srrfit_base, only: dp, i8, is_finite, integer_text
    use srrfit_constraints, only: constraints
    use srrfit_counts, only: no_counts
-   use srrfit_curves, only: lend_data, take_back_data
+   use srrfit_curves, only: lend_data, take_back_data, is_shifted, x_blur_of
    use srrfit_designs, only: sparse_design, rows_of
    use srrfit_drivers, only: evaluator
    use srrfit_fit, only: fit_task
@@ -27,7 +27,7 @@ module srrfit_fitting
    use srrfit_status, only: remark, bad_start, no_memory_text
    implicit none
    private
-   public :: fit_linear, fit_nonlinear, round_fit, describe, run_linear
+   public :: fit_linear, fit_nonlinear, round_fit, describe, run_linear, fit_model
 
    !> What a task's single part points to, beside the caller's arrays.
    type, public :: holdings
@@ -188,8 +188,21 @@ contains
       type(fit_result), intent(out), target :: fit
       real(dp), intent(in), contiguous, target, optional :: sigma(:)
       type(fit_options), intent(in), optional :: options
+
+      call fit_model(model, y, start, fit, .true., sigma, options)
+   end subroutine fit_nonlinear
+
+   !> The same, with or without the check of the model's derivatives.
+   recursive subroutine fit_model(model, y, start, fit, checks_derivatives, sigma, options)
+      class(block_model), intent(inout) :: model
+      real(dp), intent(in), contiguous, target :: y(:)
+      real(dp), intent(in) :: start(:)
+      type(fit_result), intent(out), target :: fit
+      logical, intent(in) :: checks_derivatives
+      real(dp), intent(in), contiguous, target, optional :: sigma(:)
+      type(fit_options), intent(in), optional :: options
       type(holdings), target :: held
-      type(search_task) :: task
+      type(search_task), target :: task
       integer(i8) :: row
       type(callers_flags) :: flags
 
@@ -210,6 +223,8 @@ contains
             task%high = options%range_high
          end if
       end if
+      task%x_blur = x_blur_of(model)
+      task%checks_derivatives = checks_derivatives
       call task%start(start)
       call drive(task, model)
       call publish(task, fit)
@@ -223,7 +238,7 @@ contains
       end if
       if (allocated(fit%values)) call move_alloc(held%residuals, fit%residuals)
       call take_back_data(model, fit%values, fit%residuals, fit%x_residuals)
-   end subroutine fit_nonlinear
+   end subroutine fit_model
 
    !> Whether the model has derivatives. It is asked only if the task will not refuse the point.
    recursive subroutine choose_supply(model, task, values)
@@ -242,6 +257,7 @@ contains
          task%sparse = .true.
          return
       end select
+      if (is_shifted(model)) return  ! its derivatives are at the data's x, not at the shifted one
       point = values
       limits = task%constraints
       call limits%settle(point, spread(.false., 1, size(point)), fault)

@@ -2,7 +2,8 @@
 module srrfit_models
    use srrfit_base, only: dp, i8, nan
    use srrfit_designs, only: check_entries
-   use srrfit_drivers, only: evaluator, give_rows, give_source, needs_nothing, needs_derivatives
+   use srrfit_drivers, only: evaluator, give_rows, give_source, needs_nothing, &
+                             needs_derivatives, needs_time
    use srrfit_kernels, only: block_rows
    use srrfit_matrix, only: matrix_source
    use srrfit_minimiser, only: minimiser
@@ -152,7 +153,7 @@ contains
       n = size(task%parts(1)%y)
       allocate (point(size(task%point)))
       request = requests%next_request(task, point)
-      if (request == needs_nothing) return
+      if (request == needs_nothing .or. request == needs_time) return
       select type (model)
       class is (sparse_model)
          call list_rows(task, model, point)

@@ -9,7 +9,7 @@ module srrfit_shortest
    use srrfit_factor, only: triangular_factor
    use srrfit_minimiser, only: no_parameters
    use srrfit_rounding, only: rounding_task
-   use srrfit_shortlist, only: fill_shortlist, shortest_by_groups
+   use srrfit_shortlist, only: dense_search, grouped_search
    use srrfit_solution, only: solution, is_solved
    use srrfit_status, only: running, converged
    implicit none
@@ -17,7 +17,7 @@ module srrfit_shortest
    public :: shortest_task
 
    integer, parameter :: sequential = 1, checking_sequential = 2, checking = 3, refitting = 4, &
-                         finishing = 5
+                         finishing = 5, searching = 6
 
    !> Partial solutions that one search may extend, over all its levels and orders.
    real(dp), parameter :: full_effort = 9e5_dp
@@ -29,8 +29,10 @@ module srrfit_shortest
       type(candidate), private :: best, shortlist(shortlist_length)
       real(dp), private :: allowed = 0, allowed_on_factor = 0, effort = full_effort
       integer, private :: stage = sequential, next = 0
+      type(dense_search), private :: dense
+      type(grouped_search), private :: grouped
    contains
-      procedure :: start_rounding, answer
+      procedure :: start_rounding, answer, works_alone, answer_alone
    end type shortest_task
 
 contains
@@ -65,6 +67,30 @@ contains
       self%stage = stage
       call self%minimise(values, no_parameters)
    end subroutine evaluate
+
+   !> The search on the factor needs no sweep, whoever evaluates the model.
+   pure logical function works_alone(self)
+      class(shortest_task), intent(in) :: self
+      works_alone = self%stage == searching .or. self%rounding_task%works_alone()
+   end function works_alone
+
+   !> Do a short piece of the search, so that the caller can notice an interrupt; or else a sweep.
+   recursive subroutine answer_alone(self)
+      class(shortest_task), intent(inout) :: self
+
+      if (self%stage /= searching) then
+         call self%sweep_alone()
+      else if (self%rounder%factor%is_grouped()) then
+         call self%grouped%advance(self%rounder)
+         if (.not. self%grouped%finished) return
+         self%shortlist%digits = huge(1)
+         self%shortlist(1) = self%grouped%best
+         call take_shortlist(self)
+      else
+         call self%dense%advance(self%rounder, self%shortlist)
+         if (self%dense%finished) call take_shortlist(self)
+      end if
+   end subroutine answer_alone
 
    !> Take the sweep that was asked for.
    subroutine answer(self)
@@ -127,18 +153,24 @@ contains
       call search(self)
    end subroutine take_sequential
 
-   !> Fill the shortlist from the rounder's factor, and check its first entry.
+   !> Begin to fill the shortlist from the rounder's factor.
    subroutine search(self)
+      type(shortest_task), intent(inout) :: self
+
+      self%stage = searching
+      self%done = .false.
+      if (self%rounder%factor%is_grouped()) then
+         call self%grouped%begin(self%rounder, self%best%values, self%allowed_on_factor, self%effort)
+      else
+         call self%dense%begin(self%rounder, self%allowed_on_factor, self%effort, self%shortlist)
+      end if
+   end subroutine search
+
+   !> Count the digits of the held parameters in, and check the first entry.
+   subroutine take_shortlist(self)
       type(shortest_task), intent(inout) :: self
       integer :: held_digits
 
-      if (self%rounder%factor%is_grouped()) then
-         self%shortlist%digits = huge(1)
-         self%shortlist(1) = &
-            shortest_by_groups(self%rounder, self%best%values, self%allowed_on_factor, self%effort)
-      else
-         call fill_shortlist(self%rounder, self%allowed_on_factor, self%effort, self%shortlist)
-      end if
       associate (free => self%rounder%free, origin => self%rounder%origin)
          held_digits = sum(significant_digits(origin), is_solved(self%fit%roles)) &
                        - sum(significant_digits(origin(free)))
@@ -148,7 +180,7 @@ contains
       self%effort = min(self%effort, full_effort/max(4, size(self%rounder%free)))
       self%next = 0
       call check_next(self)
-   end subroutine search
+   end subroutine take_shortlist
 
    subroutine check_next(self)
       type(shortest_task), intent(inout) :: self

@@ -4,7 +4,7 @@ module srrfit_formula_source
    use srrfit_formula, only: formula
    use srrfit_kernels, only: kernel_set, best_kernels
    use srrfit_operations, only: op_constant, op_parameter, op_column, operand_count
-   use srrfit_shifts, only: shifter
+   use srrfit_shifts, only: shifter, blur_of
    use srrfit_source, only: row_source, member_map
    implicit none
    private
@@ -87,6 +87,7 @@ contains
       call plan(self, [self%formula%root, self%formula%derivatives(n_parameters + 1:)], &
          self%with_slopes)
       self%cost = 6*self%cost  ! the usual number of steps
+      if (present(data)) self%x_blur = blur_of(data, self%errors%sigma_x, self%errors%sigma)
    end subroutine compile
 
    !> Stand at a point, and work out what is the same in every row.

@@ -4,7 +4,7 @@ module srrfit_robust
    use srrfit_operations, only: log1p
    implicit none
    private
-   public :: weighting, median_scale
+   public :: weighting, median_scale, fitted_scale, has_too_few_data
 
    character(len=*), parameter, public :: robust_names(0:3) = &
       [character(len=8) :: "none", "watson", "huber", "bisquare"]
@@ -105,6 +105,30 @@ contains
       scatter = self%scale*correction/slope* &
                 sqrt(weight*sums(2)/(n - m)/variance_factor(self%scheme))
    end function scatter_from
+
+   !> The median scale of the residuals of a fit of m parameters. Those can bring m residuals to
+   !> zero, and the weights then favour just these, so that the plain median would collapse. So the
+   !> smallest are left out: all m where the data are few, and none where they are many. Reorders z.
+   real(dp) function fitted_scale(z, m)
+      real(dp), intent(inout) :: z(:)
+      integer, intent(in) :: m
+      integer(i8), parameter :: many = 5  ! data for each parameter: the plain median is then sound
+      integer(i8) :: n, left_out
+
+      n = size(z, kind=i8)
+      left_out = max(0_i8, min(int(m, i8), (many*m - n + 1)/2, n - 1))
+      z = abs(z)
+      if (left_out > 0) call select_smallest(z, left_out)
+      fitted_scale = median_scale(z(left_out + 1:))
+   end function fitted_scale
+
+   !> Whether a scale that comes from the residuals is too uncertain for the errors to hold.
+   pure logical function has_too_few_data(scheme, n_data, dof)
+      integer, intent(in) :: scheme
+      integer(i8), intent(in) :: n_data, dof
+
+      has_too_few_data = scheme >= robust_huber .and. dof == 1 .and. n_data > 0
+   end function has_too_few_data
 
    !> The median of |z|, scaled to estimate the standard deviation of normal errors. Reorders z.
    real(dp) function median_scale(z)

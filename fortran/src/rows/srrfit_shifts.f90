@@ -3,11 +3,11 @@
 !> Schnabel, 1987). The fit then sees a stand-in for the model, whose residual over sigma is that
 !> distance. By reverse communication: evaluate the model at probe and tell, until finished.
 module srrfit_shifts
-   use srrfit_base, only: dp, eps, is_finite
+   use srrfit_base, only: dp, i8, eps, is_finite
    use srrfit_kernels, only: kernel_set, best_kernels
    implicit none
    private
-   public :: shifter
+   public :: shifter, blur_of
 
    integer, parameter :: most_steps = 60  ! four are usual
 
@@ -29,6 +29,23 @@ module srrfit_shifts
    end type shifter
 
 contains
+
+   !> The RMS error of x over its standard deviation, among the data in use, for the column in
+   !> which that is greatest. It is 0 if x is exact.
+   pure real(dp) function blur_of(x, sigma_x, sigma) result(blur)
+      real(dp), intent(in) :: x(:, :), sigma_x(:, :), sigma(:)
+      real(dp) :: mean, variation
+      integer :: k
+
+      blur = 0
+      associate (used => is_finite(sigma))
+         do k = 1, size(sigma_x, 2)
+            mean = sum(x(:, k), used)/real(max(1_i8, count(used, kind=i8)), dp)
+            variation = sum((x(:, k) - mean)**2, used)
+            if (variation > 0) blur = max(blur, sqrt(sum(sigma_x(:, k)**2, used)/variation))
+         end do
+      end associate
+   end function blur_of
 
    !> A sigma_x of zero makes that x exact. An infinite sigma leaves the datum where it is.
    subroutine begin(self, x, sigma_x, y, sigma)

@@ -21,6 +21,7 @@ module srrfit_source
       logical :: thread_safe = .true.
       integer :: scratch_size = 0
       integer :: cost = 0  !< operations for each row, beyond reading and folding it
+      real(dp) :: x_blur = 0  !< how large its errors in x are, if it has any: see blur_of
       !> A sparse source lists its rows. If it has members, its columns are the slots.
       logical :: sparse = .false.
       type(member_map), allocatable :: members

@@ -29,6 +29,11 @@ module srrfit_status
       bad_counts_text = "a count is negative, or the model is not finite at the start", &
       impossible_text = "the model cannot be made positive wherever there are counts; add a "// &
                         "background, or start elsewhere", &
+      wrong_derivatives_text = "the supplied derivatives (jac) do not match the model's "// &
+                               "differences, so the result may be wrong; check them", &
+      few_for_robust_text = "there are too few data for robust weights, which cannot tell an "// &
+                            "outlier here and make the errors unreliable; give more data, or "// &
+                            "fit without them", &
       kink_text = "the minimum is on a kink of the model, so the errors are rough", &
       structure_text = "the best fit that the search found leaves plain structure in the "// &
                        "residuals; check the model, or give starts or ranges", &

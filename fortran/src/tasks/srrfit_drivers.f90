@@ -61,6 +61,8 @@ contains
       end if
       request = needs_nothing
       do while (.not. task%done)
+         request = needs_time
+         if (task%works_alone()) return
          request = needs_values
          point = task%point
          if (.not. task%settings%by_differences()) then

@@ -5,20 +5,21 @@ module srrfit_fit
    use srrfit_convergence, only: scatter
    use srrfit_count_route, only: count_route
    use srrfit_counts, only: follows_chi2, no_counts, rough_counts, exact_counts, impossible
+   use srrfit_derivative_check, only: checking_task
    use srrfit_factor, only: too_many_shared, no_room_for_shared
    use srrfit_formula, only: formula
    use srrfit_linear, only: add_linear_rows, fold_parts, rows_for_a_second, solve_linear, &
       find_residuals
    use srrfit_memory, only: triangles_to_fold, triangles_to_solve, triangles_to_minimise
-   use srrfit_minimiser, only: minimiser
    use srrfit_part, only: row_count, keeps_residuals
-   use srrfit_robust, only: weighting, robust_none
+   use srrfit_robust, only: weighting, robust_none, has_too_few_data
    use srrfit_robust_route, only: robust_route
    use srrfit_settings, only: solver_settings, from_source, from_factor, from_chunks, &
                               from_derivatives
    use srrfit_status, only: remark, remark_on, failure, too_few_data, undetermined_remark, &
                             runaway_remark, noise_remark, stalled, &
                             no_freedom_text, no_memory_text, too_wide_text, out_of_memory, &
+                            few_for_robust_text, &
                             zero_text, bad_counts_text, impossible_text, running, converged, &
                                unsettled, bad_start, &
                                refused
@@ -30,10 +31,10 @@ module srrfit_fit
    public :: fit_task
 
    integer, parameter :: folding = 1, solving_linear_starts = 2, from_linear_starts = 3, &
-                         minimising = 4
+                         minimising = 4, from_turned_slopes = 5
 
    !> Set the minimiser's problem and any of these, and call start.
-   type, extends(minimiser) :: fit_task
+   type, extends(checking_task) :: fit_task
       logical :: linear = .false.  !< the parts' rows, or the factor, are those of a linear model
       logical :: only_folds = .false.  !< add the rows to linear_factor, for an accumulator
       type(formula), pointer :: formula => null()  !< the model's, where it has one
@@ -258,6 +259,13 @@ contains
          call self%pass%factor%move_to(self%linear_factor)
          call solve_folded(self)
          return
+      else if (self%is_checking()) then
+         call self%continue_check()
+         return
+      else if (self%is_turning()) then
+         call self%continue_turning()
+         if (.not. self%is_turning()) call end_turns(self)
+         return
       end if
       if (self%counts == exact_counts .and. size(self%free) > 0) then
          if (self%levels%starts_poorly(self%pass, self%counts)) then
@@ -304,7 +312,8 @@ contains
       end if
       self%prior_rounds = 0
       call self%route%advance(self%robust, self%parts, self%point, self%solver%loss, &
-                              self%solver%here%noise, self%status)
+                              self%solver%here%noise, size(self%solver%here%resolved%kept), &
+                              self%status)
       goes_on = .not. self%route%finished
       if (goes_on) call follow_route(self)
    end function goes_on
@@ -338,13 +347,31 @@ contains
       else if (self%stage == solving_linear_starts) then
          call begin_minimising(self, from_linear_starts, (self%point))
       else
-         call summarise_minimum(self, self%result)
-         if (self%linear .and. .not. self%has_rows() .and. keeps_residuals(self%parts)) then
-            call find_residuals(self%parts, self%point)
-         end if
-         call conclude(self, self%status)
+         if (self%stage /= from_turned_slopes) call self%begin_turning()
+         if (.not. self%is_turning()) call take_minimum(self)
       end if
    end subroutine end_stage
+
+   subroutine end_turns(self)
+      type(fit_task), intent(inout) :: self
+
+      if (allocated(self%better_start)) then
+         call begin_minimising(self, from_turned_slopes, self%better_start)
+      else
+         call take_minimum(self)
+      end if
+   end subroutine end_turns
+
+   subroutine take_minimum(self)
+      type(fit_task), intent(inout) :: self
+
+      call summarise_minimum(self, self%result)
+      if (self%linear .and. .not. self%has_rows() .and. keeps_residuals(self%parts)) then
+         call find_residuals(self%parts, self%point)
+      end if
+      call conclude(self, self%status)
+      call self%begin_check()
+   end subroutine take_minimum
 
    subroutine fail(self, status)
       type(fit_task), intent(inout) :: self
@@ -390,6 +417,9 @@ contains
       end if
       if (self%stage /= folding) call name_runaways(self)
       if (.not. is_finite(self%result%scale)) call self%add_remark(remark_on(no_freedom_text))
+      if (has_too_few_data(self%given_scheme, self%result%n_data, self%result%dof)) then
+         call self%add_remark(remark_on(few_for_robust_text))
+      end if
    end subroutine conclude
 
    subroutine name_runaways(self)

@@ -4,7 +4,7 @@
 module srrfit_robust_route
    use srrfit_base, only: dp, i8, eps, noise_margin
    use srrfit_part, only: part, standardise
-   use srrfit_robust, only: weighting, median_scale, robust_none, robust_watson, robust_huber
+   use srrfit_robust, only: weighting, fitted_scale, robust_none, robust_watson, robust_huber
    use srrfit_status, only: converged, unsettled
    implicit none
    private
@@ -56,12 +56,14 @@ contains
       is_detour = self%leg == direct .and. .not. self%only_looks
    end function is_detour
 
-   !> Take the end of a minimisation: its values, its loss, the noise in that, and its status.
-   subroutine advance(self, robust, parts, values, loss, noise, status)
+   !> Take the end of a minimisation: its values, its loss, the noise in that, the number of
+   !> parameters that it determined, and its status.
+   subroutine advance(self, robust, parts, values, loss, noise, rank, status)
       class(robust_route), intent(inout) :: self
       type(weighting), intent(inout) :: robust
       type(part), intent(in) :: parts(:)
       real(dp), intent(in) :: values(:), loss, noise
+      integer, intent(in) :: rank
       integer, intent(inout) :: status
       real(dp) :: measured
 
@@ -69,7 +71,7 @@ contains
       if (self%finished) return
       self%values = values
       if (self%only_looks .or. self%hurries) then
-         measured = residual_scale(parts, noise)
+         measured = residual_scale(parts, noise, rank)
          self%hurries = self%only_looks .or. measured < (1 - nearly_steady)*robust%scale
          self%only_looks = .false.
          robust = weighting(robust_huber, measured)
@@ -79,7 +81,8 @@ contains
       else if (self%scheme == robust_watson .and. self%leg /= direct) then
          robust%scheme = robust_watson
       else
-         call renew_scale(self, robust, residual_scale(parts, noise), noise, status /= converged)
+         call renew_scale(self, robust, residual_scale(parts, noise, rank), noise, &
+                          status /= converged)
          if (self%reweightings > most_reweightings) status = unsettled
          if (self%finished .or. status == unsettled) call end_leg(self, robust, loss, status)
       end if
@@ -149,14 +152,15 @@ contains
    end subroutine end_leg
 
    !> The median scale, or for data that are mostly exact, that of the rounding noise.
-   real(dp) function residual_scale(parts, noise)
+   real(dp) function residual_scale(parts, noise, rank)
       type(part), intent(in) :: parts(:)
       real(dp), intent(in) :: noise
+      integer, intent(in) :: rank
       real(dp), allocatable :: z(:)
       integer(i8) :: n
 
       call standardise(parts, z, n)
-      residual_scale = max(median_scale(z(:n)), noise_margin/2*noise, tiny(noise)/eps)
+      residual_scale = max(fitted_scale(z(:n), rank), noise_margin/2*noise, tiny(noise)/eps)
    end function residual_scale
 
 end module srrfit_robust_route

@@ -1,0 +1,162 @@
+!> The check of the caller's derivatives at the end of a fit. Wrong ones can still converge, and
+!> then give wrong errors. So the model's change over two equal steps, in all the parameters at
+!> once, is compared with what the derivatives in the middle foretell.
+module srrfit_derivative_check
+   use srrfit_base, only: dp, is_finite, norm
+   use srrfit_counts, only: no_counts
+   use srrfit_minimiser, only: no_parameters
+   use srrfit_part, only: keeps_residuals
+   use srrfit_robust, only: weighting
+   use srrfit_settings, only: from_derivatives
+   use srrfit_vertical, only: slope_task
+   use srrfit_status, only: remark_on, bad_start, wrong_derivatives_text
+   use srrfit_stepper, only: is_usable
+   implicit none
+   private
+   public :: checking_task
+
+   !> Of the model's size, in the order of trying. One of them suits any noise and any curvature.
+   real(dp), parameter :: step_sizes(5) = [1e-6_dp, 1e-8_dp, 1e-4_dp, 1e-10_dp, 1e-2_dp]
+   real(dp), parameter :: allowed_error = 0.01_dp  !< more would show in the errors' second digit
+
+   integer, parameter :: idle = 0, at_far_end = 1, at_middle = 2, comparing = 3, returning = 4
+
+   !> The caller's rows are those of a single part, which keeps its residuals.
+   type, abstract, extends(slope_task) :: checking_task
+      logical :: checks_derivatives = .false.  !< if the caller gives any; four more sweeps are usual
+
+      integer, private :: check_stage = idle, sizes_tried = 0, fitted_counts = no_counts
+      type(weighting), private :: fitted_weights
+      integer, allocatable, private :: checked(:)
+      real(dp), allocatable, private :: reach(:), step(:), first_residuals(:), stand_in(:)
+      real(dp), pointer, contiguous, private :: given_y(:) => null()
+   contains
+      procedure :: begin_check, is_checking, continue_check
+   end type checking_task
+
+contains
+
+   !> Take up a fit that is done, if a check is due. The task is done again when that ends.
+   subroutine begin_check(self)
+      class(checking_task), intent(inout) :: self
+      integer :: k, m
+
+      if (.not. self%checks_derivatives .or. self%settings%supply < from_derivatives) return
+      if (self%status >= bad_start .or. size(self%free) == 0) return
+      if (size(self%parts) /= 1 .or. .not. keeps_residuals(self%parts)) return
+      self%checked = self%free
+      m = size(self%checked)
+      ! Each parameter changes the model by much the same, but unequally, so that no faults cancel.
+      associate (here => self%solver%here)
+         self%reach = [(real(m + k, dp)/(2*m), k=1, m)]*max(here%model_norm, here%misfit)/here%norms
+      end associate
+      where (.not. is_finite(self%reach)) self%reach = 0
+      self%first_residuals = self%parts(1)%residuals
+      self%fitted_weights = self%robust
+      self%fitted_counts = self%counts
+      self%robust = weighting()
+      self%counts = no_counts
+      self%sizes_tried = 0
+      self%done = .false.
+      self%tentative = .true.
+      call try_next_size(self)
+   end subroutine begin_check
+
+   !> Whether the sweep that was asked for is the check's.
+   pure logical function is_checking(self)
+      class(checking_task), intent(in) :: self
+      is_checking = self%check_stage /= idle
+   end function is_checking
+
+   !> The steps go to one side, so that a bound or a kink at the solution does not lie between them.
+   subroutine try_next_size(self)
+      class(checking_task), intent(inout) :: self
+
+      self%sizes_tried = self%sizes_tried + 1
+      associate (values => self%result%values(self%checked), &
+                 lower => self%constraints%lower(self%checked), &
+                 upper => self%constraints%upper(self%checked))
+         self%step = min(step_sizes(self%sizes_tried)*self%reach, &
+                         max(upper - values, values - lower)/4, own_sizes(self)/4)
+         where (values - lower > upper - values) self%step = -self%step
+         self%step = (values + self%step) - values
+      end associate
+      call look_along(self, at_far_end, 2, no_parameters)
+   end subroutine try_next_size
+
+   !> A parameter with little effect must not be sent far beyond what the model has been given.
+   function own_sizes(self) result(sizes)
+      class(checking_task), intent(in) :: self
+      real(dp) :: sizes(size(self%checked))
+
+      sizes = max(abs(self%result%values(self%checked)), abs(self%solver%start))
+      where (self%result%values(self%checked) == 0) sizes = sizes + 1
+   end function own_sizes
+
+   subroutine look_along(self, stage, steps, columns)
+      class(checking_task), intent(inout) :: self
+      integer, intent(in) :: stage, steps, columns(:)
+      real(dp) :: values(size(self%point))
+
+      self%check_stage = stage
+      values = self%result%values
+      values(self%checked) = values(self%checked) + steps*self%step
+      call self%look(values, columns)
+   end subroutine look_along
+
+   !> Take the sweep that the check asked for.
+   subroutine continue_check(self)
+      class(checking_task), intent(inout), target :: self
+
+      select case (self%check_stage)
+      case (at_far_end)
+         self%stand_in = (self%first_residuals - self%parts(1)%residuals)/2
+         call look_along(self, at_middle, 1, no_parameters)
+      case (at_middle)
+         ! With these data the residuals are the model's change, which the sweep then folds in
+         ! beside the derivatives. So no Jacobian is stored, and sparse rows stay sparse.
+         self%given_y => self%parts(1)%y
+         self%stand_in = (self%given_y - self%parts(1)%residuals) + self%stand_in
+         self%parts(1)%y => self%stand_in
+         call look_along(self, comparing, 1, self%checked)
+      case (comparing)
+         self%parts(1)%y => self%given_y
+         if (.not. disagrees(self)) then
+            call return_to_solution(self)
+         else if (self%sizes_tried < size(step_sizes)) then
+            call try_next_size(self)
+         else
+            call self%add_remark(remark_on(wrong_derivatives_text))
+            call return_to_solution(self)
+         end if
+      case default
+         self%check_stage = idle
+         self%free = self%checked
+         self%done = .true.
+      end select
+   end subroutine continue_check
+
+   !> A model that is not finite along the steps shows nothing against its derivatives.
+   logical function disagrees(self)
+      class(checking_task), intent(inout) :: self
+      real(dp) :: foretold
+
+      disagrees = is_usable(self%pass)
+      if (.not. disagrees) return
+      call self%chain_ties()
+      foretold = norm(self%pass%factor%column_norms()*self%step)
+      call self%pass%factor%shift(self%step)
+      disagrees = self%pass%factor%total() > allowed_error*foretold .and. foretold > 0
+   end function disagrees
+
+   !> The last sweep of a fit is at its solution, for the residuals and for a model with a state.
+   subroutine return_to_solution(self)
+      class(checking_task), intent(inout) :: self
+
+      self%robust = self%fitted_weights
+      self%counts = self%fitted_counts
+      self%tentative = .false.
+      call look_along(self, returning, 0, no_parameters)
+   end subroutine return_to_solution
+
+end module srrfit_derivative_check
