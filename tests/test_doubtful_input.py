@@ -99,7 +99,7 @@ def test_a_complex_design_with_real_y(y):
 
 def test_compare_refuses_other_errors(y, tmp_path):
     def fit(model, sigma=0.2, **options):
-        return srrfit.fit(model, T, y, sigma=sigma, **options)
+        return srrfit.fit(model, T, y, {"k": 1}, sigma, **options)
 
     sigma, shifted = np.linspace(0.1, 0.3, 30), fit(DECAY, sigma_x=0.01)
     shifted.save(tmp_path / "fit.json")
@@ -117,8 +117,9 @@ def test_compare_refuses_other_errors(y, tmp_path):
 def test_compare_counts_parameters_that_have_priors(y):
     wide, models = {"a": (20, 1e4), "k": (1, 1e3), "b": (0, 1e4)}, ["a*exp(-k*x)", DECAY]
     priors = [{name: wide[name] for name in "ak"}, wide]
-    found = [srrfit.fit(m, T, y, sigma=0.2, priors=p) for m, p in zip(models, priors, strict=True)]
-    right = [srrfit.fit(m, T, y, sigma=0.2) for m in models]
+    pairs = zip(models, priors, strict=True)
+    found = [srrfit.fit(m, T, y, {"k": 1}, 0.2, priors=p) for m, p in pairs]
+    right = [srrfit.fit(m, T, y, {"k": 1}, 0.2) for m in models]
     assert srrfit.compare(*found).f == pytest.approx(srrfit.compare(*right).f, rel=1e-5)
 
 

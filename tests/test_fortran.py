@@ -123,6 +123,14 @@ def test_errors_in_x_and_counts(installed):
     assert_allclose(found["rounded_counts"], [*fit.round().values, fit.round().chi2])
 
 
+def test_supplied_derivatives_are_checked_and_go_with_errors_in_x(installed):
+    found, x = numbers_from(installed, "derivatives.f90"), np.array([0, 9, 18, 26, 33, 44]) / 10
+    y = [5.9, 5.4, 4.4, 4.6, 3.5, 3.7]
+    fit = srrfit.fit("a + b*x", x, y, sigma=0.2, sigma_x=0.2 + x / 5)
+    assert_allclose(found["shifted"], [*fit.values, *fit.stderr], 1e-5)
+    assert found["right"] == 0 < found["wrong"]
+
+
 def test_a_batch(installed):
     assert numbers_from(installed, "batches.f90")["converged"] == 299
 

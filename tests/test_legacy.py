@@ -253,3 +253,20 @@ def test_the_wrong_library_is_named(installed):
     source = ROOT / "tests" / "fortran" / "old_nonlinear.f"
     printed = run(installed.program(source, "srrfit-legacy-dpotfit", "-std=legacy"))
     assert "srrfit-legacy-dpotfit, for DYIDPJ(I,NDATA,NPTOT,YOBS,YC,PV,PD); if yours" in printed
+
+
+def test_nllssrr_never_ends_far_above_a_point_that_it_has_seen(installed, rng):
+    """Derivatives that are a little wrong let the last steps go uphill."""
+    x = np.linspace(0.5, 6, 25)
+    for _ in range(150):
+        y, faults = rng.normal(3 * np.sin(1.1 * x + 0.4), 0.2), rng.uniform(0.4, 1.6, 3)
+
+        def model(p, faults=faults):
+            slope = p[0] * np.cos(p[1] * x + p[2])
+            rows = np.column_stack([np.sin(p[1] * x + p[2]), slope * x, slope])
+            return p[0] * rows[:, 0], rows * faults
+
+        start = rng.normal([3, 1.1, 0.4], [1, 0.3, 0.7])
+        out = installed.nllssrr(model, y, np.full(25, 0.2), start, "betafit")
+        seen = [np.linalg.norm(y - model(sweep.PV)[0]) for sweep in out.sweeps]
+        assert np.linalg.norm(y - model(out.PV)[0]) < 1.01 * min(seen[1:])

@@ -189,7 +189,8 @@ contains
       is_plainly_lower = task%solver%loss > noise_margin*task%solver%here%noise + lowest%loss* &
                          sqrt(1 + min(most_rise, 1/real(max(1_i8, task%result%dof), dp)))
       ! A caller who allows few cycles and calls again would get nowhere if given back the start.
-      if (task%status == out_of_cycles .and. all(lowest%values(task%free) == task%solver%start)) then
+      if (task%status == out_of_cycles .and. &
+         all(lowest%values(task%free) == task%solver%start)) then
          is_plainly_lower = .false.
       end if
    end function is_plainly_lower

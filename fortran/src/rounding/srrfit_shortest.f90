@@ -160,7 +160,8 @@ contains
       self%stage = searching
       self%done = .false.
       if (self%rounder%factor%is_grouped()) then
-         call self%grouped%begin(self%rounder, self%best%values, self%allowed_on_factor, self%effort)
+         call self%grouped%begin(self%rounder, self%best%values, self%allowed_on_factor, &
+            self%effort)
       else
          call self%dense%begin(self%rounder, self%allowed_on_factor, self%effort, self%shortlist)
       end if

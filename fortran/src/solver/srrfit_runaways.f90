@@ -17,6 +17,9 @@ module srrfit_runaways
    real(dp), parameter :: stretch = 1.5_dp  !< of a suspect value, at the probe
    !> A column that changes by this factor is far from constant. That of a logarithm changes by 1.5.
    real(dp), parameter :: changed = 1.2_dp
+   !> Where the error is this many times the value, a sound column changes by next to nothing. That
+   !> of a parameter far out can be mere rounding errors, which change by any factor.
+   real(dp), parameter :: vast = 1e6_dp, barely_changed = 1.001_dp
    real(dp), parameter :: far = 30  !< times its start, or that part of it: more than a poor guess
 
    !> An error describes a parameter only if the derivatives hold over some part of it. So a suspect
@@ -39,19 +42,20 @@ contains
       type(local_model), intent(in) :: here
 
       allocate (self%lost(size(here%values)), source=.false.)
-      self%suspects = here%few_of(is_dwarfed(here))
+      self%suspects = here%few_of(is_dwarfed(here, dwarfing))
       call propose(self, here)
    end subroutine begin
 
-   !> The parameters whose errors dwarf their values.
-   pure function is_dwarfed(here)
+   !> The parameters whose errors are this many times their values.
+   pure function is_dwarfed(here, ratio)
       type(local_model), intent(in) :: here
+      real(dp), intent(in) :: ratio
       logical :: is_dwarfed(size(here%values))
 
       is_dwarfed = .false.
       associate (solved => here%movable(here%resolved%kept))
          is_dwarfed(solved) = here%resolved%spreads*scatter(here) > &
-                              dwarfing*abs(here%values(solved)) .and. here%values(solved) /= 0
+                              ratio*abs(here%values(solved)) .and. here%values(solved) /= 0
       end associate
    end function is_dwarfed
 
@@ -81,13 +85,16 @@ contains
       type(local_model), intent(in) :: here
       type(sweep), intent(in) :: pass
       logical, intent(in) :: usable
-      real(dp) :: norms(size(here%values))
+      real(dp) :: norms(size(here%values)), factor
+      logical :: is_vast(size(here%values))
 
       norms = 0
       if (usable) norms = pass%factor%column_norms()
+      is_vast = is_dwarfed(here, vast)
+      factor = merge(barely_changed, changed, is_vast(self%suspects(1)))
       associate (solved => here%movable(here%resolved%kept))
-         self%lost(self%suspects(1)) = any(norms(solved) > changed*here%norms(solved) .or. &
-                                           changed*norms(solved) < here%norms(solved))
+         self%lost(self%suspects(1)) = any(norms(solved) > factor*here%norms(solved) .or. &
+                                           factor*norms(solved) < here%norms(solved))
       end associate
       self%suspects = self%suspects(2:)
       call propose(self, here)
@@ -102,7 +109,7 @@ contains
       held = .false.
       held(here%movable) = .true.
       held(here%movable(here%resolved%kept)) = .false.
-      strayed = (held .or. is_dwarfed(here)) .and. start /= 0 .and. &
+      strayed = (held .or. is_dwarfed(here, dwarfing)) .and. start /= 0 .and. &
                 (abs(here%values) > far*abs(start) .or. far*abs(here%values) < abs(start))
    end function has_strayed
 

@@ -517,14 +517,14 @@ contains
       if (.not. allocated(self%newton)) allocate (self%newton)
       call self%newton%begin(self%here, self%start)
       tries = .not. self%newton%finished
-      if (tries) call probe(self, following_curvature, self%newton%trial, needs_factor=.true.)
+      if (tries) call probe(self, following_curvature, self%newton%trial, needs_factor=.false.)
    end function tries_curvature
 
    subroutine continue_curvature(self, pass)
       type(solver), intent(inout) :: self
       type(sweep), intent(in) :: pass
 
-      call self%newton%tell(self%here, pass, is_usable(pass))
+      call self%newton%tell(self%here, pass%loss)
       self%trial = self%newton%trial
       if (.not. self%newton%finished) return
       self%on_curved_minimum = self%newton%found

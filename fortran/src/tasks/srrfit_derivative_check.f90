@@ -23,7 +23,8 @@ module srrfit_derivative_check
 
    !> The caller's rows are those of a single part, which keeps its residuals.
    type, abstract, extends(slope_task) :: checking_task
-      logical :: checks_derivatives = .false.  !< if the caller gives any; four more sweeps are usual
+      !> If the caller gives any; four more sweeps are usual.
+      logical :: checks_derivatives = .false.
 
       integer, private :: check_stage = idle, sizes_tried = 0, fitted_counts = no_counts
       type(weighting), private :: fitted_weights

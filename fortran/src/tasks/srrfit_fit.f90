@@ -444,7 +444,8 @@ contains
    !> Whether the function has noise that its differences have not made harmless.
    logical function noise_matters(self)
       type(fit_task), intent(in) :: self
-      real(dp), parameter :: tolerable = 0.1_dp  ! in standard errors; its bias may be a few times that
+      ! In standard errors; its bias may be a few times that.
+      real(dp), parameter :: tolerable = 0.1_dp
 
       noise_matters = self%solver%noise_level > 0
       if (.not. noise_matters) return

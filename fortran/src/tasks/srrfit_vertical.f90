@@ -20,7 +20,8 @@ module srrfit_vertical
    !> In a parameter's size: where a curve is as good as vertical. Twice this is still within the
    !> range in which the user's code is tried elsewhere.
    real(dp), parameter :: steep = 5000
-   real(dp), parameter :: mirrored = 0.02_dp  !< of two residuals' difference: a sum that counts as 0
+   !> Of two residuals' difference: a sum that counts as 0.
+   real(dp), parameter :: mirrored = 0.02_dp
    real(dp), parameter :: least_mirrored = 0.3_dp  !< of the rows; the others may have exact x
    !> Between held values. chi2 has its poles at imaginary slopes, and so no finer features.
    real(dp), parameter :: spacing = 2
@@ -28,10 +29,12 @@ module srrfit_vertical
    integer, parameter :: most_stops = 40  !< of each sign: beyond that they are spaced more widely
    real(dp), parameter :: rough_step = 0.01_dp  !< in standard errors: where a refit ends
    real(dp), parameter :: no_step = 1e100_dp  !< likewise: it ends where it begins
-   integer, parameter :: held_cycles = 4  !< a line needs one; more would let a wave change its period
+   !> A line needs one; more would let a wave change its period.
+   integer, parameter :: held_cycles = 4
    integer, parameter :: dip_cycles = 50  !< a descent that takes longer is running away
    real(dp), parameter :: clearly_lower = 1 - 1e-6_dp  !< of the loss: not the same minimum again
-   !> A value has run away if it is this many times its start, and its error as many times the value.
+   !> A value has run away if it is this many times its start, and its error as many times the
+   !> value.
    real(dp), parameter :: runaway = 1000
    real(dp), parameter :: lost_allowance = 1.001_dp  !< of such a fit's loss: any minimum below wins
 
@@ -214,7 +217,8 @@ contains
       real(dp), allocatable :: other_side(:)
 
       call take_sample(self%parts, other_side)
-      associate (gap => abs(self%first_side - other_side), excess => abs(self%first_side + other_side))
+      associate (gap => abs(self%first_side - other_side), excess => abs(self%first_side + &
+         other_side))
          if (count(excess < mirrored*gap) > least_mirrored*count(gap /= 0)) then
             call begin_circle(self)
          else if (self%tests_zero) then
