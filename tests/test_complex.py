@@ -129,7 +129,7 @@ def test_a_real_model_may_be_complex_inside(rng):
     [
         ("a + 1j*x", W, {}, "formula is complex, but y is not"),
         ("erf(a + 1j*x)", W * 1j, {}, "erf is not defined for complex"),
-        ("a + 1j*x", W * 1j, {"sigma": np.eye(30)}, "no covariance"),
+        ("a + 1j*x", W * 1j, {"sigma": -np.eye(30)}, "no covariance"),
         ("a + 1j*x", W * 1j, {"sigma": 1, "sigma_x": 1}, "sigma_x"),
         ("a + 1j*x", W * 1j, {"sigma": 1 + 0j}, "sigma is 0"),
         ("a + 1j*x", np.r_[W[1:], complex(1, np.nan)], {}, r"y\[29\] is NaN"),

@@ -41,7 +41,7 @@ def test_the_workspace_keeps_its_own_copy_of_an_array_that_fortran_cannot_read()
     with Workspace() as work:
         work.set_formula(program, 1, unaligned(column))
         others = [np.full(50_000, -1.0) for _ in range(4)]  # which would take a freed copy's place
-        np.testing.assert_array_equal(work.tabulate(others[0][:1], False)[0], column[:, 0])
+        np.testing.assert_array_equal(work.tabulate(others[0][:1], 50_000, 0)[0], column[:, 0])
 
 
 @pytest.mark.parametrize("origin", [0.0, 2459000.5, 1.7e9, 1.7e11])

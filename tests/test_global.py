@@ -424,7 +424,7 @@ TABLE, Y, _ = decays(3)
         (lambda: fit(DECAY, {**TABLE, "run": [None] + [1] * 35}, Y), "missing for row 0"),
         (lambda: fit(decay, TABLE["t"], Y, START, per={"z": Y}), "per names 'z'"),
         (lambda: fit(DECAY, TABLE, Y, per={"a": Y}), "per is for functions"),
-        (lambda: fit([decay], [Y], [Y], jac=decay_slopes), "jac is for a single function"),
+        (lambda: fit([decay], [Y], [Y], jac=decay_slopes), "jac must be a list"),
         (lambda: fit(DECAY, TABLE, np.r_[np.nan, Y[1:]]), r"y\[0\] is NaN"),
     ],
 )

@@ -1,71 +1,79 @@
-! Entry points for f2py: errors in x, and counts.
+! Entry points for f2py: the noise of a part, beyond its sigma and its law.
 
-!> For the next formula. residuals has no rows, or is written by every sweep.
-subroutine set_x_errors(handle, y, sigma, sigma_x, residuals, n, k, n_residuals)
+!> The upper Cholesky factor of the data's correlation matrix.
+subroutine set_correlation(handle, root, n)
    use srrfit_base, only: dp, i8
-   use srrfit_workspace, only: workspace, workspace_at, point_at
+   use srrfit_workspace, only: workspace, workspace_at
    implicit none
-   integer(i8), intent(in) :: handle, n, n_residuals
-   integer, intent(in) :: k
-   real(dp), intent(in), target :: y(n), sigma(n), sigma_x(n, k), residuals(n_residuals)
+   integer(i8), intent(in) :: handle
+   integer, intent(in) :: n
+   real(dp), intent(in), target :: root(n, n)
    type(workspace), pointer :: work
-   real(dp), pointer, contiguous :: flat(:)
 
    work => workspace_at(handle)
-   if (.not. allocated(work%errors)) allocate (work%errors)
-   call point_at(n, y, work%errors%y)
-   call point_at(n, sigma, work%errors%sigma)
-   call point_at(n*k, sigma_x, flat)
-   work%errors%sigma_x(1:n, 1:k) => flat
-   call point_at(n_residuals, residuals, flat)
-   if (n_residuals == n*(k + 1)) work%errors%residuals(1:n, 1:k + 1) => flat
+   allocate (work%stores(work%last)%correlation)
+   call work%stores(work%last)%correlation%view(root)
+   work%parts(work%last)%noise%correlation => work%stores(work%last)%correlation
+end subroutine set_correlation
+
+!> Those of the first k columns of x. Every sweep writes the misses in each x and in y to shifts.
+subroutine set_x_errors(handle, sigma_x, shifts, n, k)
+   use srrfit_base, only: dp, i8
+   use srrfit_workspace, only: workspace, workspace_at, point_at_matrix
+   implicit none
+   integer(i8), intent(in) :: handle, n
+   integer, intent(in) :: k
+   real(dp), intent(in), target :: sigma_x(n, k), shifts(n, k + 1)
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   call point_at_matrix(n, k, sigma_x, work%parts(work%last)%noise%sigma_x)
+   call point_at_matrix(n, k + 1, shifts, work%parts(work%last)%shifts)
 end subroutine set_x_errors
 
-subroutine begin_shifts(handle, x, y, sigma, sigma_x, n, k)
+!> A formula that writes the part's sigma. Its first n_fitted columns get the fitted values.
+subroutine set_sigma_rule(handle, code, constants, columns, n_fitted, n_code, n_constants, n, k)
    use srrfit_base, only: dp, i8
-   use srrfit_workspace, only: workspace, workspace_at
+   use srrfit_workspace, only: part_store, workspace, workspace_at
    implicit none
-   integer(i8), intent(in) :: handle
-   integer, intent(in) :: n, k
-   real(dp), intent(in) :: x(n, k), y(n), sigma(n), sigma_x(n, k)
+   integer(i8), intent(in) :: handle, n
+   integer, intent(in) :: n_fitted, n_code, n_constants, k, code(n_code)
+   real(dp), intent(in) :: constants(n_constants), columns(n, k)
+   type(part_store), pointer :: store
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   call work%shifts%begin(x, sigma_x, y, sigma)
-end subroutine begin_shifts
+   store => work%stores(work%last)
+   allocate (store%rule)
+   call store%rule%compile(reshape(code, [4, n_code/4]), constants, columns, n_fitted)
+   work%parts(work%last)%noise%rule => store%rule
+end subroutine set_sigma_rule
 
-!> Take the model's values, and give the next x. Once finished, found has the stand-in, the scales
-!> of its derivatives, and the residuals.
-subroutine tell_shifts(handle, values, k, probe, found, finished, n)
+!> The x at which the model that Python evaluates is wanted, if that is not the data's own.
+subroutine shifted_x(handle, n, k, is_shifted, x)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
-   integer(i8), intent(in) :: handle
-   integer, intent(in) :: n, k
-   real(dp), intent(in) :: values(n)
-   real(dp), intent(out) :: probe(n, k), found(n, 3)
-   logical, intent(out) :: finished
+   integer(i8), intent(in) :: handle, n
+   integer, intent(in) :: k
+   logical, intent(out) :: is_shifted
+   real(dp), intent(out) :: x(n, k)
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   call work%shifts%tell_values(values)
-   probe = work%shifts%probe
-   finished = work%shifts%finished
-   if (.not. finished) return
-   found(:, 1) = work%shifts%stand_in
-   found(:, 2) = work%shifts%scales
-   found(:, 3) = work%shifts%residuals
-end subroutine tell_shifts
+   associate (state => work%evaluator%callbacks(work%evaluator%number))
+      is_shifted = state%is_shifting
+      if (is_shifted) x = state%shifts%probe
+   end associate
+end subroutine shifted_x
 
-!> Each count's share of the deviance, and the sigma that a search gives it.
-subroutine count_errors(y, means, deviances, rough_sigma, n)
+!> Each count's share of the deviance.
+subroutine count_deviances(y, means, deviances, n)
    use srrfit_base, only: dp, i8
-   use srrfit_counts, only: deviance_of, variance_of, rough_counts, exact_counts
+   use srrfit_counts, only: deviance_of, exact_counts
    implicit none
    integer(i8), intent(in) :: n
    real(dp), intent(in) :: y(n), means(n)
-   real(dp), intent(out) :: deviances(n), rough_sigma(n)
-
+   real(dp), intent(out) :: deviances(n)
    deviances = deviance_of(exact_counts, y, means)
-   rough_sigma = sqrt(variance_of(rough_counts, y, means))
-end subroutine count_errors
+end subroutine count_deviances

@@ -3,10 +3,11 @@
 !> The names of one kind of code, in the order of their numbers, with spaces between.
 subroutine code_names(kind, names)
    use srrfit_batch, only: verdict_names
+   use srrfit_counts, only: noise_names
    use srrfit_cpu, only: kernel_names
    use srrfit_drivers, only: request_names
    use srrfit_operations, only: operation_names
-   use srrfit_profile, only: end_names
+   use srrfit_profile_end, only: end_names
    use srrfit_robust, only: robust_names
    use srrfit_rounding, only: rounding_names
    use srrfit_settings, only: method_names, supply_names
@@ -18,6 +19,7 @@ subroutine code_names(kind, names)
 
    select case (kind)
    case ("kernel"); write (names, "(*(a, 1x))") kernel_names
+   case ("law"); write (names, "(*(a, 1x))") noise_names
    case ("request"); write (names, "(*(a, 1x))") request_names
    case ("operation"); write (names, "(*(a, 1x))") operation_names
    case ("robust"); write (names, "(*(a, 1x))") robust_names
@@ -209,25 +211,6 @@ end subroutine count_runs
 
 !> Where to look next for an end of a profile, after the levels found so far; or the end, if kind is
 !> not negative. Going through them again saves keeping a state.
-subroutine next_in_profile(value, width, bound, levels, trial, kind, n)
-   use srrfit_base, only: dp
-   use srrfit_profile, only: profile_end
-   implicit none
-   integer, intent(in) :: n
-   real(dp), intent(in) :: value, width, bound, levels(n)
-   real(dp), intent(out) :: trial
-   integer, intent(out) :: kind
-   type(profile_end) :: search
-   integer :: k
-
-   call search%begin(value, width, bound)
-   do k = 1, n
-      call search%tell(levels(k))
-   end do
-   trial = search%trial
-   kind = search%kind
-end subroutine next_in_profile
-
 subroutine get_correlation(root, undetermined, correlation, m, solved)
    !f2py threadsafe
    use srrfit_base, only: dp

@@ -10,6 +10,7 @@ subroutine begin_slopes(handle, point, axes, lower, upper, values, m, k, n)
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
+   allocate (work%slopes)
    call work%slopes%begin(point, axes, lower, upper, values)
 end subroutine begin_slopes
 

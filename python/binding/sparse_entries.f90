@@ -1,4 +1,4 @@
-! Entry points for f2py: sparse matrices, parameters by group, and several sets of data.
+! Entry points for f2py: sparse matrices, and parameters by group.
 ! Columns and parameters count from 0 on Python's side.
 
 subroutine put_sparse(handle, place, ends, columns, values, n_columns, n_ends, n, n_values)
@@ -13,7 +13,7 @@ subroutine put_sparse(handle, place, ends, columns, values, n_columns, n_ends, n
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   associate (matrix => work%shelf(place))
+   associate (matrix => work%in_transit(place))
       matrix%n_rows = n_ends - 1
       matrix%n_columns = n_columns
       if (allocated(matrix%ends)) deallocate (matrix%ends)
@@ -34,9 +34,9 @@ subroutine sparse_shape(handle, place, n_rows, n_entries, n_columns)
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   n_rows = work%shelf(place)%n_rows
-   n_entries = work%shelf(place)%n_entries()
-   n_columns = work%shelf(place)%n_columns
+   n_rows = work%in_transit(place)%n_rows
+   n_entries = work%in_transit(place)%n_entries()
+   n_columns = work%in_transit(place)%n_columns
 end subroutine sparse_shape
 
 subroutine get_sparse(handle, place, n_rows, n, ends, columns, values)
@@ -52,99 +52,58 @@ subroutine get_sparse(handle, place, n_rows, n, ends, columns, values)
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   ends = work%shelf(place)%ends(:n_rows)
-   columns = work%shelf(place)%columns(:n) - 1
-   values = work%shelf(place)%values(:n)
+   ends = work%in_transit(place)%ends(:n_rows)
+   columns = work%in_transit(place)%columns(:n) - 1
+   values = work%in_transit(place)%values(:n)
 end subroutine get_sparse
 
-!> The first matrix on the shelf is the design.
+!> The first matrix in transit is the part's design.
 subroutine use_design(handle)
    use srrfit_base, only: i8
-   use srrfit_workspace, only: workspace, workspace_at
+   use srrfit_workspace, only: part_store, workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
+   type(part_store), pointer :: store
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   call work%design%view(work%shelf(0))
-   work%data%source => work%design
+   store => work%stores(work%last)
+   associate (given => work%in_transit(0))
+      allocate (store%design, store%design_rows)
+      store%design_rows%n_rows = given%n_rows
+      store%design_rows%n_columns = given%n_columns
+      call move_alloc(given%ends, store%design_rows%ends)
+      call move_alloc(given%columns, store%design_rows%columns)
+      call move_alloc(given%values, store%design_rows%values)
+      call store%design%view(store%design_rows)
+      work%parts(work%last)%source => store%design
+   end associate
    work%sparse = .true.
 end subroutine use_design
 
-!> The rows will be sparse, though the workspace does not see them.
-subroutine expect_sparse(handle)
-   use srrfit_base, only: i8
-   use srrfit_workspace, only: workspace, workspace_at
-   implicit none
-   integer(i8), intent(in) :: handle
-   type(workspace), pointer :: work
-
-   work => workspace_at(handle)
-   work%sparse = .true.
-end subroutine expect_sparse
-
-!> A slot without an index has -1.
+!> For the part's model, which is set next. A slot without an index has -1.
 subroutine set_members(handle, base, indices, codes, k, n, n_indices)
    use srrfit_base, only: i8
-   use srrfit_workspace, only: workspace, workspace_at
+   use srrfit_workspace, only: part_store, workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
    integer(i8), intent(in) :: n
    integer, intent(in) :: k, n_indices, base(k), indices(k)
    integer, intent(in), target :: codes(n, n_indices)
+   type(part_store), pointer :: store
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   if (.not. allocated(work%members)) allocate (work%members)
-   work%members%base = base + 1
-   work%members%index = indices + 1
-   work%members%codes => codes
+   store => work%stores(work%last)
+   allocate (store%members)
+   store%members%base = base + 1
+   store%members%index = indices + 1
+   store%members%codes => codes
+   work%parts(work%last)%members => store%members
    work%sparse = .true.
 end subroutine set_members
 
-!> A formula in the members that were set last, for the n rows of the data after first.
-subroutine add_set(handle, place, n_sets, first, code, constants, columns, linear, n_code, &
-   n_constants, n, k)
-   use srrfit_base, only: dp, i8
-   use srrfit_workspace, only: workspace, workspace_at
-   implicit none
-   integer(i8), intent(in) :: handle
-   integer(i8), intent(in) :: first, n
-   integer, intent(in) :: place, n_sets, n_code, n_constants, k, code(n_code)
-   real(dp), intent(in) :: constants(n_constants)
-   real(dp), intent(in), target :: columns(n, k)
-   logical, intent(out) :: linear
-   type(workspace), pointer :: work
-
-   work => workspace_at(handle)
-   if (place == 0) allocate (work%sets(n_sets), work%parts(n_sets))
-   linear = .not. allocated(work%errors)
-   call move_alloc(work%errors, work%sets(place + 1)%errors)
-   associate (m => size(work%members%base))
-      call work%sets(place + 1)%compile(reshape(code, [4, n_code/4]), constants, m, columns, &
-         work%members)
-      linear = linear .and. work%sets(place + 1)%formula%is_linear_in(spread(.true., 1, m))
-   end associate
-   deallocate (work%members)
-   if (.not. associated(work%data%y)) return
-   work%parts(place + 1) = work%data%of_rows(first + 1, first + n, work%sets(place + 1))
-end subroutine add_set
-
-!> As many of the candidates as the formula is linear in together.
-subroutine linear_subset(handle, candidates, chosen, m)
-   use srrfit_base, only: i8
-   use srrfit_workspace, only: workspace, workspace_at
-   implicit none
-   integer(i8), intent(in) :: handle
-   integer, intent(in) :: m, candidates(m)
-   integer, intent(out) :: chosen(m)
-   type(workspace), pointer :: work
-
-   work => workspace_at(handle)
-   chosen = merge(1, 0, work%formula%formula%linear_subset(candidates /= 0))
-end subroutine linear_subset
-
-!> Of the root, the null space and the gradients on the shelf. The components go before them.
+!> Of the root, the null space and the gradients in transit. The components go before them.
 subroutine propagate_sparse(handle, scale, n, stderr)
    !f2py threadsafe
    use srrfit_base, only: dp, i8
@@ -158,10 +117,11 @@ subroutine propagate_sparse(handle, scale, n, stderr)
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   call propagate_rows(work%shelf(1), work%shelf(2), scale, work%shelf(3), work%shelf(0), stderr)
+   call propagate_rows(work%in_transit(1), work%in_transit(2), scale, work%in_transit(3), &
+      work%in_transit(0), stderr)
 end subroutine propagate_sparse
 
-!> Of the root on the shelf.
+!> Of the root in transit.
 subroutine correlate_sparse(handle, undetermined, correlation, m)
    !f2py threadsafe
    use srrfit_base, only: dp, i8
@@ -174,5 +134,5 @@ subroutine correlate_sparse(handle, undetermined, correlation, m)
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
-   call correlate_rows(work%shelf(1), undetermined /= 0, correlation)
+   call correlate_rows(work%in_transit(1), undetermined /= 0, correlation)
 end subroutine correlate_sparse

@@ -3,41 +3,51 @@ module srrfit_workspace
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc, c_null_ptr
    use srrfit_base, only: dp, i8
    use srrfit_constraints, only: constraints
+   use srrfit_correlation, only: full_correlation
    use srrfit_drivers, only: evaluator
    use srrfit_factor, only: triangular_factor
-   use srrfit_formula_source, only: formula_source, x_errors
+   use srrfit_formula_source, only: formula_source
    use srrfit_matrix, only: matrix_source
    use srrfit_minimiser, only: minimiser
    use srrfit_part, only: part
+   use srrfit_profile, only: profile_task
    use srrfit_rounding, only: rounding_task
-   use srrfit_search, only: search_task
-   use srrfit_shifts, only: shifter
+   use srrfit_sigma_rule, only: sigma_rule
    use srrfit_slopes, only: slope_finder
+   use srrfit_solution, only: solution
    use srrfit_source, only: member_map
    use srrfit_sparse, only: sparse_rows
    use srrfit_sparse_source, only: sparse_source
+   use srrfit_whole_fit, only: whole_task
    implicit none
    private
-   public :: workspace, workspace_at, handle_of, point_at, set_limits, parts_of
+   public :: workspace, part_store, workspace_at, handle_of, point_at, point_at_matrix, set_limits
+
+   !> What a part points to, beside Python's arrays.
+   type :: part_store
+      type(matrix_source), allocatable :: matrix
+      type(sparse_rows), allocatable :: design_rows
+      type(sparse_source), allocatable :: design
+      type(formula_source), allocatable :: formula
+      type(member_map), allocatable :: members
+      type(full_correlation), allocatable :: correlation
+      type(sigma_rule), allocatable :: rule
+   end type part_store
 
    type :: workspace
-      type(part) :: data  !< whose source is one of the next three
-      type(sparse_source) :: design
-      type(matrix_source) :: matrix
-      type(formula_source) :: formula
-      logical :: has_formula = .false.
-      type(formula_source), allocatable :: sets(:)  !< or else these, each for a part of the data
       type(part), allocatable :: parts(:)
-      type(member_map), allocatable :: members  !< of the next formula, or of the caller's model
-      type(x_errors), allocatable :: errors  !< of the next formula
-      type(shifter) :: shifts  !< for a model that Python evaluates
-      type(slope_finder) :: slopes
+      type(part_store), allocatable :: stores(:)
+      integer :: last = 1  !< the part that is being described
+      type(matrix_source) :: jacobian  !< of a model that Python evaluates
+      type(slope_finder), allocatable :: slopes
       logical :: sparse = .false.
-      type(sparse_rows) :: shelf(0:3)  !< matrices on their way in or out; the first is the design
+      type(sparse_rows) :: in_transit(0:3)  !< matrices on their way in or out
       type(triangular_factor) :: factor
-      class(minimiser), pointer :: task => null()  !< one of the next two
-      type(search_task), allocatable :: fitting
+      type(solution), allocatable :: fit  !< which a rounding or a profile starts from
+      class(minimiser), pointer :: task => null()  !< one of the next three
+      type(whole_task), allocatable :: fitting
       class(rounding_task), allocatable :: rounding
+      type(profile_task), allocatable :: profile
       type(evaluator) :: evaluator
    end type workspace
 
@@ -56,15 +66,6 @@ contains
       handle_of = transfer(c_loc(work), handle_of)
    end function handle_of
 
-   !> What a task or a sweep works on.
-   function parts_of(work) result(parts)
-      type(workspace), intent(in) :: work
-      type(part), allocatable :: parts(:)
-
-      if (allocated(work%parts)) parts = work%parts
-      if (.not. allocated(work%parts)) parts = [work%data]
-   end function parts_of
-
    !> Python keeps the array alive and in place until it closes the workspace.
    subroutine point_at(n, array, view)
       integer(i8), intent(in) :: n
@@ -72,6 +73,15 @@ contains
       real(dp), pointer, contiguous, intent(out) :: view(:)
       view => array
    end subroutine point_at
+
+   !> The same for a matrix.
+   subroutine point_at_matrix(n, k, matrix, view)
+      integer(i8), intent(in) :: n
+      integer, intent(in) :: k
+      real(dp), intent(in), target :: matrix(n, k)
+      real(dp), pointer, contiguous, intent(out) :: view(:, :)
+      view => matrix
+   end subroutine point_at_matrix
 
    !> From a table with the columns fixed, lower, upper, prior mean and prior width.
    subroutine set_limits(limits, table)

@@ -7,13 +7,28 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
+
+
+class Remark(NamedTuple):
+    """What there is to say about a fit. Programs go by the code, and never by the text."""
+
+    code: str
+    text: str
 
 
 class FitWarning(UserWarning):
-    """A fit succeeded, but part of its result needs attention."""
+    """A fit succeeded, but part of its result needs attention.
+
+    Attributes
+    ----------
+    code : str
+        A short name for the cause, such as ``"undetermined"``. It stays the same in later
+        releases, whereas the text may change. The manual lists the codes.
+    """
 
     __module__ = "srrfit"
+    code = ""
 
 
 class ConvergenceError(RuntimeError):
@@ -36,18 +51,31 @@ def scipy_warning() -> type[FitWarning]:
         theirs = importlib.import_module("scipy.optimize").OptimizeWarning
     except ImportError:
         return FitWarning
-    members = {"__module__": "srrfit", "__reduce__": lambda self: (FitWarning, self.args)}
+    members = {
+        "__module__": "srrfit",
+        "__reduce__": lambda self: (FitWarning, self.args, vars(self)),
+    }
     return type("FitWarning", (FitWarning, theirs), members)
 
 
-def warn(message: str, category: type[FitWarning] = FitWarning) -> None:
+def warn(code: str, message: str, category: type[FitWarning] = FitWarning) -> None:
     """Warn at the first line outside this package."""
     package = os.path.dirname(__file__) + os.sep
     frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warning = category(message)
+    warning.code = code
+    warnings.warn(warning, stacklevel=level)
+
+
+def one_of_each(remarks: Iterable[Remark]) -> tuple[Remark, ...]:
+    """The first remark with each code."""
+    found: dict[str, Remark] = {}
+    for remark in remarks:
+        found.setdefault(remark.code, remark)
+    return tuple(found.values())
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:

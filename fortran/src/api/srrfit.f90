@@ -3,10 +3,9 @@
 module srrfit
    use srrfit_accumulator, only: accumulator
    use srrfit_batches, only: fit_many, batch_result
-   use srrfit_curves, only: curve_model
    use srrfit_designs, only: sparse_design
    use srrfit_fitting, only: fit_linear, fit_nonlinear, round_fit
-   use srrfit_models, only: block_model, row_model, sparse_model
+   use srrfit_models, only: block_model, curve_model, row_model, sparse_model
    use srrfit_options, only: fit_options, fit_status, fit_ok, fit_bad_input, fit_not_converged, &
                              fit_undetermined, fit_out_of_memory
    use srrfit_results, only: fit_result

@@ -2,8 +2,8 @@
 module srrfit_fitting
    use srrfit_base, only: dp, i8, is_finite, integer_text
    use srrfit_constraints, only: constraints
-   use srrfit_counts, only: no_counts
-   use srrfit_curves, only: lend_data, take_back_data, is_shifted, x_blur_of
+   use srrfit_counts, only: no_counts, poisson_law
+   use srrfit_curves, only: curve_data, is_shifted
    use srrfit_designs, only: sparse_design, rows_of
    use srrfit_drivers, only: evaluator
    use srrfit_fit, only: fit_task
@@ -19,12 +19,13 @@ module srrfit_fitting
                              status_of
    use srrfit_robust, only: robust_none
    use srrfit_rounding, only: rounding_task, rounding_names, round_shortest, round_srr
-   use srrfit_search, only: search_task, no_search
+   use srrfit_search, only: no_search
    use srrfit_settings, only: from_factor, from_values, from_derivatives, from_rows
    use srrfit_shortest, only: shortest_task
    use srrfit_sparse, only: sparse_rows
    use srrfit_sparse_source, only: sparse_source
    use srrfit_status, only: remark, bad_start, no_memory_text
+   use srrfit_whole_fit, only: whole_task
    implicit none
    private
    public :: fit_linear, fit_nonlinear, round_fit, describe, run_linear, fit_model
@@ -35,6 +36,7 @@ module srrfit_fitting
       real(dp), allocatable :: residuals(:)
       type(matrix_source) :: rows
       type(sparse_source) :: listed
+      type(curve_data) :: curve
    end type holdings
 
    interface fit_linear
@@ -64,6 +66,7 @@ contains
                            "sigma needs one element, or one for each datum", status)
          end if
          if (task%counts /= no_counts) then
+            data%noise%law = poisson_law
             call refuse_if(present(sigma), "Poisson noise sets the errors; leave out sigma", status)
             call refuse_if(any(y < 0), "counts cannot be negative", status)
          end if
@@ -202,7 +205,7 @@ contains
       real(dp), intent(in), contiguous, target, optional :: sigma(:)
       type(fit_options), intent(in), optional :: options
       type(holdings), target :: held
-      type(search_task), target :: task
+      type(whole_task), target :: task
       integer(i8) :: row
       type(callers_flags) :: flags
 
@@ -214,7 +217,7 @@ contains
       if (.not. fit%status%ok()) return
       call choose_supply(model, task, start)
       if (.not. task%sparse) call check_count(size(start), fit%status)
-      if (fit%status%ok()) call lend_data(model, task, fit%status)
+      if (fit%status%ok()) call held%curve%take(model, task, fit%status)
       if (.not. fit%status%ok()) return
       if (present(options)) then
          task%effort = max(no_search, options%search)
@@ -223,7 +226,6 @@ contains
             task%high = options%range_high
          end if
       end if
-      task%x_blur = x_blur_of(model)
       task%checks_derivatives = checks_derivatives
       call task%start(start)
       call drive(task, model)
@@ -237,7 +239,7 @@ contains
          end do
       end if
       if (allocated(fit%values)) call move_alloc(held%residuals, fit%residuals)
-      call take_back_data(model, fit%values, fit%residuals, fit%x_residuals)
+      call held%curve%give_residuals(fit%residuals, fit%x_residuals)
    end subroutine fit_model
 
    !> Whether the model has derivatives. It is asked only if the task will not refuse the point.
@@ -324,7 +326,7 @@ contains
                "the design has the wrong shape", status)
          end if
       end if
-      if (status%ok() .and. present(model)) call lend_data(model, task, status)
+      if (status%ok() .and. present(model)) call held%curve%take(model, task, status)
       rounded%status = status
       if (.not. status%ok()) return
 
@@ -340,8 +342,7 @@ contains
          call move_alloc(held%residuals, rounded%residuals)
          call publish_rounded(task, rounded)
       end if
-      if (present(model)) call take_back_data(model, rounded%values, rounded%residuals, &
-         rounded%x_residuals)
+      call held%curve%give_residuals(rounded%residuals, rounded%x_residuals)
    end subroutine round_fit
 
    subroutine new_rounding(task, status, method, order, digit, drop_insignificant, tolerance)

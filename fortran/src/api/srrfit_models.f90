@@ -2,8 +2,7 @@
 module srrfit_models
    use srrfit_base, only: dp, i8, nan
    use srrfit_designs, only: check_entries
-   use srrfit_drivers, only: evaluator, give_rows, give_source, needs_nothing, &
-                             needs_derivatives, needs_time
+   use srrfit_drivers, only: evaluator, needs_nothing, needs_derivatives, needs_time
    use srrfit_kernels, only: block_rows
    use srrfit_matrix, only: matrix_source
    use srrfit_minimiser, only: minimiser
@@ -13,7 +12,7 @@ module srrfit_models
    use srrfit_status, only: remark_on, refused
    implicit none
    private
-   public :: block_model, row_model, sparse_model, answer_from_model, has_derivatives
+   public :: block_model, row_model, sparse_model, curve_model, answer_from_model, has_derivatives
 
    !> A model of many data at a time. Without with_derivatives, they are taken by differences.
    type, abstract :: block_model
@@ -38,7 +37,25 @@ module srrfit_models
       procedure :: values => sparse_values
    end type sparse_model
 
+   !> A curve whose x may have errors. Both arrays have a row for each datum, and a column for each
+   !> variable. Without sigma_x, or where it is zero, x is exact.
+   type, abstract, extends(block_model) :: curve_model
+      real(dp), allocatable :: x(:, :), sigma_x(:, :)
+   contains
+      procedure(curve_values), deferred :: curve
+      procedure :: values => values_at_x
+   end type curve_model
+
    abstract interface
+      !> y(k) is the model at x(k, :).
+      subroutine curve_values(self, x, p, y)
+         import :: curve_model, dp
+         implicit none
+         class(curve_model), intent(inout) :: self
+         real(dp), intent(in) :: x(:, :), p(:)
+         real(dp), intent(out) :: y(:)
+      end subroutine curve_values
+
       !> y is the model for datum i. For k up to n, dydp(k) is its derivative by p(columns(k)), and
       !> the others are zero. Both arrays have room for every parameter.
       subroutine sparse_row(self, i, p, y, n, columns, dydp)
@@ -124,6 +141,15 @@ contains
       end do
    end subroutine sparse_values
 
+   !> The curve at the data's own x.
+   recursive subroutine values_at_x(self, first, p, y)
+      class(curve_model), intent(inout) :: self
+      integer, intent(in) :: first
+      real(dp), intent(in) :: p(:)
+      real(dp), intent(out) :: y(:)
+      call self%curve((self%x(first:first + size(y) - 1, :)), p, y)
+   end subroutine values_at_x
+
    !> Whether the model has overridden the default, found by asking for the first datum.
    recursive logical function has_derivatives(model, p)
       class(block_model), intent(inout) :: model
@@ -156,8 +182,15 @@ contains
       if (request == needs_nothing .or. request == needs_time) return
       select type (model)
       class is (sparse_model)
-         call list_rows(task, model, point)
+         call list_rows(task, model, requests, point)
          return
+      class is (curve_model)
+         if (requests%callbacks(1)%is_shifting) then
+            allocate (y(n))
+            call model%curve(requests%callbacks(1)%shifts%probe, point, y)
+            call requests%give_values(task, y)
+            return
+         end if
       end select
       height = min(n, block_rows(size(point)))
       allocate (y(merge(n, height, task%settings%by_differences())))
@@ -172,14 +205,15 @@ contains
          else
             call model%values(first, point, y(:last - first + 1))
          end if
-         call give_rows(task, int(first, i8), y(:last - first + 1), derivatives)
+         call requests%give_rows(task, int(first, i8), y(:last - first + 1), derivatives)
          if (task%done) return
       end do
    end subroutine answer_from_model
 
-   recursive subroutine list_rows(task, model, p)
+   recursive subroutine list_rows(task, model, requests, p)
       class(minimiser), intent(inout) :: task
       class(sparse_model), intent(inout) :: model
+      type(evaluator), intent(inout) :: requests
       real(dp), intent(in) :: p(:)
       integer, parameter :: height = 4096
       real(dp), target :: y(height)
@@ -201,7 +235,7 @@ contains
          end if
          call rows%add_row(columns(:n), dydp(:n))
          if (rows%n_rows < height .and. i < size(task%parts(1)%y)) cycle
-         call give_source(task, int(i - rows%n_rows + 1, i8), int(i, i8), source)
+         call requests%give_source(task, int(i - rows%n_rows + 1, i8), int(i, i8), source)
          rows%n_rows = 0
       end do
    end subroutine list_rows

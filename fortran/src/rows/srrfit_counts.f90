@@ -9,8 +9,10 @@ module srrfit_counts
    private
    public :: weigh_counts, deviance_of, variance_of, follows_chi2
 
-   character(len=*), parameter, public :: noise_names(0:1) = [character(len=7) :: "normal", &
-      "poisson"]
+   !> The law that the data follow about their model.
+   character(len=*), parameter, public :: noise_names(0:1) = &
+      [character(len=7) :: "normal", "poisson"]
+   integer, parameter, public :: normal_law = 0, poisson_law = 1
    !> The rough level is least squares with the variance of the data. The lifted one holds the model
    !> a little above zero where there is no count.
    integer, parameter, public :: no_counts = 0, rough_counts = 1, exact_counts = 4, &

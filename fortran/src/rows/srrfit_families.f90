@@ -11,7 +11,7 @@ module srrfit_families
    !> The differencer's parameters stand at 1, and a change of 1 moves each member by its scale.
    type :: family_steps
       type(member_map) :: moved  !< the slots that are differenced
-      integer, allocatable, private :: slot(:)  !< of each parameter
+      integer, allocatable, private :: slot(:)  !< of each parameter, or 0 if the model lacks it
       real(dp), allocatable, private :: scales(:), reach(:)
    contains
       procedure :: begin, probe_from, finish
@@ -39,6 +39,7 @@ contains
       end if
       largest = 0
       do j = 1, size(point)
+         if (self%slot(j) == 0) cycle
          largest(self%slot(j)) = max(largest(self%slot(j)), abs(point(j)))
       end do
       where (largest == 0) largest = 1
@@ -48,6 +49,7 @@ contains
       wanted = .false.
       do k = 1, size(columns)
          j = columns(k)
+         if (self%slot(j) == 0) cycle
          above = upper(j) - point(j)
          below = point(j) - lower(j)
          step = min(max(abs(point(j)), min(of_reach*self%reach(j), largest(self%slot(j)))), &
@@ -70,7 +72,7 @@ contains
       integer, intent(in) :: m, n
       integer :: member(n), k, i
 
-      allocate (self%slot(m), source=1)
+      allocate (self%slot(m), source=0)
       allocate (self%scales(m), self%reach(m), source=huge(1.0_dp))
       do k = 1, size(members%base)
          call members%in_rows(k, 1_i8, member)
@@ -86,7 +88,7 @@ contains
       real(dp), intent(in) :: point(:), lower(:), upper(:)
       type(differencer), intent(in) :: differences
       real(dp) :: probe(size(point))
-      probe = max(lower, min(upper, point + self%scales*(differences%probe(self%slot) - 1)))
+      probe = max(lower, min(upper, point + self%scales*(differences%probe(max(1, self%slot)) - 1)))
    end function probe_from
 
    !> Turn the Jacobian into one by the members, and learn how far each moves the model.

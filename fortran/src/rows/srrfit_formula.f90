@@ -9,14 +9,15 @@ module srrfit_formula
    public :: formula
 
    type :: formula
-      integer :: n_nodes = 0
+      integer :: n_nodes = 0, n_parameters = 0
       integer, allocatable :: nodes(:, :)  !< operation and three operands, which come earlier
       real(dp), allocatable :: constants(:)  !< the value of each node that is a constant
       integer :: root = 0
       integer, allocatable :: derivatives(:)  !< the node for each parameter
       integer, allocatable, private :: table(:)  ! open hash table of the nodes
    contains
-      procedure :: compile, is_linear_in, linear_subset, backgrounds, uses_any, iterates
+      procedure :: compile, is_linear_in, linear_subset, backgrounds, uses_any, iterates, is_same, &
+         parameters_used
    end type formula
 
    integer, parameter :: zero = 1, one = 2  ! the first two nodes
@@ -48,6 +49,7 @@ contains
          end if
       end do
       self%root = node(ubound(node, 1))
+      self%n_parameters = n_parameters
       n = 0
       if (present(n_moving)) n = n_moving
       call differentiate(self, n_parameters, n)
@@ -115,6 +117,27 @@ contains
          uses_any = any(chosen(pack(nodes(2, :), nodes(1, :) == op_parameter)))
       end associate
    end function uses_any
+
+   !> Whether each parameter appears in the formula.
+   pure function parameters_used(self) result(used)
+      class(formula), intent(in) :: self
+      logical :: used(self%n_parameters)
+      integer :: k
+
+      used = .false.
+      do k = 1, self%root
+         if (self%nodes(1, k) == op_parameter) used(self%nodes(2, k)) = .true.
+      end do
+   end function parameters_used
+
+   !> Whether two formulas do the same to their parameters and columns.
+   pure logical function is_same(self, other)
+      class(formula), intent(in) :: self
+      type(formula), intent(in) :: other
+
+      is_same = self%root == other%root .and. self%n_parameters == other%n_parameters
+      if (is_same) is_same = all(self%nodes(:, :self%root) == other%nodes(:, :self%root))
+   end function is_same
 
    !> Whether a comparison depends on an earlier one, as in a bisection. The derivative of such a
    !> search is that of the point it converges to, which its single steps do not show.

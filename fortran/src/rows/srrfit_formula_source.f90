@@ -1,14 +1,13 @@
 !> A formula as a source of rows, evaluated a strip at a time in vector registers.
 module srrfit_formula_source
    use srrfit_base, only: dp, i8, indices_of, round_up
-   use srrfit_formula, only: formula
    use srrfit_kernels, only: kernel_set, best_kernels
    use srrfit_operations, only: op_constant, op_parameter, op_column, operand_count
-   use srrfit_shifts, only: shifter, blur_of
+   use srrfit_shifts, only: shifter
    use srrfit_source, only: row_source, member_map
    implicit none
    private
-   public :: formula_source, x_errors, schedule
+   public :: formula_source, schedule
 
    integer, parameter :: longest_strip = 128  ! so that a model's registers stay in the first cache
 
@@ -22,56 +21,69 @@ module srrfit_formula_source
       integer, allocatable :: outputs(:)  !< registers of the value and of each derivative
    end type schedule
 
-   !> Errors in the first columns of the data. The arrays are the caller's, with a row a datum.
-   type :: x_errors
-      real(dp), pointer, contiguous :: y(:) => null(), sigma(:) => null(), sigma_x(:, :) => null()
-      real(dp), pointer, contiguous :: residuals(:, :) => null()  !< of each x and of y, if wanted
-   end type x_errors
-
    type, extends(row_source) :: formula_source
-      type(formula) :: formula
-      real(dp), pointer, contiguous :: data(:, :) => null()
+      integer :: n_moving = 0  !< the first columns, which may have errors
       integer :: strip = 8
       logical, allocatable :: uniform(:)  !< a node that is the same in every row
       integer, allocatable :: uniform_code(:, :)
       real(dp), allocatable :: uniform_values(:, :)
       type(schedule) :: values_only, with_derivatives, with_slopes
-      type(x_errors), allocatable :: errors  !< if set before compile, the rows are a stand-in's
    contains
-      procedure :: compile, move_to, plan, fill, tabulate
+      procedure :: compile, read_from, move_to, plan, fill, tabulate
    end type formula_source
 
 contains
 
-   !> data has a column for each of the formula's, and must outlive the source. With members, the
-   !> formula's parameters are slots.
-   subroutine compile(self, code, constants, n_parameters, data, members)
+   !> data has a column for each of the formula's, as read_from takes them. The first n_moving of
+   !> them can be shifted.
+   subroutine compile(self, code, constants, n_parameters, data, members, n_moving)
       class(formula_source), intent(inout) :: self
       integer, intent(in) :: code(:, :), n_parameters
       real(dp), intent(in) :: constants(:)
       real(dp), intent(in), contiguous, target, optional :: data(:, :)
       type(member_map), intent(in), optional :: members
+      integer, intent(in), optional :: n_moving
+
+      if (present(n_moving)) self%n_moving = n_moving
+      call self%formula%compile(code, constants, n_parameters, self%n_moving)
+      self%runs_in_lanes = .true.
+      if (present(data)) then
+         call self%read_from(data, members)
+      else
+         call arrange(self)
+      end if
+   end subroutine compile
+
+   !> Read these columns, which must outlive the source.
+   subroutine read_from(self, data, members)
+      class(formula_source), intent(inout) :: self
+      real(dp), intent(in), contiguous, target :: data(:, :)
+      type(member_map), intent(in), optional :: members
+
+      self%data => data
+      self%strip = round_up(int(min(max(1_i8, size(data, 1, kind=i8)), int(longest_strip, i8))), 8)
+      self%sparse = present(members)
+      if (allocated(self%members)) deallocate (self%members)
+      if (present(members)) self%members = members
+      call arrange(self)
+   end subroutine read_from
+
+   !> Find the nodes that are the same in every row, and plan the others.
+   subroutine arrange(self)
+      type(formula_source), intent(inout) :: self
       integer, allocatable :: computed(:)
       integer :: k, n
 
-      n = 0
-      if (allocated(self%errors)) n = size(self%errors%sigma_x, 2)
-      call self%formula%compile(code, constants, n_parameters, n)
-      self%sparse = present(members)
-      if (present(members)) self%members = members
-      if (present(data)) then
-         self%data => data
-         self%strip = round_up(int(min(max(1_i8, size(data, 1, kind=i8)), &
-                                       int(longest_strip, i8))), 8)
-      end if
+      if (allocated(self%columns)) deallocate (self%columns)
+      if (allocated(self%uniform)) deallocate (self%uniform, self%uniform_values, self%uniform_code)
       n = self%formula%n_nodes
       allocate (self%uniform(n), self%uniform_values(8, n))
       associate (nodes => self%formula%nodes)
          do k = 1, n
             self%uniform(k) = nodes(1, k) /= op_column .and. &
                               all(self%uniform(nodes(2:operand_count(nodes(1, k)) + 1, k)))
-            if (nodes(1, k) == op_parameter .and. present(members)) then
-               self%uniform(k) = members%index(nodes(2, k)) == 0
+            if (nodes(1, k) == op_parameter .and. self%sparse) then
+               self%uniform(k) = self%members%index(nodes(2, k)) == 0
             end if
             if (nodes(1, k) == op_constant) self%uniform_values(:, k) = self%formula%constants(k)
          end do
@@ -83,12 +95,10 @@ contains
       call plan(self, [self%formula%root], self%values_only)
       self%cost = 20*n
       self%scratch_size = self%strip*self%values_only%n_registers
-      if (.not. allocated(self%errors)) return
-      call plan(self, [self%formula%root, self%formula%derivatives(n_parameters + 1:)], &
-         self%with_slopes)
-      self%cost = 6*self%cost  ! the usual number of steps
-      if (present(data)) self%x_blur = blur_of(data, self%errors%sigma_x, self%errors%sigma)
-   end subroutine compile
+      if (self%n_moving == 0) return
+      n = size(self%formula%derivatives) - self%n_moving
+      call plan(self, [self%formula%root, self%formula%derivatives(n + 1:)], self%with_slopes)
+   end subroutine arrange
 
    !> Stand at a point, and work out what is the same in every row.
    subroutine move_to(self, point, columns)
@@ -190,7 +200,7 @@ contains
       logical, intent(in) :: fresh
       real(dp), intent(inout), contiguous, optional :: block(:, :)
 
-      if (allocated(self%errors)) then
+      if (associated(self%errors%sigma_x)) then
          call fill_shifted(self, first, weights, values, scratch, fresh, block)
       else if (present(block)) then
          call run(self, self%with_derivatives, first, weights, values, scratch, fresh, block)
@@ -208,7 +218,7 @@ contains
       logical, intent(in) :: fresh
       real(dp), intent(inout), contiguous, optional :: block(:, :)
       real(dp), allocatable :: slopes(:, :), rows(:, :)
-      real(dp) :: ones(longest_strip), model(longest_strip)
+      real(dp) :: ones(longest_strip), model(longest_strip), sigma(longest_strip)
       type(shifter) :: shifts
       logical :: begun
       integer(i8) :: low, high
@@ -222,8 +232,10 @@ contains
          n = min(self%strip, size(values) - done)
          low = first + done
          high = low + n - 1
+         if (size(self%errors%sigma) == 1) sigma = self%errors%sigma(1)
+         if (size(self%errors%sigma) > 1) sigma(:n) = self%errors%sigma(low:high)
          call shifts%begin(self%data(low:high, :k), self%errors%sigma_x(low:high, :), &
-                           self%errors%y(low:high), self%errors%sigma(low:high))
+                           self%errors%y(low:high), sigma(:n))
          slopes = shifts%probe
          do while (.not. shifts%finished)
             call run(self, self%with_slopes, low, ones, model(:n), scratch, .not. begun, slopes, &

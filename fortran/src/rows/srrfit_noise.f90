@@ -1,22 +1,31 @@
 !> The noise of some data: how a datum and its model become a weighted row.
 module srrfit_noise
    use srrfit_base, only: dp, i8, is_finite, norm
-   use srrfit_counts, only: no_counts
+   use srrfit_correlation, only: correlation
+   use srrfit_counts, only: no_counts, normal_law
    use srrfit_kernels, only: kernel_set, best_kernels
    use srrfit_robust, only: weighting, robust_none, n_moments
+   use srrfit_sigma_rule, only: sigma_rule
    implicit none
    private
    public :: noise
 
-   !> The arrays belong to the caller.
+   !> What it points to belongs to the caller.
    type :: noise
       real(dp), pointer, contiguous :: sigma(:) => null()  !< one value, or one for each datum
+      integer :: law = normal_law  !< for counts, sigma is 1, or infinite
+      class(correlation), pointer :: correlation => null()
+      type(sigma_rule), pointer :: rule => null()  !< which writes sigma, as the fit goes on
+      real(dp), pointer, contiguous :: sigma_x(:, :) => null()  !< of the first columns of x
+
+      ! What a task sets for each sweep
       type(weighting) :: robust
-      integer :: counts = no_counts  !< their level; sigma is then 1, or infinite
+      integer :: counts = no_counts  !< their level, if the data are counts
       !> If there, the residuals that the robust weights come from, in place of the sweep's own.
       real(dp), pointer, contiguous :: anchor(:) => null()
+      integer(i8) :: rows_before = 0  !< of the correlation's, if these are only some of its rows
    contains
-      procedure :: weigh, reweigh, sigma_of, of_rows
+      procedure :: weigh, reweigh, sigma_of, of_rows, take_stage, roughly, standardised
    end type noise
 
 contains
@@ -79,11 +88,47 @@ contains
       class(noise), intent(in) :: self
       integer(i8), intent(in) :: first, last
 
-      some%robust = self%robust
-      some%counts = self%counts
-      some%sigma => self%sigma
+      some = self
+      some%rows_before = self%rows_before + first - 1
+      nullify (some%sigma_x)
       if (size(self%sigma, kind=i8) > 1) some%sigma => self%sigma(first:last)
       if (associated(self%anchor)) some%anchor => self%anchor(first:last)
    end function of_rows
+
+   !> Take the robust weights and the level of counts that a task has reached.
+   elemental subroutine take_stage(self, robust, counts)
+      class(noise), intent(inout) :: self
+      type(weighting), intent(in) :: robust
+      integer, intent(in) :: counts
+
+      self%robust = robust
+      self%counts = merge(no_counts, counts, self%law == normal_law)
+      nullify (self%anchor)
+   end subroutine take_stage
+
+   !> The noise without its correlations and its errors in x, which a search can do without.
+   type(noise) function roughly(self)
+      class(noise), intent(in) :: self
+
+      roughly = self
+      nullify (roughly%correlation, roughly%sigma_x)
+   end function roughly
+
+   !> Residuals over sigma, made independent. Those of data that are left out are 0.
+   pure function standardised(self, residuals) result(z)
+      class(noise), intent(in) :: self
+      real(dp), intent(in) :: residuals(:)
+      real(dp), allocatable :: z(:), columns(:, :)
+
+      if (size(self%sigma) == 1) then
+         z = merge(residuals/self%sigma(1), 0.0_dp, is_finite(self%sigma(1)))
+      else
+         z = merge(residuals/self%sigma, 0.0_dp, is_finite(self%sigma))
+      end if
+      if (.not. associated(self%correlation)) return
+      columns = reshape(z, [size(z), 1])
+      call self%correlation%whiten(columns)
+      z = columns(:, 1)
+   end function standardised
 
 end module srrfit_noise

@@ -2,7 +2,7 @@
 module srrfit_part
    use srrfit_base, only: dp, i8
    use srrfit_noise, only: noise
-   use srrfit_source, only: row_source
+   use srrfit_source, only: row_source, member_map, x_errors
    implicit none
    private
    public :: part, row_count, keeps_residuals, gather_residuals, standardise, take_sample, anchor_at
@@ -13,8 +13,15 @@ module srrfit_part
       type(noise) :: noise
       real(dp), pointer, contiguous :: residuals(:) => null()  !< written by every sweep, if there
       class(row_source), pointer :: source => null()  !< unless the caller evaluates the model
+      !> With errors in x, those residuals are distances, and these get the misses in each x and y.
+      real(dp), pointer, contiguous :: shifts(:, :) => null()
+      real(dp), pointer, contiguous :: x(:, :) => null()  !< if known; those with errors are first
+      type(member_map), pointer :: members => null()  !< if the model's derivatives are by slots
+      !> For a model that the caller evaluates: its number there, and what the caller can give.
+      integer :: number = 1
+      logical :: has_derivatives = .false.
    contains
-      procedure :: of_rows
+      procedure :: of_rows, has_formula, errors_in_x, fitted_values
    end type part
 
 contains
@@ -30,6 +37,36 @@ contains
       if (associated(self%residuals)) some%residuals => self%residuals(first:last)
       some%source => source
    end function of_rows
+
+   !> Whether it is known how the parameters enter the model.
+   pure logical function has_formula(self)
+      class(part), intent(in) :: self
+
+      has_formula = associated(self%source)
+      if (has_formula) has_formula = self%source%has_formula()
+   end function has_formula
+
+   !> As a source takes them.
+   type(x_errors) function errors_in_x(self) result(errors)
+      class(part), intent(in) :: self
+
+      errors%y => self%y
+      errors%sigma => self%noise%sigma
+      errors%sigma_x => self%noise%sigma_x
+      errors%residuals => self%shifts
+   end function errors_in_x
+
+   !> The model in the last sweep; with errors in x, at the nearest point of the curve.
+   pure function fitted_values(self) result(values)
+      class(part), intent(in) :: self
+      real(dp), allocatable :: values(:)
+
+      if (associated(self%noise%sigma_x) .and. associated(self%shifts)) then
+         values = self%y - self%shifts(:, size(self%shifts, 2))
+      else
+         values = self%y - self%residuals
+      end if
+   end function fitted_values
 
    !> The rows in all the parts, used or not.
    pure integer(i8) function row_count(parts)
@@ -57,11 +94,14 @@ contains
    pure subroutine gather_residuals(parts, residuals)
       type(part), intent(in) :: parts(:)
       real(dp), allocatable, intent(out) :: residuals(:)
+      integer(i8) :: done
       integer :: k
 
       allocate (residuals(row_count(parts)))
+      done = 0
       do k = 1, size(parts)
-         residuals(row_count(parts(:k - 1)) + 1:row_count(parts(:k))) = parts(k)%residuals
+         residuals(done + 1:done + size(parts(k)%y, kind=i8)) = parts(k)%residuals
+         done = done + size(parts(k)%y, kind=i8)
       end do
    end subroutine gather_residuals
 
@@ -76,7 +116,7 @@ contains
       end do
    end subroutine anchor_at
 
-   !> Residual over sigma, for the data in use, in the first n elements of z.
+   !> Residual over sigma, made independent, for the data in use, in the first n elements of z.
    pure subroutine standardise(parts, z, n)
       type(part), intent(in) :: parts(:)
       real(dp), allocatable, intent(out) :: z(:)
@@ -87,11 +127,12 @@ contains
       allocate (z(row_count(parts)))
       n = 0
       do k = 1, size(parts)
-         associate (sigma => parts(k)%noise%sigma)
+         associate (sigma => parts(k)%noise%sigma, &
+                    whole => parts(k)%noise%standardised(parts(k)%residuals))
             do i = 1, size(parts(k)%y, kind=i8)
                if (sigma(min(i, size(sigma, kind=i8))) > huge(sigma)) cycle
                n = n + 1
-               z(n) = parts(k)%residuals(i)/sigma(min(i, size(sigma, kind=i8)))
+               z(n) = whole(i)
             end do
          end associate
       end do

@@ -35,16 +35,17 @@ contains
    pure real(dp) function blur_of(x, sigma_x, sigma) result(blur)
       real(dp), intent(in) :: x(:, :), sigma_x(:, :), sigma(:)
       real(dp) :: mean, variation
+      logical, allocatable :: used(:)
       integer :: k
 
       blur = 0
-      associate (used => is_finite(sigma))
-         do k = 1, size(sigma_x, 2)
-            mean = sum(x(:, k), used)/real(max(1_i8, count(used, kind=i8)), dp)
-            variation = sum((x(:, k) - mean)**2, used)
-            if (variation > 0) blur = max(blur, sqrt(sum(sigma_x(:, k)**2, used)/variation))
-         end do
-      end associate
+      allocate (used(size(x, 1)), source=.true.)
+      if (size(sigma) == size(used)) used = is_finite(sigma)
+      do k = 1, size(sigma_x, 2)
+         mean = sum(x(:, k), used)/real(max(1_i8, count(used, kind=i8)), dp)
+         variation = sum((x(:, k) - mean)**2, used)
+         if (variation > 0) blur = max(blur, sqrt(sum(sigma_x(:, k)**2, used)/variation))
+      end do
    end function blur_of
 
    !> A sigma_x of zero makes that x exact. An infinite sigma leaves the datum where it is.

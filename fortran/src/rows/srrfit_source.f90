@@ -1,10 +1,11 @@
 !> A source of a model's rows.
 module srrfit_source
    use srrfit_base, only: dp, i8
+   use srrfit_formula, only: formula
    use srrfit_sparse, only: sparse_rows
    implicit none
    private
-   public :: row_source, member_map
+   public :: row_source, member_map, x_errors
 
    !> Which parameter each of a model's few slots stands for, row by row. In row i, slot k is
    !> parameter base(k), plus codes(i, index(k)) if it has an index; a negative code is none.
@@ -12,22 +13,34 @@ module srrfit_source
       integer, allocatable :: base(:), index(:)
       integer, pointer :: codes(:, :) => null()  !< the caller's
    contains
-      procedure :: in_rows
+      procedure :: in_rows, of_slot
    end type member_map
 
+   !> What a source needs in order to shift its first columns. The arrays are the caller's.
+   type :: x_errors
+      real(dp), pointer, contiguous :: y(:) => null(), sigma(:) => null(), sigma_x(:, :) => null()
+      real(dp), pointer, contiguous :: residuals(:, :) => null()  !< of each x and of y, if wanted
+   end type x_errors
+
+   !> A task asks a source what it can do, and never tests its type.
    type, abstract :: row_source
       real(dp), allocatable :: point(:)  !< every parameter
       integer, allocatable :: columns(:)  !< the parameters whose derivatives are wanted
       logical :: thread_safe = .true.
       integer :: scratch_size = 0
       integer :: cost = 0  !< operations for each row, beyond reading and folding it
-      real(dp) :: x_blur = 0  !< how large its errors in x are, if it has any: see blur_of
       !> A sparse source lists its rows. If it has members, its columns are the slots.
       logical :: sparse = .false.
       type(member_map), allocatable :: members
       integer, allocatable :: places(:)  !< of each parameter among those wanted, or 0
+      !> A source that has a formula shows how its parameters enter, and can read other data.
+      type(formula) :: formula
+      real(dp), pointer, contiguous :: data(:, :) => null()  !< the formula's columns
+      logical :: mixes_rows = .false.  !< so that it cannot be given only some of them
+      logical :: runs_in_lanes = .false.
+      type(x_errors) :: errors  !< set by each sweep; with sigma_x, the rows are a stand-in's
    contains
-      procedure :: move_to, stand_at => move_to, list, list_slots => list
+      procedure :: move_to, stand_at => move_to, list, list_slots => list, has_formula, read_from
       procedure(fill_rows), deferred :: fill
    end type row_source
 
@@ -66,6 +79,25 @@ contains
       self%places = spread(0, 1, size(point))
       self%places(columns) = [(j, j=1, size(columns))]
    end subroutine move_to
+
+   !> Whether the source knows how its parameters enter the model.
+   pure logical function has_formula(self)
+      class(row_source), intent(in) :: self
+      has_formula = self%formula%n_nodes > 0
+   end function has_formula
+
+   !> Read these columns, which must outlive the source. With members, the formula's parameters are
+   !> slots; without, they are the parameters of the fit.
+   subroutine read_from(self, data, members)
+      class(row_source), intent(inout) :: self
+      real(dp), intent(in), contiguous, target :: data(:, :)
+      type(member_map), intent(in), optional :: members
+
+      self%data => data
+      self%sparse = present(members)
+      if (allocated(self%members)) deallocate (self%members)
+      if (present(members)) self%members = members
+   end subroutine read_from
 
    !> As fill, but add the unweighted derivatives to rows, with the parameters as their columns.
    recursive subroutine list(self, first, values, scratch, fresh, rows)
@@ -111,5 +143,20 @@ contains
          members = merge(self%base(slot) + members, 0, members >= 0)
       end if
    end subroutine in_rows
+
+   !> The parameters that a slot stands for: one, or those of all the rows that have any.
+   pure function of_slot(self, slot) result(members)
+      class(member_map), intent(in) :: self
+      integer, intent(in) :: slot
+      integer, allocatable :: members(:)
+
+      if (self%index(slot) == 0) then
+         members = [self%base(slot)]
+      else
+         associate (codes => self%codes(:, self%index(slot)))
+            members = self%base(slot) + pack(codes, codes >= 0)
+         end associate
+      end if
+   end function of_slot
 
 end module srrfit_source

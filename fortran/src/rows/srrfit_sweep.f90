@@ -6,6 +6,7 @@ module srrfit_sweep
    use srrfit_counts, only: weigh_counts, no_counts
    use srrfit_factor, only: triangular_factor
    use srrfit_flags, only: callers_flags
+   use srrfit_held_rows, only: held_rows
    use srrfit_kernels, only: kernel_set, best_kernels, block_rows, make_block, make_aligned, &
       refine_rows
    use srrfit_memory, only: has_room_for_threads
@@ -40,6 +41,7 @@ module srrfit_sweep
       !> Sparse rows wait here with their weights, until there are enough to show their groups.
       type(sparse_rows), allocatable, private :: waiting
       real(dp), allocatable, private :: weights(:)
+      type(held_rows), allocatable, private :: held
    contains
       procedure :: begin, add_parts, add_rows, finish, absorb, gradient
    end type sweep
@@ -133,6 +135,7 @@ contains
       ! Waking threads that compete with a spinning BLAS costs more than short work gains.
       real(dp), parameter :: work_for_threads = 4e7_dp
       integer, parameter :: cost_of_a_row = 40, cost_of_an_element = 20  ! in operations, as timed
+      integer, parameter :: shifts = 6  ! the usual number of evaluations with errors in x
       type(merge_queue) :: queue
       integer(i8) :: low, high, length, k
       real(dp) :: work
@@ -143,6 +146,13 @@ contains
       if (present(first)) low = first
       if (present(last)) high = last
       call prepare(self, data%source%sparse)
+      data%source%errors = data%errors_in_x()
+      if (associated(data%noise%correlation) .and. self%gathers /= gather_nothing) then
+         if (.not. allocated(self%held)) allocate (self%held)
+         call self%held%take(data, low, high, self%gathers == gather_factor)
+         if (self%held%is_complete) call add_held(self, self%held, data)
+         return
+      end if
       if (data%source%sparse .and. any(self%gathers == [gather_factor, gather_gradient])) then
          call add_listed(self, data, low, high)
          return
@@ -152,7 +162,7 @@ contains
          call add_segment(self, data, low, high)
          return
       end if
-      work = cost_of_a_row + data%source%cost
+      work = cost_of_a_row + merge(shifts, 1, associated(data%noise%sigma_x))*data%source%cost
       if (.not. data%source%sparse) work = work + cost_of_an_element*size(data%source%point)
       if (self%gathers == gather_factor) work = work + real(size(data%source%columns), dp)**2
       work = work*real(high - low, dp)
@@ -169,6 +179,40 @@ contains
       !$omp end parallel do
 !$    call omp_destroy_lock(queue%lock)
    end subroutine add_rows
+
+   !> Fold the whitened rows of correlated data.
+   subroutine add_held(self, held, data)
+      type(sweep), intent(inout) :: self
+      type(held_rows), intent(in) :: held
+      type(part), intent(in) :: data
+      real(dp), allocatable, target :: storage(:)
+      real(dp), pointer, contiguous :: block(:, :)
+      integer(i8) :: first, last
+      integer :: height
+
+      associate (n => size(held%weights, kind=i8), width => size(held%table, 2))
+         self%n_rows = self%n_rows + count(held%weights /= 0, kind=i8)
+         self%misfit = norm([self%misfit, norm(held%table(:, width))])
+         self%loss = norm([self%loss, norm(held%table(:, width))])
+         self%model_norm = norm([self%model_norm, held%model_norm])
+         if (self%gathers /= gather_factor) return
+         if (held%is_listed) then
+            call keep_waiting(self, held%listed, data%source%places, held%weights, &
+                              reshape([spread(1.0_dp, 1, n), held%table], [n, 2_i8]))
+            return
+         end if
+         height = round_up(block_rows(width - 1), lanes)
+         call make_block(height, width, storage, block)
+         do first = 1, n, height
+            last = min(n, first + height - 1)
+            block(:last - first + 1, :) = held%table(first:last, :)
+            associate (weights => held%weights(first:last))
+               call self%factor%add_block(block, weights, minval(weights, weights > 0), &
+                                          maxval(weights), count(weights /= 0))
+            end associate
+         end do
+      end associate
+   end subroutine add_held
 
    !> Sweep segment k, and then merge every finished segment whose turn has come.
    subroutine add_in_turn(self, data, first, last, queue, k)

@@ -3,11 +3,12 @@ module srrfit_linearity
    use srrfit_base, only: dp, norm
    use srrfit_constraints, only: constraints
    use srrfit_formula, only: formula
+   use srrfit_part, only: part
    use srrfit_rank, only: resolved_factor, resolve
    use srrfit_sweep, only: sweep, gather_factor
    implicit none
    private
-   public :: linear_in, solve_for, linearity_test
+   public :: linear_in, linear_among, solve_for, linearity_test
 
    !> For a model without a formula. Evaluate the residuals at trial and call tell, until finished.
    !> Each parameter is moved alone, and then both ways together with those found linear so far.
@@ -47,6 +48,44 @@ contains
          end do
       end do
    end function linear_in
+
+   !> Those of the candidates that every part is linear in together, as far as is known.
+   function linear_among(parts, candidates) result(chosen)
+      type(part), intent(in) :: parts(:)
+      logical, intent(in) :: candidates(:)
+      logical :: chosen(size(candidates))
+      logical, allocatable :: slots(:)
+      integer :: k, slot
+
+      chosen = candidates .and. size(parts) > 0
+      do k = 1, size(parts)
+         if (.not. associated(parts(k)%members)) then
+            if (.not. parts(k)%has_formula()) chosen = .false.
+            if (parts(k)%has_formula()) chosen = parts(k)%source%formula%linear_subset(chosen)
+            cycle
+         end if
+         associate (members => parts(k)%members)
+            slots = [(any(chosen(members%of_slot(slot))), slot=1, size(members%base))]
+            if (.not. parts(k)%has_formula()) slots = .false.
+            if (parts(k)%has_formula()) slots = parts(k)%source%formula%linear_subset(slots)
+            do slot = 1, size(slots)
+               if (.not. slots(slot)) call rule_out(members%of_slot(slot))
+            end do
+         end associate
+      end do
+
+   contains
+
+      subroutine rule_out(members)
+         integer, intent(in) :: members(:)
+         integer :: i
+
+         do i = 1, size(members)
+            chosen(members(i)) = .false.
+         end do
+      end subroutine rule_out
+
+   end function linear_among
 
    !> Move the parameters of a sweep's factor to their solution, within the bounds.
    subroutine solve_for(free, pass, limits, values, loss)

@@ -3,6 +3,7 @@ module srrfit_ranking
    use srrfit_base, only: dp, eps, lanes, infinity, indices_of
    use srrfit_formula_source, only: formula_source
    use srrfit_lanes, only: lane_sweep
+   use srrfit_source, only: row_source
    implicit none
    private
    public :: ranker, can_rank
@@ -25,15 +26,18 @@ contains
       end associate
    end function can_rank
 
-   !> Give every lane the same rows.
+   !> Give every lane the same rows. The source must be one that runs in lanes.
    subroutine take_data(self, source, solved, x, y, weights)
       class(ranker), intent(inout), target :: self
-      type(formula_source), intent(in), target :: source
+      class(row_source), intent(in), target :: source
       logical, intent(in) :: solved(:)
       real(dp), intent(in) :: x(:, :), y(:), weights(:)
       integer :: lane
 
-      call self%begin(source, size(solved), indices_of(solved), size(y), size(x, 2), counts=.false.)
+      select type (source)
+      class is (formula_source)
+         call self%begin(source, size(solved), indices_of(solved), size(y), size(x, 2), .false.)
+      end select
       do lane = 1, lanes
          call self%load_x(lane, x)
          call self%load_y(lane, y, weights)

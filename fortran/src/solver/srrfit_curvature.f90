@@ -19,6 +19,8 @@ module srrfit_curvature
    real(dp), parameter :: spacing_share = 3e-4_dp
    !> Of the diagonal: above the errors of the differences, so that a redundant parameter passes.
    real(dp), parameter :: ridge = 1e-5_dp
+   !> A fit that stalls further than this above its minimum has another fault, which must show.
+   real(dp), parameter :: largest_fall = 0.01_dp
    real(dp), parameter :: last_fall = 1e-11_dp  !< the most that a minimum may leave
    !> The longest step that a minimum may leave. A kink or a jump looks like curvature that puts
    !> the minimum about one spacing away.
@@ -149,7 +151,8 @@ contains
       self%found = dot_product(self%move, self%slope) < last_fall .and. &
                    all(abs(self%move) < last_step)
       self%rounds = self%rounds + 1
-      self%finished = self%found .or. self%rounds == most_rounds
+      self%finished = self%found .or. self%rounds == most_rounds .or. &
+                      dot_product(self%move, self%slope) > largest_fall
       self%column = 0
       self%halvings = 0
       call try_step(self, here)

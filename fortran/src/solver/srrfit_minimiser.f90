@@ -12,7 +12,6 @@ module srrfit_minimiser
    use srrfit_settings, only: solver_settings, from_source, from_factor
    use srrfit_solution, only: solution, error_model
    use srrfit_solver, only: solver
-   use srrfit_source, only: member_map
    use srrfit_status, only: remark, remark_on, running, out_of_memory, no_memory_text
    use srrfit_sweep, only: sweep, gather_misfit, gather_factor
    implicit none
@@ -34,7 +33,8 @@ module srrfit_minimiser
       logical :: weighted = .false.  !< sigma was given
       logical :: sparse = .false.  !< the rows are, so that dense triangles need no room
       logical :: finds_zeros = .false.  !< the caller's dense rows are listed if they are sparse
-      type(member_map), allocatable :: members  !< for a caller whose derivatives are by slots
+      !> Of data in chunks: standardised residuals from all over them, for a robust scale.
+      real(dp), allocatable :: scattered(:)
 
       ! The request
       logical :: done = .false.
@@ -42,6 +42,7 @@ module srrfit_minimiser
       integer, allocatable :: columns(:)
       type(sweep) :: pass
       logical :: tentative = .false.  !< the task can do without every point that it now asks for
+      integer :: weighings = 0  !< counts the changes of the noise, after which values are stale
 
       ! The result
       integer :: status = running, cycles = 0, sweeps = 0
@@ -54,7 +55,7 @@ module srrfit_minimiser
       integer, private :: moves = 0
    contains
       procedure(take_sweep), deferred :: answer
-      procedure :: sweep_alone, works_alone, is_tentative, has_rows
+      procedure :: sweep_alone, works_alone, is_tentative, has_rows, by_slots, has_remark
       procedure :: answer_alone => sweep_alone
       procedure :: minimise, look, chain_ties, complete_sweep, advance_solver, add_remark, &
          give_up, finds_room, look_for_zeros
@@ -82,6 +83,24 @@ contains
       class(minimiser), intent(in) :: self
       has_rows = self%settings%supply /= from_factor
    end function has_rows
+
+   !> Whether the models' derivatives are by their slots. That holds for all the parts, or for none.
+   pure logical function by_slots(self)
+      class(minimiser), intent(in) :: self
+
+      by_slots = allocated(self%parts)
+      if (by_slots) by_slots = size(self%parts) > 0
+      if (by_slots) by_slots = associated(self%parts(1)%members)
+   end function by_slots
+
+   !> Whether a remark with this code has been made.
+   pure logical function has_remark(self, code)
+      class(minimiser), intent(in) :: self
+      character(len=*), intent(in) :: code
+
+      has_remark = allocated(self%remarks)
+      if (has_remark) has_remark = any(self%remarks%code == code)
+   end function has_remark
 
    !> Whether the point asked for is a mere try, at which the model need not be defined.
    pure logical function is_tentative(self)
@@ -143,7 +162,9 @@ contains
       m = size(self%constraints%fixed)
       if (self%sparse) m = 0
       columns = 0
-      if (allocated(self%members)) columns = size(self%members%base)
+      if (self%by_slots() .and. self%settings%runs_user_code()) then
+         columns = size(self%parts(1)%members%base)
+      end if
       if (minimises .and. self%robust%scheme /= robust_none) columns = columns + for_robust_weights
       if (self%settings%by_differences()) columns = columns + m + beside_a_jacobian
       finds_room = has_room(m, triangles, row_count(self%parts), columns)
@@ -182,7 +203,7 @@ contains
       integer, intent(in) :: free(:)
 
       call choose_columns(self, values, free)
-      call renew_noise(self)
+      call self%parts%noise%take_stage(self%robust, self%counts)
       call self%constraints%apply_ties(self%point, free)
       self%solver%precise = .false.
       call self%pass%begin(merge(gather_factor, gather_misfit, size(free) > 0), size(self%columns))
@@ -196,26 +217,16 @@ contains
       self%point = values
       self%free = free
       self%columns = free
+      if (.not. allocated(self%parts)) allocate (self%parts(0))
       ! Differences move the tied parameters along, and so need no chain rule; but not by slots.
-      if (self%settings%by_differences() .and. .not. allocated(self%members)) return
+      if (self%settings%by_differences() .and. .not. self%by_slots()) return
       self%columns = [free, self%constraints%tied]
    end subroutine choose_columns
-
-   subroutine renew_noise(self)
-      class(minimiser), intent(inout) :: self
-      integer :: k
-
-      do k = 1, size(self%parts)
-         self%parts(k)%noise%robust = self%robust
-         self%parts(k)%noise%counts = self%counts
-         nullify (self%parts(k)%noise%anchor)
-      end do
-   end subroutine renew_noise
 
    subroutine request(self)
       class(minimiser), intent(inout), target :: self
 
-      call renew_noise(self)
+      call self%parts%noise%take_stage(self%robust, self%counts)
       if (self%solver%keeps_weights) call anchor_at(self%parts, self%anchor)
       self%point(self%free) = self%solver%trial
       call self%constraints%apply_ties(self%point, self%free)

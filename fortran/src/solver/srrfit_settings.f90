@@ -11,14 +11,12 @@ module srrfit_settings
                                  method_gradient = 2, method_grid = 3
 
    !> Who makes the rows. The library can, from the parts' sources or from a linear model's factor.
-   !> Or the caller sweeps the chunks of the data; or evaluates a formula; or runs the user's code,
-   !> for values alone, for derivatives on request, or for both every time.
-   character(len=*), parameter, public :: supply_names(0:6) = &
-      [character(len=11) :: "source", "factor", "chunks", "formula", "values", "derivatives", &
-       "rows"]
+   !> Or the caller sweeps the chunks of the data; or runs the user's code, for values alone, for
+   !> derivatives on request, or for both every time. Of several parts, the one with least counts.
+   character(len=*), parameter, public :: supply_names(0:5) = &
+      [character(len=11) :: "source", "factor", "chunks", "values", "derivatives", "rows"]
    integer, parameter, public :: from_source = 0, from_factor = 1, from_chunks = 2, &
-                                 from_formula = 3, from_values = 4, from_derivatives = 5, &
-                                 from_rows = 6
+                                 from_values = 3, from_derivatives = 4, from_rows = 5
 
    type :: solver_policy
       !> Try other values, kinks and further attempts, and check each rounding on the model.

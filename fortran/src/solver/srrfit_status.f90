@@ -4,8 +4,7 @@ module srrfit_status
    use srrfit_decimal, only: short_text
    implicit none
    private
-   public :: remark, remark_on, failure, too_few_data, undetermined_remark, spoilt_remark, &
-             runaway_remark, noise_remark
+   public :: remark, remark_on, failure, too_few_data, spoilt_remark, noise_remark, warning
 
    !> Saved fits hold these names.
    character(len=*), parameter, public :: status_names(0:8) = [character(len=13) :: &
@@ -22,27 +21,18 @@ module srrfit_status
       no_memory_text = "there is not enough memory for this fit", &
       too_wide_text = "there are more parameters than the limit of 20000, without those "// &
                       "that are local to groups; fix some, or fit the data in parts", &
-      no_freedom_text = "there are as many parameters as data, so the errors are NaN; "// &
-                        "give more data, or sigma with absolute_sigma", &
-      zero_text = "the model reaches zero where there are no counts, so the errors of @ are "// &
-                  "too small; use profile, or bound the model above zero", &
       bad_counts_text = "a count is negative, or the model is not finite at the start", &
       impossible_text = "the model cannot be made positive wherever there are counts; add a "// &
                         "background, or start elsewhere", &
-      wrong_derivatives_text = "the supplied derivatives (jac) do not match the model's "// &
-                               "differences, so the result may be wrong; check them", &
-      few_for_robust_text = "there are too few data for robust weights, which cannot tell an "// &
-                            "outlier here and make the errors unreliable; give more data, or "// &
-                            "fit without them", &
-      kink_text = "the minimum is on a kink of the model, so the errors are rough", &
-      structure_text = "the best fit that the search found leaves plain structure in the "// &
-                       "residuals; check the model, or give starts or ranges", &
-      ambiguity_text = "the search found a different minimum that fits as well; "// &
-                       "give starts or bounds to choose between them"
+      kink_text = "the minimum is on a kink of the model, so the errors are rough"
+
+   !> Programs tell remarks apart by their codes, which never change. The manual lists them.
+   integer, parameter, public :: code_length = 24
 
    type :: remark
       character(len=:), allocatable :: text
       logical, allocatable :: concerned(:)
+      character(len=code_length) :: code = ""  !< every warning has one
    end type remark
 
 contains
@@ -57,6 +47,44 @@ contains
       allocate (made%concerned(0))
       if (present(j)) made%concerned = [(k == j, k=1, m)]
    end function remark_on
+
+   !> The warning with this code, about the parameters concerned if it names any.
+   pure type(remark) function warning(code, concerned)
+      character(len=*), intent(in) :: code
+      logical, intent(in), optional :: concerned(:)
+
+      select case (code)
+      case ("undetermined")
+         warning = remark_on("the data do not determine @, so the errors are infinite; fix or "// &
+                             "remove one of them, start elsewhere if one has no effect here, "// &
+                             "or subtract an offset from x if it is far from zero")
+      case ("runaway")
+         warning = remark_on("the data do not determine @, which may have run away towards "// &
+                             "infinity or zero, so the values and errors mean little; "// &
+                             "start elsewhere, fix or bound them, or take a simpler model")
+      case ("no_freedom")
+         warning = remark_on("there are as many parameters as data, so the errors are NaN; "// &
+                             "give more data, or sigma with absolute_sigma")
+      case ("zero_model")
+         warning = remark_on("the model reaches zero where there are no counts, so the errors "// &
+                             "of @ are too small; use profile, or bound the model above zero")
+      case ("wrong_derivatives")
+         warning = remark_on("jac does not match the model's differences, so the result may be "// &
+                             "wrong; check the derivatives that you supply")
+      case ("few_for_robust")
+         warning = remark_on("there are too few data for robust weights, which cannot tell an "// &
+                             "outlier here and make the errors unreliable; give more data, or "// &
+                             "fit without them")
+      case ("search_in_doubt")
+         warning = remark_on("the best fit that the search found leaves plain structure in the "// &
+                             "residuals; check the model, or give starts or ranges")
+      case default
+         warning = remark_on("the search found a different minimum that fits as well; "// &
+                             "give starts or bounds to choose between them")
+      end select
+      warning%code = code
+      if (present(concerned)) warning%concerned = concerned
+   end function warning
 
    !> Why a fit has not converged, and what may help.
    pure type(remark) function failure(status, cycles, free, derivatives_supplied)
@@ -96,29 +124,8 @@ contains
                                trim(integer_text(n_data))//" usable data, fewer than the "// &
                                trim(integer_text(int(n_free, i8)))//" free parameters; "// &
                                "give more data, or fix some parameters")
+      too_few_data%code = "too_few_data"
    end function too_few_data
-
-   !> The warning for parameters with infinite errors.
-   pure type(remark) function undetermined_remark(undetermined)
-      logical, intent(in) :: undetermined(:)
-
-      undetermined_remark = &
-         remark_on("the data do not determine @, so the errors are infinite; "// &
-                                      "fix or remove one of them, start elsewhere if one has "// &
-                                      "no effect here, or subtract an offset from x if it is "// &
-                                      "far from zero")
-      undetermined_remark%concerned = undetermined
-   end function undetermined_remark
-
-   !> The warning for parameters whose errors dwarf the range in which the model is linear.
-   pure type(remark) function runaway_remark(lost)
-      logical, intent(in) :: lost(:)
-
-      runaway_remark = remark_on("the data do not determine @, which may have run away towards "// &
-                                 "infinity or zero, so the values and errors mean little; "// &
-                                 "start elsewhere, fix or bound them, or take a simpler model")
-      runaway_remark%concerned = lost
-   end function runaway_remark
 
    !> The warning for a function whose numerical noise is this many standard errors, or the reason
    !> why its fit has failed.
@@ -132,6 +139,7 @@ contains
                                "integrator")
       if (has_failed) noise_remark%text = "the fit did not converge: "//noise_remark%text// &
                                           ", or start elsewhere"
+      noise_remark%code = "noisy_function"
    end function noise_remark
 
    !> The warning for a rounding that passes the budget; what is "the DSE" or "chi2".
@@ -142,6 +150,7 @@ contains
       spoilt_remark = remark_on("this rounding spoils the fit: "//what//" is "// &
                                 short_text(before, 4)//" before and "//short_text(after, 4)// &
                                 " after; take more digits, or plain SRR")
+      spoilt_remark%code = "spoilt_rounding"
    end function spoilt_remark
 
 end module srrfit_status

@@ -3,7 +3,7 @@
 module srrfit_batch
    use srrfit_base, only: dp, i8, lanes, nan, pi, indices_of, is_finite, select_smallest
    use srrfit_constraints, only: constraints
-   use srrfit_counts, only: no_counts, exact_counts
+   use srrfit_counts, only: poisson_law, no_counts, exact_counts
    use srrfit_formula_source, only: formula_source
    use srrfit_lane_solver, only: lane_solver, idle, moving, arrived
    use srrfit_memory, only: has_room_for_threads
@@ -337,11 +337,10 @@ contains
              kind=i8)) data%noise%sigma => self%sigma(low:high)
          data%residuals => residuals
          data%source => source
+         if (self%counts) data%noise%law = poisson_law
          task%linear = source%formula%is_linear_in(spread(.true., 1, m)) .and. .not. self%counts
          if (is_dead(data%y, data%noise%sigma, task%linear)) return
       end associate
-      task%source => source
-      task%formula => source%formula
       task%constraints = self%limits
       task%errors = self%errors
       task%weighted = self%weighted

@@ -2,15 +2,15 @@
 !> then give wrong errors. So the model's change over two equal steps, in all the parameters at
 !> once, is compared with what the derivatives in the middle foretell.
 module srrfit_derivative_check
-   use srrfit_base, only: dp, is_finite, norm
+   use srrfit_base, only: dp, i8, is_finite, norm
    use srrfit_counts, only: no_counts
    use srrfit_minimiser, only: no_parameters
-   use srrfit_part, only: keeps_residuals
+   use srrfit_part, only: part, keeps_residuals, gather_residuals
    use srrfit_robust, only: weighting
    use srrfit_settings, only: from_derivatives
-   use srrfit_vertical, only: slope_task
-   use srrfit_status, only: remark_on, bad_start, wrong_derivatives_text
+   use srrfit_status, only: warning, bad_start
    use srrfit_stepper, only: is_usable
+   use srrfit_vertical, only: slope_task
    implicit none
    private
    public :: checking_task
@@ -21,7 +21,6 @@ module srrfit_derivative_check
 
    integer, parameter :: idle = 0, at_far_end = 1, at_middle = 2, comparing = 3, returning = 4
 
-   !> The caller's rows are those of a single part, which keeps its residuals.
    type, abstract, extends(slope_task) :: checking_task
       !> If the caller gives any; four more sweeps are usual.
       logical :: checks_derivatives = .false.
@@ -30,7 +29,7 @@ module srrfit_derivative_check
       type(weighting), private :: fitted_weights
       integer, allocatable, private :: checked(:)
       real(dp), allocatable, private :: reach(:), step(:), first_residuals(:), stand_in(:)
-      real(dp), pointer, contiguous, private :: given_y(:) => null()
+      type(part), allocatable, private :: given_parts(:)
    contains
       procedure :: begin_check, is_checking, continue_check
    end type checking_task
@@ -40,11 +39,16 @@ contains
    !> Take up a fit that is done, if a check is due. The task is done again when that ends.
    subroutine begin_check(self)
       class(checking_task), intent(inout) :: self
+      logical :: is_supplied
       integer :: k, m
 
-      if (.not. self%checks_derivatives .or. self%settings%supply < from_derivatives) return
+      if (.not. self%checks_derivatives) return
+      is_supplied = self%settings%supply >= from_derivatives .or. any(self%parts%has_derivatives)
+      if (.not. is_supplied) return
       if (self%status >= bad_start .or. size(self%free) == 0) return
-      if (size(self%parts) /= 1 .or. .not. keeps_residuals(self%parts)) return
+      if (.not. keeps_residuals(self%parts)) return
+      ! With errors in x the rows depend on y, for which the check has another use.
+      if (any([(associated(self%parts(k)%noise%sigma_x), k=1, size(self%parts))])) return
       self%checked = self%free
       m = size(self%checked)
       ! Each parameter changes the model by much the same, but unequally, so that no faults cancel.
@@ -52,7 +56,7 @@ contains
          self%reach = [(real(m + k, dp)/(2*m), k=1, m)]*max(here%model_norm, here%misfit)/here%norms
       end associate
       where (.not. is_finite(self%reach)) self%reach = 0
-      self%first_residuals = self%parts(1)%residuals
+      call gather_residuals(self%parts, self%first_residuals)
       self%fitted_weights = self%robust
       self%fitted_counts = self%counts
       self%robust = weighting()
@@ -111,23 +115,20 @@ contains
 
       select case (self%check_stage)
       case (at_far_end)
-         self%stand_in = (self%first_residuals - self%parts(1)%residuals)/2
+         call gather_residuals(self%parts, self%stand_in)
+         self%stand_in = (self%first_residuals - self%stand_in)/2
          call look_along(self, at_middle, 1, no_parameters)
       case (at_middle)
-         ! With these data the residuals are the model's change, which the sweep then folds in
-         ! beside the derivatives. So no Jacobian is stored, and sparse rows stay sparse.
-         self%given_y => self%parts(1)%y
-         self%stand_in = (self%given_y - self%parts(1)%residuals) + self%stand_in
-         self%parts(1)%y => self%stand_in
+         call replace_data(self)
          call look_along(self, comparing, 1, self%checked)
       case (comparing)
-         self%parts(1)%y => self%given_y
+         self%parts = self%given_parts
          if (.not. disagrees(self)) then
             call return_to_solution(self)
          else if (self%sizes_tried < size(step_sizes)) then
             call try_next_size(self)
          else
-            call self%add_remark(remark_on(wrong_derivatives_text))
+            call self%add_remark(warning("wrong_derivatives"))
             call return_to_solution(self)
          end if
       case default
@@ -136,6 +137,23 @@ contains
          self%done = .true.
       end select
    end subroutine continue_check
+
+   !> With these data the residuals are the model's change, which the sweep then folds in beside
+   !> the derivatives. So no Jacobian is stored, and sparse rows stay sparse.
+   subroutine replace_data(self)
+      class(checking_task), intent(inout), target :: self
+      integer(i8) :: first, last
+      integer :: k
+
+      self%given_parts = self%parts
+      last = 0
+      do k = 1, size(self%parts)
+         first = last + 1
+         last = last + size(self%parts(k)%y, kind=i8)
+         self%stand_in(first:last) = self%stand_in(first:last) + self%parts(k)%fitted_values()
+         self%parts(k)%y => self%stand_in(first:last)
+      end do
+   end subroutine replace_data
 
    !> A model that is not finite along the steps shows nothing against its derivatives.
    logical function disagrees(self)

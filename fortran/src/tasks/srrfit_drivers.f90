@@ -1,18 +1,16 @@
-!> Answering a task: what it can do alone, and what a caller who evaluates the model is asked for.
+!> Answering a task: what it can do alone, and what a caller who evaluates a model is asked for.
 module srrfit_drivers
-   use srrfit_base, only: dp, i8, max_parameters, is_finite
-   use srrfit_differences, only: differencer
-   use srrfit_families, only: family_steps
+   use srrfit_base, only: dp, i8, eps, max_parameters
+   use srrfit_callback, only: callback
    use srrfit_matrix, only: matrix_source
    use srrfit_memory, only: triangles_to_minimise
    use srrfit_minimiser, only: minimiser
-   use srrfit_source, only: row_source, member_map
-   use srrfit_sweep, only: gather_factor, gather_misfit
-   use srrfit_weak_columns, only: column_mender
-   use srrfit_wide_differences, only: wide_differencer, wide_error
+   use srrfit_settings, only: from_chunks
+   use srrfit_source, only: row_source
+   use srrfit_sweep, only: gather_factor
    implicit none
    private
-   public :: evaluator, give_rows, give_source
+   public :: evaluator
 
    !> A task that needs time has worked for a moment, and is only to be asked again.
    character(len=*), parameter, public :: request_names(0:3) = &
@@ -20,16 +18,14 @@ module srrfit_drivers
    integer, parameter, public :: needs_nothing = 0, needs_values = 1, needs_derivatives = 2, &
                                  needs_time = 3
 
-   !> Ask what the task needs, evaluate the model at the point, and give the result. The caller's
-   !> rows are those of a single part.
+   !> Ask what the task needs, evaluate that part's model at the point, and give the result. A sweep
+   !> goes through the parts in turn, and those that have a source need nothing of the caller.
    type :: evaluator
-      type(differencer) :: differences
-      type(column_mender) :: mender
-      type(wide_differencer) :: wide
-      type(family_steps) :: families
-      real(dp), allocatable :: evaluated_at(:)  !< the point of differences%base
+      integer :: number = 1  !< of the part whose model is wanted
+      type(callback), allocatable :: callbacks(:)  !< by those numbers
+      integer, private :: place = 0  !< of that part in the sweep, or 0 between sweeps
    contains
-      procedure :: next_request, give_values, may_fail
+      procedure :: next_request, takes_values, give_values, give_rows, give_source, may_fail
    end type evaluator
 
 contains
@@ -59,176 +55,159 @@ contains
          request = merge(needs_nothing, needs_time, task%done)
          return
       end if
-      request = needs_nothing
       do while (.not. task%done)
          request = needs_time
          if (task%works_alone()) return
-         request = needs_values
          point = task%point
-         if (.not. task%settings%by_differences()) then
-            if (task%pass%gathers == gather_factor) request = needs_derivatives
-         else if (.not. (self%differences%finished .and. self%mender%finished .and. &
-                         self%wide%finished)) then
-            if (allocated(task%members)) then
-               point = self%families%probe_from(task%point, self%differences, &
-                  task%constraints%lower, task%constraints%upper)
-            else
-               point = self%differences%probe
-               call task%constraints%apply_ties(point, task%free)
-            end if
-         else if (allocated(self%evaluated_at)) then
-            if (all(self%evaluated_at == task%point)) then
-               call use_values(self, task)
-               request = needs_nothing
-               cycle
-            end if
-         end if
-         return
+         request = needs_values
+         if (task%settings%supply == from_chunks) return
+         if (self%place == 0) call begin_sweep(self, task)
+         request = request_of_part(self, task, point)
+         if (request /= needs_nothing) return
+         call next_part(self, task)
       end do
+      request = needs_nothing
    end function next_request
 
-   !> The model's values in every row, when derivatives are by differences.
+   subroutine begin_sweep(self, task)
+      type(evaluator), intent(inout) :: self
+      class(minimiser), intent(inout) :: task
+
+      if (.not. allocated(self%callbacks)) allocate (self%callbacks(maxval(task%parts%number)))
+      if (size(self%callbacks) < maxval(task%parts%number)) then
+         deallocate (self%callbacks)
+         allocate (self%callbacks(maxval(task%parts%number)))
+      end if
+      self%place = 1
+      if (task%pass%gathers /= gather_factor .or. .not. task%settings%by_differences()) return
+      task%pass%value_noise = eps
+      task%pass%derivative_noise = 0
+      task%pass%is_precise = .true.
+   end subroutine begin_sweep
+
+   !> Nothing, once the part's rows are in the sweep.
+   recursive integer function request_of_part(self, task, point) result(request)
+      type(evaluator), intent(inout) :: self
+      class(minimiser), intent(inout) :: task
+      real(dp), intent(inout) :: point(:)
+
+      request = needs_nothing
+      self%number = task%parts(self%place)%number
+      associate (data => task%parts(self%place), state => self%callbacks(self%number))
+         if (associated(data%source)) then
+            call data%source%move_to(task%point, task%columns)
+            call task%pass%add_rows(data)
+            return
+         end if
+         if (is_differenced(self, task) .and. .not. state%has_added_rows) then
+            call state%next_point(task, data, point)
+         end if
+         if (state%has_added_rows) return
+         if (associated(data%noise%sigma_x) .and. .not. state%is_shifting) then
+            call state%begin_shifts(data)
+         end if
+         request = needs_values
+         if (self%takes_values(task)) return
+         if (task%pass%gathers == gather_factor) request = needs_derivatives
+      end associate
+   end function request_of_part
+
+   recursive subroutine next_part(self, task)
+      type(evaluator), intent(inout) :: self
+      class(minimiser), intent(inout) :: task
+
+      self%callbacks(self%number)%has_added_rows = .false.
+      self%place = mod(self%place + 1, size(task%parts) + 1)
+      if (self%place > 0) return
+      call task%pass%finish()
+      call task%answer()
+   end subroutine next_part
+
+   pure logical function is_differenced(self, task)
+      type(evaluator), intent(in) :: self
+      class(minimiser), intent(in) :: task
+      is_differenced = task%settings%by_differences() .and. &
+                       .not. task%parts(self%place)%has_derivatives
+   end function is_differenced
+
+   !> Whether the request is to be answered by give_values, and not by give_rows.
+   pure logical function takes_values(self, task)
+      class(evaluator), intent(in) :: self
+      class(minimiser), intent(in) :: task
+      takes_values = is_differenced(self, task) .or. &
+                     .not. self%callbacks(self%number)%shifts%finished
+   end function takes_values
+
+   !> The model's values in every row of the part.
    subroutine give_values(self, task, values)
       class(evaluator), intent(inout), target :: self
       class(minimiser), intent(inout) :: task
       real(dp), intent(in), contiguous :: values(:)
-      real(dp) :: lightest, heaviest
-      integer :: used
 
-      associate (differences => self%differences)
-         if (.not. self%mender%finished) then
-            call self%mender%tell(differences, values)
-            if (self%mender%wants_factor) call use_jacobian(self, task)
-         else if (.not. self%wide%finished) then
-            call self%wide%tell(differences, values)
-            if (self%wide%finished) call use_wide_jacobian(self, task)
-         else if (differences%finished) then
-            if (.not. allocated(differences%weights)) then
-               allocate (differences%weights(size(values)))
-               call task%parts(1)%noise%weigh(1_i8, differences%weights, lightest, heaviest, used)
-            end if
-            differences%base = values
-            self%evaluated_at = task%point
-            call use_values(self, task)
+      associate (data => task%parts(self%place), state => self%callbacks(self%number))
+         if (.not. state%is_shifting) then
+            call state%take_values(task, data, values)
          else
-            call differences%tell(values)
-            if (.not. differences%finished) return
-            call self%mender%begin(differences)
-            call use_jacobian(self, task)
+            call state%take_shift(data, values)
+            if (.not. state%shifts%finished) return
+            if (is_differenced(self, task)) then
+               call state%take_values(task, data, state%shifts%stand_in)
+            else if (task%pass%gathers /= gather_factor) then
+               call state%add_shifted(task, data)
+            end if
          end if
+         if (.not. state%has_added_rows) return
       end associate
+      call next_part(self, task)
    end subroutine give_values
 
    !> Whether the point asked for is a mere try, so that a model which fails there may answer NaN.
    logical function may_fail(self, task)
       class(evaluator), intent(in) :: self
       class(minimiser), intent(in) :: task
-
-      may_fail = task%is_tentative() .or. .not. (self%mender%finished .and. self%wide%finished)
-      if (.not. self%differences%finished) may_fail = may_fail .or. self%differences%is_far_out()
+      may_fail = task%is_tentative() .or. self%callbacks(self%number)%is_far_out()
    end function may_fail
 
-   subroutine use_jacobian(self, task)
-      type(evaluator), intent(inout), target :: self
-      class(minimiser), intent(inout) :: task
-
-      associate (differences => self%differences, pass => task%pass)
-         call pass%begin(gather_factor, size(task%columns))
-         self%mender%finished = .true.
-         if (allocated(task%members)) then
-            call self%families%finish(differences)
-            call add_table(task, differences%base, differences%jacobian, self%families%moved)
-         else
-            call add_table(task, differences%base, differences%jacobian)
-            if (differences%central .and. pass%factor%is_sound() &
-               .and. .not. pass%factor%is_stiff()) then
-               call self%mender%examine(differences, pass%factor)
-            end if
-         end if
-         if (.not. self%mender%finished) return
-         pass%value_noise = differences%noise
-         pass%derivative_noise = self%mender%error
-         pass%is_precise = differences%central
-      end associate
-      call task%answer()
-   end subroutine use_jacobian
-
-   subroutine use_wide_jacobian(self, task)
-      type(evaluator), intent(inout), target :: self
-      class(minimiser), intent(inout) :: task
-
-      call task%pass%begin(gather_factor, size(task%columns))
-      call add_table(task, self%differences%base, self%differences%jacobian)
-      task%pass%derivative_noise = wide_error
-      task%pass%is_precise = .true.
-      call task%answer()
-   end subroutine use_wide_jacobian
-
-   subroutine use_values(self, task)
-      type(evaluator), intent(inout), target :: self
-      class(minimiser), intent(inout) :: task
-      real(dp) :: nothing(0, 0)
-
-      associate (differences => self%differences)
-         if (task%pass%gathers == gather_factor) then
-            if (all(is_finite(differences%base) .or. differences%weights == 0)) then
-               if (task%solver%doubts_differences()) call differences%forget_noise()
-               associate (lower => task%constraints%lower, upper => task%constraints%upper)
-                  if (allocated(task%members)) then
-                     call self%families%begin(differences, task%members, task%point, task%columns, &
-                        lower, upper, task%solver%precise)
-                  else if (task%solver%needs_wide_differences()) then
-                     call self%wide%begin(differences, task%point, task%columns, lower, upper, &
-                                          task%solver%wide_axes(), task%solver%noise_level)
-                  else
-                     call differences%begin(task%point, task%columns, lower, upper, &
-                        task%solver%precise)
-                  end if
-               end associate
-               return
-            end if
-            task%pass%gathers = gather_misfit  ! its loss is NaN, which is answer enough
-         end if
-         call add_table(task, differences%base, nothing)
-      end associate
-      call task%answer()
-   end subroutine use_values
-
-   !> The model's values in the rows from first on, with the derivatives by every parameter if they
-   !> were asked for. Rows come in order, and the last one completes the sweep.
-   subroutine give_rows(task, first, values, derivatives)
+   !> The model's values in the part's rows from first on, with the derivatives by every parameter,
+   !> or slot, if they were asked for. Rows come in order, and with errors in x all at once.
+   subroutine give_rows(self, task, first, values, derivatives)
+      class(evaluator), intent(inout) :: self
       class(minimiser), intent(inout) :: task
       integer(i8), intent(in) :: first
       real(dp), intent(in), contiguous, target :: values(:)
       type(matrix_source), intent(inout), target :: derivatives
 
-      if (first == 1) call choose_form(task, derivatives, size(values))
+      if (self%callbacks(self%number)%is_shifting) then
+         call self%callbacks(self%number)%add_shifted(task, task%parts(self%place), derivatives)
+         call next_part(self, task)
+         return
+      end if
+      if (first == 1) call choose_form(task, self%place, derivatives, size(values))
       if (task%done) return
       derivatives%values => values
-      call give_source(task, first, first + size(values, kind=i8) - 1, derivatives)
+      call self%give_source(task, first, first + size(values, kind=i8) - 1, derivatives)
    end subroutine give_rows
 
-   !> The same for any source of the rows first to last, which is the same all through a sweep.
-   subroutine give_source(task, first, last, source)
+   !> The same for any source of the rows first to last, which is the same all through the part.
+   subroutine give_source(self, task, first, last, source)
+      class(evaluator), intent(inout) :: self
       class(minimiser), intent(inout) :: task
       integer(i8), intent(in) :: first, last
       class(row_source), intent(inout), target :: source
 
       if (first == 1) call source%move_to(task%point, task%columns)
-      call task%pass%add_rows(task%parts(1)%of_rows(first, last, source))
-      if (last < size(task%parts(1)%y, kind=i8)) return
-      call task%pass%finish()
-      call task%answer()
+      call task%pass%add_rows(task%parts(self%place)%of_rows(first, last, source))
+      if (last == size(task%parts(self%place)%y, kind=i8)) call next_part(self, task)
    end subroutine give_source
 
-   !> Whether this sweep lists its rows, of which the first n are at hand.
-   subroutine choose_form(task, derivatives, n)
+   !> Whether this part lists its rows, of which the first n are at hand.
+   subroutine choose_form(task, place, derivatives, n)
       class(minimiser), intent(inout) :: task
+      integer, intent(in) :: place, n
       type(matrix_source), intent(inout) :: derivatives
-      integer, intent(in) :: n
 
-      derivatives%sparse = allocated(task%members)
-      if (derivatives%sparse) derivatives%members = task%members
+      derivatives%sparse = task%by_slots()
+      if (derivatives%sparse) derivatives%members = task%parts(place)%members
       if (.not. task%finds_zeros .or. task%pass%gathers /= gather_factor) return
       derivatives%sparse = derivatives%is_mostly_zero(n, size(task%point))
       if (derivatives%sparse .or. .not. task%sparse) return
@@ -239,25 +218,5 @@ contains
          task%done = .not. task%finds_room(triangles_to_minimise, minimises=.true.)
       end if
    end subroutine choose_form
-
-   subroutine add_table(task, values, jacobian, slots)
-      class(minimiser), intent(inout) :: task
-      real(dp), intent(in), contiguous, target :: values(:), jacobian(:, :)
-      type(member_map), intent(in), optional :: slots
-      type(matrix_source), target :: table
-      integer :: j
-
-      call table%view(jacobian, transposed=.false.)
-      table%values => values
-      table%sparse = present(slots)
-      if (present(slots)) then
-         table%members = slots
-         call table%move_to(task%point, task%columns)
-      else
-         call table%move_to(task%point, [(j, j=1, size(jacobian, 2))])
-      end if
-      call task%pass%add_rows(task%parts(1)%of_rows(1_i8, size(values, kind=i8), table))
-      call task%pass%finish()
-   end subroutine add_table
 
 end module srrfit_drivers

@@ -7,22 +7,19 @@ module srrfit_fit
    use srrfit_counts, only: follows_chi2, no_counts, rough_counts, exact_counts, impossible
    use srrfit_derivative_check, only: checking_task
    use srrfit_factor, only: too_many_shared, no_room_for_shared
-   use srrfit_formula, only: formula
    use srrfit_linear, only: add_linear_rows, fold_parts, rows_for_a_second, solve_linear, &
       find_residuals
+   use srrfit_linearity, only: linear_among
    use srrfit_memory, only: triangles_to_fold, triangles_to_solve, triangles_to_minimise
-   use srrfit_part, only: row_count, keeps_residuals
+   use srrfit_part, only: row_count, keeps_residuals, standardise
    use srrfit_robust, only: weighting, robust_none, has_too_few_data
    use srrfit_robust_route, only: robust_route
    use srrfit_settings, only: solver_settings, from_source, from_factor, from_chunks, &
                               from_derivatives
-   use srrfit_status, only: remark, remark_on, failure, too_few_data, undetermined_remark, &
-                            runaway_remark, noise_remark, stalled, &
-                            no_freedom_text, no_memory_text, too_wide_text, out_of_memory, &
-                            few_for_robust_text, &
-                            zero_text, bad_counts_text, impossible_text, running, converged, &
-                               unsettled, bad_start, &
-                               refused
+   use srrfit_status, only: remark, remark_on, warning, failure, too_few_data, noise_remark, &
+                            no_memory_text, too_wide_text, bad_counts_text, impossible_text, &
+                            running, converged, stalled, unsettled, bad_start, refused, &
+                            out_of_memory
    use srrfit_stepper, only: is_usable
    use srrfit_summary, only: summarise_minimum
    use srrfit_sweep, only: gather_factor
@@ -37,7 +34,6 @@ module srrfit_fit
    type, extends(checking_task) :: fit_task
       logical :: linear = .false.  !< the parts' rows, or the factor, are those of a linear model
       logical :: only_folds = .false.  !< add the rows to linear_factor, for an accumulator
-      type(formula), pointer :: formula => null()  !< the model's, where it has one
       logical :: forgiving = .false.  !< the model may fail at any point, which is then a bad one
       logical, allocatable :: guessed(:)  !< parameters whose start was left out
 
@@ -51,7 +47,7 @@ module srrfit_fit
       integer, private :: given_scheme = robust_none
       logical, private :: priors_settled = .true., counted = .false.
    contains
-      procedure :: start, answer, answer_alone
+      procedure :: start, answer, answer_alone, work_a_while => answer_alone
    end type fit_task
 
 contains
@@ -65,6 +61,7 @@ contains
 
       self%done = .false.
       self%counted = .false.
+      self%rows_folded = 0
       if (allocated(self%remarks)) deallocate (self%remarks)
       if (.not. allocated(self%parts)) allocate (self%parts(0))
       if (.not. allocated(self%guessed)) self%guessed = spread(.false., 1, size(values))
@@ -104,7 +101,7 @@ contains
          self%point = spread(0.0_dp, 1, size(values))
          self%columns = [(j, j=1, size(values))]
          if (self%settings%supply == from_chunks) call self%pass%begin(gather_factor, size(values))
-      else if (any(self%guessed .and. self%constraints%free()) .and. associated(self%formula)) then
+      else if (any(self%guessed .and. self%constraints%free())) then
          call solve_linear_starts(self)
       else
          call begin_minimising(self, minimising, self%given_start)
@@ -151,6 +148,7 @@ contains
       associate (next => self%parts(k), m => size(self%point))
          first = self%rows_folded - row_count(self%parts(:k - 1)) + 1
          last = min(size(next%y, kind=i8), first - 1 + rows_for_a_second(m, next%source%cost))
+         if (associated(next%noise%correlation)) last = size(next%y, kind=i8)
          call add_linear_rows(self%linear_factor, m, next, .not. self%only_folds, first, last)
       end associate
       self%rows_folded = self%rows_folded + last - first + 1
@@ -196,7 +194,7 @@ contains
       type(fit_task), intent(inout) :: self
       logical :: chosen(size(self%guessed))
 
-      chosen = self%formula%linear_subset(self%guessed .and. self%constraints%free())
+      chosen = linear_among(self%parts, self%guessed .and. self%constraints%free())
       if (any(chosen)) then
          call begin_minimising(self, solving_linear_starts, self%given_start, chosen)
       else
@@ -226,7 +224,8 @@ contains
       if (self%counts /= no_counts) self%counts = merge(rough_counts, exact_counts, present(only))
       self%priors_settled = .not. scales_priors(self)
       if (self%settings%policy%explores) then
-         call self%route%begin(self%robust, self%settings%linear, keeps_residuals(self%parts))
+         call self%route%begin(self%robust, self%settings%linear, &
+                               keeps_residuals(self%parts) .or. self%settings%supply == from_chunks)
       end if
       call follow_route(self)
    end subroutine begin_minimising
@@ -292,6 +291,8 @@ contains
    logical function goes_on(self)
       type(fit_task), intent(inout) :: self
       integer, parameter :: most_prior_rounds = 100  ! two or three are usual
+      real(dp), allocatable :: z(:)
+      integer(i8) :: n
 
       if (self%counts /= no_counts) then
          goes_on = self%stage /= solving_linear_starts .and. size(self%free) > 0
@@ -311,7 +312,15 @@ contains
          self%status = unsettled
       end if
       self%prior_rounds = 0
-      call self%route%advance(self%robust, self%parts, self%point, self%solver%loss, &
+      goes_on = .false.
+      if (self%given_scheme == robust_none .or. self%stage == solving_linear_starts) return
+      if (self%settings%supply == from_chunks) then
+         z = self%scattered
+         n = size(z)
+      else
+         call standardise(self%parts, z, n)
+      end if
+      call self%route%advance(self%robust, z(:n), self%point, self%solver%loss, &
                               self%solver%here%noise, size(self%solver%here%resolved%kept), &
                               self%status)
       goes_on = .not. self%route%finished
@@ -413,12 +422,12 @@ contains
          call self%add_remark(noise_remark(noise_in_errors(self), has_failed=.false.))
       end if
       if (any(self%result%undetermined)) then
-         call self%add_remark(undetermined_remark(self%result%undetermined))
+         call self%add_remark(warning("undetermined", self%result%undetermined))
       end if
       if (self%stage /= folding) call name_runaways(self)
-      if (.not. is_finite(self%result%scale)) call self%add_remark(remark_on(no_freedom_text))
+      if (.not. is_finite(self%result%scale)) call self%add_remark(warning("no_freedom"))
       if (has_too_few_data(self%given_scheme, self%result%n_data, self%result%dof)) then
-         call self%add_remark(remark_on(few_for_robust_text))
+         call self%add_remark(warning("few_for_robust"))
       end if
    end subroutine conclude
 
@@ -430,7 +439,7 @@ contains
       lost = .false.
       lost(self%free) = self%solver%lost
       lost = lost .and. is_finite(self%result%stderr)  ! the others have a warning of their own
-      if (any(lost)) call self%add_remark(runaway_remark(lost))
+      if (any(lost)) call self%add_remark(warning("runaway", lost))
    end subroutine name_runaways
 
    !> How far the function's numerical noise could move the values, in standard errors.
@@ -450,22 +459,22 @@ contains
       noise_matters = self%solver%noise_level > 0
       if (.not. noise_matters) return
       ! Families have only short differences.
-      noise_matters = noise_in_errors(self) > tolerable .or. allocated(self%members) .or. &
+      noise_matters = noise_in_errors(self) > tolerable .or. self%by_slots() .or. &
                       any(self%result%undetermined) .or. self%status /= converged
    end function noise_matters
 
    subroutine judge_counts(self)
       type(fit_task), intent(inout) :: self
-      type(remark) :: warning
+      logical :: at_zero(size(self%point))
 
       associate (moments => self%solver%here%moments)
          if (.not. follows_chi2(moments, self%result%n_data)) self%result%p_value = nan
          if (moments(impossible) > 0) call self%give_up(bad_start, remark_on(impossible_text))
       end associate
       if (self%status /= converged .or. .not. allocated(self%levels%at_zero)) return
-      warning = remark_on(zero_text, 0, size(self%point))
-      warning%concerned(self%free) = self%levels%at_zero
-      if (any(warning%concerned)) call self%add_remark(warning)
+      at_zero = .false.
+      at_zero(self%free) = self%levels%at_zero
+      if (any(at_zero)) call self%add_remark(warning("zero_model", at_zero))
    end subroutine judge_counts
 
 end module srrfit_fit

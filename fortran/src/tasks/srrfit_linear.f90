@@ -108,7 +108,8 @@ contains
       call resolved%factor%set_right_side(spread(0.0_dp, 1, size(solved)))
       if (size(parts) > 0) then
          if (needs_refining(resolved, fit%values(solved), &
-                            norm(factor%column_norms()*fit%values))) then
+                            norm(factor%column_norms()*fit%values)) .and. &
+                            are_independent(parts)) then
             call refine(parts, solved, resolved, fit%values)
          else
             call find_residuals(parts, fit%values)
@@ -117,6 +118,13 @@ contains
       misfit = resolved%factor%rest()
       call summarise(resolved, free, misfit, errors, fit)
    end subroutine solve_linear
+
+   !> Whitening has rounding errors of its own, so correlated data gain nothing from refining.
+   pure logical function are_independent(parts)
+      type(part), intent(in) :: parts(:)
+      integer :: k
+      are_independent = .not. any([(associated(parts(k)%noise%correlation), k=1, size(parts))])
+   end function are_independent
 
    subroutine resolve_free(factor, values, free, resolved)
       type(triangular_factor), intent(in) :: factor

@@ -2,8 +2,7 @@
 !> follow, and then the ones asked for, which have local minima. But gross outliers can drag least
 !> squares out of the right valley, so a nonlinear fit first goes the same way without it.
 module srrfit_robust_route
-   use srrfit_base, only: dp, i8, eps, noise_margin
-   use srrfit_part, only: part, standardise
+   use srrfit_base, only: dp, eps, noise_margin
    use srrfit_robust, only: weighting, fitted_scale, robust_none, robust_watson, robust_huber
    use srrfit_status, only: converged, unsettled
    implicit none
@@ -56,22 +55,21 @@ contains
       is_detour = self%leg == direct .and. .not. self%only_looks
    end function is_detour
 
-   !> Take the end of a minimisation: its values, its loss, the noise in that, the number of
-   !> parameters that it determined, and its status.
-   subroutine advance(self, robust, parts, values, loss, noise, rank, status)
+   !> Take the end of a minimisation: its standardised residuals, its values, its loss, the noise in
+   !> that, the number of parameters that it determined, and its status.
+   subroutine advance(self, robust, z, values, loss, noise, rank, status)
       class(robust_route), intent(inout) :: self
       type(weighting), intent(inout) :: robust
-      type(part), intent(in) :: parts(:)
+      real(dp), intent(inout) :: z(:)
       real(dp), intent(in) :: values(:), loss, noise
       integer, intent(in) :: rank
       integer, intent(inout) :: status
       real(dp) :: measured
 
-      self%finished = self%scheme == robust_none
-      if (self%finished) return
+      self%finished = .false.
       self%values = values
       if (self%only_looks .or. self%hurries) then
-         measured = residual_scale(parts, noise, rank)
+         measured = residual_scale(z, noise, rank)
          self%hurries = self%only_looks .or. measured < (1 - nearly_steady)*robust%scale
          self%only_looks = .false.
          robust = weighting(robust_huber, measured)
@@ -81,7 +79,7 @@ contains
       else if (self%scheme == robust_watson .and. self%leg /= direct) then
          robust%scheme = robust_watson
       else
-         call renew_scale(self, robust, residual_scale(parts, noise, rank), noise, &
+         call renew_scale(self, robust, residual_scale(z, noise, rank), noise, &
                           status /= converged)
          if (self%reweightings > most_reweightings) status = unsettled
          if (self%finished .or. status == unsettled) call end_leg(self, robust, loss, status)
@@ -152,15 +150,12 @@ contains
    end subroutine end_leg
 
    !> The median scale, or for data that are mostly exact, that of the rounding noise.
-   real(dp) function residual_scale(parts, noise, rank)
-      type(part), intent(in) :: parts(:)
+   real(dp) function residual_scale(z, noise, rank)
+      real(dp), intent(inout) :: z(:)
       real(dp), intent(in) :: noise
       integer, intent(in) :: rank
-      real(dp), allocatable :: z(:)
-      integer(i8) :: n
 
-      call standardise(parts, z, n)
-      residual_scale = max(fitted_scale(z(:n), rank), noise_margin/2*noise, tiny(noise)/eps)
+      residual_scale = max(fitted_scale(z, rank), noise_margin/2*noise, tiny(noise)/eps)
    end function residual_scale
 
 end module srrfit_robust_route

@@ -12,10 +12,9 @@ module srrfit_search
    use srrfit_part, only: keeps_residuals, standardise
    use srrfit_ranking, only: ranker, can_rank
    use srrfit_robust, only: weighting, robust_none
-   use srrfit_settings, only: solver_settings, from_source
+   use srrfit_settings, only: solver_settings
    use srrfit_solution, only: solution
-   use srrfit_status, only: remark, remark_on, structure_text, ambiguity_text, running, converged, &
-                            bad_start, refused
+   use srrfit_status, only: remark, remark_on, warning, running, converged, bad_start, refused
    use srrfit_stepper, only: is_usable
    use srrfit_structure, only: structure_in
    use srrfit_survey, only: survey_task, is_on_a_subset, leave_out_spikes, columns_of, &
@@ -69,7 +68,7 @@ module srrfit_search
       type(remark), allocatable, private :: plain_remarks(:)
       integer, private :: plain_status = running, plain_cycles = 0
    contains
-      procedure :: start, answer
+      procedure :: start, answer, complete_request, kept_its_start, rival_values
    end type search_task
 
 contains
@@ -80,10 +79,7 @@ contains
       real(dp), intent(in) :: values(:)
 
       self%given = values
-      if (.not. allocated(self%guessed)) self%guessed = spread(.false., 1, size(values))
-      if (.not. allocated(self%low)) allocate (self%low(size(values)), self%high(size(values)), &
-                                               source=0.0_dp)
-      call check_ranges(self)
+      call self%complete_request(size(values))
       if (self%done) return
       if (.not. is_due(self)) then
          call self%long_task%start(values)
@@ -95,6 +91,35 @@ contains
       self%whole = self%parts(1)
       call begin_on_rows(self)
    end subroutine start
+
+   !> Fill in what the caller has left out for this many parameters, and check the ranges.
+   subroutine complete_request(self, m)
+      class(search_task), intent(inout) :: self
+      integer, intent(in) :: m
+
+      self%phase = passing
+      self%size_of_subset = 0
+      self%done = .false.
+      call self%find_source()
+      if (.not. allocated(self%guessed)) self%guessed = spread(.false., 1, m)
+      if (.not. allocated(self%low)) allocate (self%low(m), self%high(m), source=0.0_dp)
+      call check_ranges(self)
+   end subroutine complete_request
+
+   !> Whether the fit from the given values has stood, with or without a search.
+   pure logical function kept_its_start(self)
+      class(search_task), intent(in) :: self
+      kept_its_start = self%phase == passing .or. self%found%best%is_plain_fit
+   end function kept_its_start
+
+   !> Those of the next best minimum that the search met, or none.
+   pure function rival_values(self) result(values)
+      class(search_task), intent(in) :: self
+      real(dp), allocatable :: values(:)
+
+      allocate (values(0))
+      if (self%phase /= passing .and. self%found%rival%sound) values = self%found%rival%values
+   end function rival_values
 
    !> A range must be finite and in order. The part of it within the bounds is searched.
    subroutine check_ranges(self)
@@ -134,7 +159,7 @@ contains
          self%has_start = .not. (self%guessed .or. ranged)
          self%solved = spread(.false., 1, size(free))
          if (associated(self%source)) then
-            self%solved = linear_in(self%formula, self%constraints, free .and. &
+            self%solved = linear_in(self%source%formula, self%constraints, free .and. &
                                     .not. self%has_start, free)
          end if
          self%drawn = free .and. .not. self%solved .and. (self%effort > 0 .or. .not. self%has_start)
@@ -148,7 +173,7 @@ contains
 
       self%size_of_subset = self%size_of_subset + 1
       if (has_larger_subset(self, self%size_of_subset)) then
-         self%parts(1) = self%some_rows%take(self%whole, self%source, &
+         self%parts(1) = self%some_rows%take(self%whole, &
                                              subset_rows(self%size_of_subset))
       end if
       self%phase = fitting_plainly
@@ -162,7 +187,8 @@ contains
       type(search_task), intent(in) :: self
       integer, intent(in) :: level
 
-      has_larger_subset = self%asked%supply == from_source .and. level <= size(subset_rows)
+      has_larger_subset = associated(self%source) .and. level <= size(subset_rows)
+      if (has_larger_subset) has_larger_subset = .not. self%source%mixes_rows
       if (has_larger_subset) has_larger_subset = size(self%whole%y, kind=i8) > 2*subset_rows(level)
    end function has_larger_subset
 
@@ -237,7 +263,7 @@ contains
                             known_scatter=merge(1, 0, self%errors%absolute_sigma))
       call take_interest(self, z - sum(z)/max(1, size(z)))
       self%draws = drawer(start=self%given, low=self%low, high=self%high, n_rows=size(self%rows))
-      if (associated(self%source)) self%draws%model => self%formula
+      if (associated(self%source)) self%draws%model => self%source%formula
       call self%draws%study(self%drawn)
       if (size(self%rows) > 0) call sketch(self)
    end subroutine survey_rows
@@ -312,8 +338,8 @@ contains
       real(dp), allocatable :: weights(:)
 
       if (allocated(self%ranks)) deallocate (self%ranks)
-      if (self%asked%supply /= from_source .or. .not. associated(self%source)) return
-      if (self%source%sparse .or. allocated(self%source%errors)) return
+      if (.not. associated(self%source)) return
+      if (.not. self%source%runs_in_lanes) return
       associate (limits => self%constraints, y => self%parts(1)%y)
          if (size(limits%tied) + limits%n_priors() > 0) return
          if (any(self%solved .and. (is_finite(limits%lower) .or. is_finite(limits%upper)))) return
@@ -623,9 +649,9 @@ contains
             return
          end if
       end if
-      if (structured) call self%add_remark(remark_on(structure_text))
+      if (structured) call self%add_remark(warning("search_in_doubt"))
       if (self%found%is_ambiguous() .and. &
-          .not. structured) call self%add_remark(remark_on(ambiguity_text))
+          .not. structured) call self%add_remark(warning("rival_minimum"))
    end subroutine conclude
 
    !> Sorting long data would take longer than their fit, so they are taken as they come, beside

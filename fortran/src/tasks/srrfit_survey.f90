@@ -9,9 +9,8 @@ module srrfit_survey
    public :: survey_task, is_on_a_subset, leave_out_spikes, columns_of, rows_by_x, weighted, &
              residuals_of
 
-   !> Set as a long_task, and x if there is one.
+   !> Set as a long_task. It has a single part.
    type, extends(long_task) :: survey_task
-      real(dp), pointer, contiguous :: x(:) => null()  !< the data's places, if it has no source
       integer, allocatable :: rows(:)  !< in use
       real(dp), allocatable, private :: sigma(:)  !< infinite at the spikes
    end type survey_task
@@ -42,14 +41,8 @@ contains
       class(survey_task), intent(in), target :: self
       real(dp), pointer, contiguous :: columns(:, :)
 
-      columns => null()
-      if (is_on_a_subset(self)) then
-         columns => self%some_rows%columns
-      else if (associated(self%source)) then
-         columns => self%source%data
-      else if (associated(self%x)) then
-         columns(1:size(self%x), 1:1) => self%x
-      end if
+      columns => self%parts(1)%x
+      if (associated(self%source)) columns => self%parts(1)%source%data
    end function columns_of
 
    !> The rows in use, in the order of x if there is just one.

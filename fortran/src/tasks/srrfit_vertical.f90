@@ -8,6 +8,7 @@ module srrfit_vertical
    use srrfit_minimiser, only: minimiser, no_parameters
    use srrfit_part, only: keeps_residuals, take_sample
    use srrfit_settings, only: solver_settings
+   use srrfit_shifts, only: blur_of
    use srrfit_solver, only: solver
    use srrfit_status, only: running, converged, out_of_cycles, bad_start
    implicit none
@@ -42,8 +43,6 @@ module srrfit_vertical
                          descending = 5, returning = 6
 
    type, abstract, extends(minimiser) :: slope_task
-      !> For a caller who shifts x itself: blur_of its data. A source tells its own.
-      real(dp) :: x_blur = 0
       real(dp), allocatable :: better_start(:)  !< after the turns, if they found a lower minimum
 
       integer, private :: turn_stage = idle, stop = 0
@@ -91,9 +90,12 @@ contains
       real(dp) :: blur
       integer :: k
 
-      blur = self%x_blur
+      blur = 0
       do k = 1, size(self%parts)
-         if (associated(self%parts(k)%source)) blur = max(blur, self%parts(k)%source%x_blur)
+         associate (noise => self%parts(k)%noise)
+            if (associated(noise%sigma_x)) blur = max(blur, blur_of(self%parts(k)%x, &
+               noise%sigma_x, noise%sigma))
+         end associate
       end do
       is_due = blur > 0 .and. self%settings%may_explore() .and. keeps_residuals(self%parts) .and. &
                size(self%free) > 0

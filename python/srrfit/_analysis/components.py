@@ -3,51 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from .._engine.problem import Part
 from .._engine.record import Record
-from .._engine.set_input import check_list
-from .._engine.tasks import DataSet
-from .._input.data import as_floats
-from .._input.formula import Formula
-from .._models.sources import ProgramModel
-from .._models.trace import agrees, traces
-from .._native import OP, OPERAND_COUNTS, Program
-from .at_data import at_data
-from .derived import as_estimate, from_gradients
-from .estimate import Estimate
-from .mixing import grid_for, in_rows_of
-from .new_x import function_at
-from .predictions import predict_set
-
-_NOT_SPLIT = "components cannot find the terms of {}; give the model as a formula"
-
-
-def _of_formula(fit: Record, one: DataSet, x: Any) -> dict[str, Estimate]:
-    whole, terms = str(one.curve.model), dict[str, list[str]]()
-    for term in Formula(whole).terms():
-        terms.setdefault(term, []).append(term)
-    # A term that is never chosen keeps the whole formula's names, and so its shape and its slots.
-    models = {term: f"where(0, {whole}, {' + '.join(alike)})" for term, alike in terms.items()}
-    return {
-        term: predict_set(fit, one._replace(curve=one.curve._replace(model=model)), x)
-        for term, model in models.items()
-    }
-
-
-def _of_design(fit: Record, one: DataSet, x: Any) -> dict[str, Estimate]:
-    if hasattr(x, "tocsr") or fit.solution.is_grouped:
-        raise ValueError(_NOT_SPLIT.format("a sparse design"))
-    if hasattr(x, "columns") and set(fit.names) <= set(x.columns):
-        x = x[list(fit.names)]
-    predict_set(fit, one, x)  # which names any fault in x
-    alone = np.eye(len(fit.names))
-    return {
-        name: predict_set(fit, one, np.asarray(x) * alone[j]) for j, name in enumerate(fit.names)
-    }
+from .._models.formula_curve import FormulaCurve
+from .._models.sources import DesignModel, Model, ProgramModel
+from .._native import OP, OPERAND_COUNTS, Members, Program, Sparse, as_dense, require_room
+from .derived import Propagated, as_estimate, from_gradients, from_model, in_best_form, narrowed
+from .estimate import Estimate, of_planes
+from .mixing import grid_for
+from .predictions import as_asked, for_each_part, placed_at
 
 
 def _added(code: list[int]) -> Iterator[tuple[int, int]]:
@@ -62,7 +30,8 @@ def _added(code: list[int]) -> Iterator[tuple[int, int]]:
             yield node, sign
 
 
-def _parameters_in(code: list[int]) -> list[frozenset[int]]:
+def _slots_in(code: list[int]) -> list[frozenset[int]]:
+    """Those that each node depends on."""
     found: list[frozenset[int]] = []
     for k in range(0, len(code), 4):
         operands = code[k + 1 : k + 1 + OPERAND_COUNTS[code[k]]]
@@ -71,59 +40,77 @@ def _parameters_in(code: list[int]) -> list[frozenset[int]]:
     return found
 
 
-def _of_function(fit: Record, one: DataSet, x: Any) -> dict[str, Estimate]:
-    """Each term is named by its parameters."""
-    if any(slot.by for slot in one.slots) or one.curve.part is not None:
-        raise ValueError(_NOT_SPLIT.format("a function that is complex, or has per"))
-    assert callable(one.curve.model)
-    grid = grid_for(fit, one, x)
-    single, x = np.isscalar(x), x if grid is None else grid.x
-    function, solution = function_at(one.curve, one.curve.model, x), fit.solution
-    places = [fit.problem.parameters.places[s.name] for s in one.slots] or range(len(fit.names))
-    point, moved = solution.values, fit.problem.parameters.starting_at(solution.values).moved()
+def _terms_of_trace(whole: Program, names: tuple[str, ...]) -> dict[str, Program]:
+    """Each is named by its parameters."""
+    used, terms = _slots_in(whole.code), dict[str, Program]()
+    for node, sign in _added(whole.code):
+        name = ", ".join(names[j] for j in sorted(used[node])) or "known"
+        if name not in terms:
+            terms[name] = program = Program()
+            program.code, program.constants = list(whole.code), list(whole.constants)
+            program.constant(0.0)
+        so_far = len(terms[name].code) // 4 - 1
+        terms[name].emit(OP["add" if sign > 0 else "subtract"], so_far, node)
+    return terms
 
-    def call(values: Any) -> Any:
-        return function.result([values[j] for j in places])
 
-    shape = np.shape(call(point))
-    for traced in traces(call, moved, shape or (1,)):
-        values = traced.table(point, False)[0]
-        if agrees(values, lambda: as_floats(call(point), "the model's result").ravel()):
-            break
+def _of_program(fit: Record, whole: ProgramModel, program: Program) -> Propagated:
+    """The cost follows the term's own parameters, and not the fit's."""
+    slots = sorted(_slots_in(program.code)[-1])
+    renumbered = program.renumbered(
+        [slots.index(j) if j in slots else 0 for j in range(whole.n_slots)]
+    )
+    term = ProgramModel(renumbered, whole.columns, max(1, len(slots)))
+    members, slots = whole.members or Members.plain(range(whole.n_slots), 0), slots or [0]
+    if members.vary:
+        term.members = members._replace(base=members.base[slots], indices=members.indices[slots])
+        return from_model(fit, term)
+    solution = narrowed(fit.solution, members.base[slots])
+    return from_gradients(solution, *term.table(solution.values, True))
+
+
+def _of_design(fit: Record, model: DesignModel) -> Iterator[tuple[str, Propagated]]:
+    n_rows, count = model.design.shape
+    require_room(0, n_rows, count * (4 + (not fit.solution.is_grouped) * count))
+    design = as_dense(model.design) if isinstance(model.design, Sparse) else model.design
+    for j in range(count):
+        column, solution = design[:, j : j + 1], narrowed(fit.solution, [j])
+        yield fit.names[j], from_gradients(solution, column[:, 0] * solution.values, column)
+
+
+def _terms(fit: Record, part: Part, model: Model) -> dict[str, Propagated]:
+    curve, model = part.curve, in_best_form(fit, model)
+    if isinstance(model, DesignModel):
+        return dict(_of_design(fit, model))
+    if not isinstance(model, ProgramModel):
+        raise ValueError(
+            "components cannot find the terms of fit_rows, or of a function that cannot be traced; "
+            "give the model as a formula"
+        )
+    if isinstance(curve, FormulaCurve):
+        programs = curve.terms(part.layout.is_complex)
     else:
-        raise ValueError(_NOT_SPLIT.format("a function that cannot be traced"))
-    code, terms = traced.program.code, dict[str, list[tuple[int, int]]]()
-    used = _parameters_in(code)
-    for node, sign in _added(code):
-        name = ", ".join(fit.names[j] for j in sorted(used[node])) or "known"
-        terms.setdefault(name, []).append((node, sign))
-    found = {}
-    for name, parts in terms.items():
-        program = Program()
-        program.code, program.constants = list(code), list(traced.program.constants)
-        total = program.constant(0.0)
-        for node, sign in parts:
-            total = program.emit(OP["add" if sign > 0 else "subtract"], total, node)
-        values, gradients = ProgramModel(program, traced.columns, len(point)).table(point, True)
-        term = from_gradients(solution, values.reshape(shape), gradients)
-        values, *errors = term if grid is None else in_rows_of(grid, term)
-        found[name] = as_estimate(solution, values.squeeze() if single else values, *errors)
-    return found
+        programs = _terms_of_trace(model.program, curve.names)
+    return {name: _of_program(fit, model, program) for name, program in programs.items()}
 
 
-def components_of_set(fit: Record, one: DataSet, x: Any) -> dict[str, Estimate]:
-    model = one.curve.model
-    if model is None and (fit.problem.curve.sets or not one.curve.predicts):
-        raise ValueError(_NOT_SPLIT.format("fit_rows, or of a function that was not saved"))
-    split = _of_design if model is None else _of_formula if isinstance(model, str) else _of_function
-    return split(fit, one, x)
+def components_of_part(
+    fit: Record, part: Part, x: Any, sigma: Any = None, per: Any = None
+) -> dict[str, Estimate]:
+    grid, planes = grid_for(fit, part, x), []
+    for plane in range(len(part.layout.planes)):
+        placed = placed_at(fit, part, x if grid is None else grid.x, per, plane)
+        terms = _terms(fit, part, placed.model)
+        planes.append({name: as_asked(found, placed, grid, x) for name, found in terms.items()})
+    some = next(iter(planes[0].values()))
+    nothing = Propagated(
+        np.zeros_like(some.values), np.zeros((some.stderr.size, 1)), 0 * some.stderr
+    )
+    return {
+        name: of_planes([as_estimate(fit.solution, *terms.get(name, nothing)) for terms in planes])
+        for name in planes[0] | planes[-1]
+    }
 
 
 def components(fit: Record, x: Any) -> Any:
-    sets, of_set = fit.problem.sets, partial(components_of_set, fit)
-    if x is None and fit.problem.curve.predicts:
-        return at_data(fit, "components", lambda _, one, at, per: of_set(one, at))
-    if not fit.problem.curve.is_list:
-        return of_set(sets[0], x)
-    check_list("x", x, len(sets))
-    return [None if at is None else of_set(one, at) for one, at in zip(sets, x, strict=True)]
+    return for_each_part(fit, "components", lambda *at: components_of_part(fit, *at), x, None)

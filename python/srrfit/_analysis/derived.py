@@ -2,23 +2,22 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._engine.record import Record
 from .._errors import listing, require, warn
-from .._input.columns import stack_columns
 from .._input.data import as_floats
 from .._input.formula import Formula
 from .._input.labels import Family, member_name
-from .._input.parameters import Parameters, check_count
+from .._input.parameters import check_count
+from .._models.function import FunctionModel
 from .._models.rows import build_program
-from .._models.sources import ProgramModel
-from .._models.trace import traces
+from .._models.sources import Model, ProgramModel
+from .._models.trace import traces_of
 from .._native import (
     AT_BOUND,
-    FIXED,
     TIED,
     Floats,
     Matrix,
@@ -28,86 +27,121 @@ from .._native import (
     as_sparse,
     compact,
     errors,
+    scales_of,
+    slopes_along,
 )
 from .estimate import Estimate
 
 Quantity = str | Callable[..., Any]
 Call = Callable[[Sequence[Any]], Any]
-Propagated = tuple[Floats, Any, Floats]  # values, a root of their covariance, standard errors
 
-_TRACE_AGREES = 1e-12  # of the terms: numpy's last bits
-# Along a null vector: the step, in the values; and what counts as cancelled, or as rounding.
-_NULL_STEP, _CANCELLED, _ROUNDING = 1e-2, 1e-4, 1e-12
-_OFF_THE_BOUND, _VISIBLE = 1e-3, 1e-9  # of a parameter, and of a quantity: enough to show
+_TRACE_AGREES = 1e-13  # of the values: numpy's last bits. A small term may have most of the error
+_NULL_STEP = 1e-2  # of the values: a step along a direction that the data leave open
+_CANCELLED = 1e-4  # of the effect of one parameter alone: a change along it that counts as none
+_ROUNDING = 1e-12  # likewise, of the quantity
+_OFF_THE_BOUND = 1e-3  # of a parameter: a move that shows whether a quantity follows it
+_VISIBLE = 1e-9  # likewise, of the quantity, for a parameter that is 0
+
+
+class Propagated(NamedTuple):
+    values: Floats
+    root: Any  # of their covariance, with a row for each
+    stderr: Floats
 
 
 def from_gradients(solution: Solution, values: Floats, gradients: Matrix) -> Propagated:
-    components, stderr = errors.propagate(solution, gradients)
-    if isinstance(components, Sparse):  # NaN for what follows only parameters at their bounds
+    root, stderr = errors.propagate(solution, gradients)
+    if isinstance(root, Sparse):  # NaN for what follows only parameters at their bounds
         rows = as_sparse(gradients)
         follows = rows.rows[np.isnan(solution.stderr)[rows.columns] & (rows.values != 0)]
         stderr[follows[stderr[follows] == 0]] = np.nan
-    return values, components, stderr
+    return Propagated(values, root, stderr)
 
 
-def from_formula(fit: Record, formula: Formula, columns: dict[str, Floats]) -> Propagated:
-    arrays = np.broadcast_arrays(*columns.values())
-    shape = arrays[0].shape if arrays else ()
-    matrix = stack_columns([array.ravel() for array in arrays], int(np.prod(shape)))
-    names = fit.names
-    if quoted := {member_name(n): n for n in formula.names if "[" in n and n not in names}:
-        names = tuple(quoted.get(name, name) for name in names)
-    model = ProgramModel(build_program(formula, list(columns), names), matrix, len(names))
-    values, gradients = model.table(fit.solution.values, True)
-    return from_gradients(fit.solution, values.reshape(shape), gradients)
+def narrowed(solution: Solution, places: Any) -> Solution:
+    """With only these parameters, and dense errors for them."""
+    changes = {key: getattr(solution, key)[places] for key in ("values", "stderr", "roles")}
+    changes |= {key: compact(getattr(solution, key), places) for key in ("root", "null")}
+    return solution._replace(correlation=None, **changes)
+
+
+def in_best_form(fit: Record, model: Model, may_trace: bool = True) -> Model:
+    """A function's trace, if it has one that holds at the solution and nearby."""
+    if may_trace and isinstance(model, FunctionModel) and model.n_rows:
+        values = fit.solution.values
+        parameters = fit.problem.parameters.starting_at(values)
+        for traced in traces_of(model, parameters, tolerance=_TRACE_AGREES):
+            if traced.agrees_at(values, tolerance=_TRACE_AGREES):
+                return traced
+    return model
 
 
 @np.errstate(all="ignore")
-def from_function(solution: Solution, call: Call, may_trace: bool = True) -> Propagated:
-    """Exact derivatives if the function can be traced, and differences if not."""
+def from_model(fit: Record, model: Model, may_trace: bool = True) -> Propagated:
+    """The model's values with their errors, by exact derivatives where those are to be had."""
+    solution = fit.solution
+    values, gradients = in_best_form(fit, model, may_trace).gradients(solution.values)
+    if gradients is not None:
+        return from_gradients(solution, values.copy(), gradients)
+    assert isinstance(model, FunctionModel)
+    if model.members is not None and (model.members.vary or solution.is_grouped):
+        return from_gradients(solution, values.copy(), _slopes_by_slots(solution, model))
+    return _by_differences(solution, values.copy(), lambda point: model.values(point).copy())
+
+
+def _by_differences(
+    solution: Solution, values: Floats, function: Callable[[Floats], Floats]
+) -> Propagated:
+    """Along the axes of the covariance, so that correlated terms cancel before they are rounded."""
     point = solution.values
-
-    def flat(parameters: Floats) -> Floats:
-        return np.array(as_floats(call(list(parameters)), "the result")).ravel()
-
-    result = call(list(point))
-    values = np.array(as_floats(result, "the result"))
-    if may_trace and isinstance(result, list | tuple) and values.ndim == 1:
-        parts = [lambda p, k=k: call(p)[k] for k in range(len(values))]
-        return _joined([from_function(solution, part) for part in parts])
-    for traced in traces(call, point, values.shape or (1,)) if may_trace and values.size else ():
-        moved = Parameters(("",) * len(point), point).moved()
-        moved = np.where(solution.roles == FIXED, point, moved)
-        if _agree(traced, flat, moved) and _agree(traced, flat, point):
-            return from_gradients(solution, values, traced.table(point, True)[1])
-    components = errors.slopes_along(flat, point, as_dense(solution.root) * solution.scale)
-    stderr = np.hypot.reduce(components, axis=1, initial=0.0)
+    root = slopes_along(function, point, as_dense(solution.root) * solution.scale)
+    stderr = np.hypot.reduce(root, axis=1, initial=0.0)
     for direction in as_dense(solution.null).T:
         moved = direction != 0
         step = direction * _NULL_STEP * (abs(point[moved] / direction[moved]).max() or 1.0)
         lone = np.where(np.arange(len(point)) == np.argmax(moved), step, 0.0)
-        along, alone = abs(errors.slopes_along(flat, point, np.column_stack([step, lone]))).T
-        stderr[along > _CANCELLED * alone + _ROUNDING * abs(values.ravel())] = np.inf
-    return values, components, stderr
+        along, alone = abs(slopes_along(function, point, np.column_stack([step, lone]))).T
+        stderr[along > _CANCELLED * alone + _ROUNDING * abs(values)] = np.inf
+    return Propagated(values, root, stderr)
 
 
-def _agree(traced: ProgramModel, function: Callable[[Floats], Floats], point: Floats) -> bool:
-    try:
-        expected = function(point)
-    except Exception:  # it need not be defined away from the solution
-        return False
-    values, gradients = traced.table(point, True)
-    terms = np.nan_to_num(abs(gradients * point).sum(axis=1) + abs(expected))
-    differ = (abs(values - expected) > _TRACE_AGREES * terms) | (
-        np.isnan(values) != np.isnan(expected)
-    )
-    return not differ.any()
+def _slopes_by_slots(solution: Solution, model: FunctionModel) -> Sparse:
+    """The members of a slot move together, unless one reaches the rows of others."""
+    point, scales = solution.values, scales_of(solution)
+    if model.members is None or model.finds_mixed_groups(point):
+        return as_sparse(slopes_along(model.values, point, np.diag(scales)) / scales)
+    members, axes = model.members.table(), np.zeros((len(point), len(model.members.base)))
+    axes[members, np.arange(axes.shape[1])] = scales[members]
+    slopes = slopes_along(model.values, point, axes) / scales[members]
+    return model.members.spread(slopes, len(point))
+
+
+def _from_formula(fit: Record, formula: Formula) -> Propagated:
+    names = fit.names
+    if quoted := {member_name(n): n for n in formula.names if "[" in n and n not in names}:
+        names = tuple(quoted.get(name, name) for name in names)
+    model = ProgramModel(build_program(formula, [], names), np.empty((1, 0)), len(names))
+    found = from_model(fit, model)
+    return found._replace(values=found.values.reshape(()))
+
+
+@np.errstate(all="ignore")
+def _from_function(fit: Record, call: Call) -> Propagated:
+    result = call(list(fit.solution.values))
+    shape = as_floats(result, "the result").shape
+    if isinstance(result, list | tuple) and len(shape) == 1 and result:
+        each = [lambda p, k=k: call(p)[k] for k in range(len(result))]
+        return _joined([_from_function(fit, one) for one in each])
+    model = FunctionModel(lambda _, *p: call(p), None, np.empty(shape or 1), None)
+    model.shape = shape or (1,)
+    found = from_model(fit, model)
+    return found._replace(values=found.values.reshape(shape))
 
 
 def _joined(parts: list[Propagated]) -> Propagated:
-    values, components, stderr = zip(*parts, strict=True)
+    values, roots, stderr = zip(*parts, strict=True)
     flat = np.concatenate([np.ravel(value) for value in values])
-    return flat, np.concatenate(components), np.concatenate(stderr)
+    return Propagated(flat, np.concatenate(roots), np.concatenate(stderr))
 
 
 def allowing_for_bounds(fit: Record, at: Callable[[Record], Propagated]) -> tuple[Propagated, bool]:
@@ -124,7 +158,7 @@ def allowing_for_bounds(fit: Record, at: Callable[[Record], Propagated]) -> tupl
         point[j] += inward if point[j] < upper[j] else -inward
         follows |= np.ravel(at(fit.with_solution(values=point))[0] != values)
     stderr = np.where(follows & (stderr == 0), np.nan, stderr)
-    return (values, components, stderr), bool(follows.any())
+    return Propagated(values, components, stderr), bool(follows.any())
 
 
 def as_estimate(solution: Solution, values: Floats, components: Matrix, stderr: Floats) -> Estimate:
@@ -172,7 +206,7 @@ def _one_quantity(fit: Record, quantity: Quantity) -> Propagated:
     if not isinstance(quantity, str):
         if not callable(quantity):
             raise TypeError("quantity must be a formula, a function, or a list of them")
-        return from_function(solution, _by_name(fit, quantity))
+        return _from_function(fit, _by_name(fit, quantity))
     if quantity in fit.names:  # which need not look like a formula
         j = fit.names.index(quantity)
         return from_gradients(
@@ -182,7 +216,7 @@ def _one_quantity(fit: Record, quantity: Quantity) -> Propagated:
     for name in formula.names:
         if name != "pi":
             fit.problem.parameters.index(name, "quantity")
-    return from_formula(fit, formula, {})
+    return _from_formula(fit, formula)
 
 
 def _places_used(fit: Record, quantity: Any) -> Any:
@@ -210,11 +244,8 @@ def _narrowed(fit: Record, quantities: Sequence[Any]) -> Record:
         name: Family(int(np.searchsorted(used, family.first)), family.labels)
         for name, family in fit.problem.parameters.families.items()
     }
-    changes = {key: getattr(solution, key)[used] for key in ("values", "stderr", "roles")}
-    changes |= {key: compact(getattr(solution, key), used) for key in ("root", "null")}
-    return fit._replace(problem=fit.problem._replace(parameters=parameters)).with_solution(
-        **changes
-    )
+    outcome = fit.outcome._replace(solution=narrowed(solution, used))
+    return fit._replace(problem=fit.problem._replace(parameters=parameters), outcome=outcome)
 
 
 def family(fit: Record, name: str) -> Estimate:
@@ -239,7 +270,10 @@ def propagate(fit: Record, quantity: Any) -> Estimate:
 
     result, follows_a_bound = allowing_for_bounds(fit, at)
     if follows_a_bound:
-        warn(f"this error leaves out {listing(fit.at_bound)}, at a bound; see profile for that")
+        warn(
+            "error_at_bound",
+            f"this error leaves out {listing(fit.at_bound)}, at a bound; see profile for that",
+        )
     return as_estimate(fit.solution, *result)
 
 

@@ -1,17 +1,16 @@
 """What the residuals and correlations of a fit say about it."""
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.record import Record, check_sigma, weights_of, with_residuals
-from .._engine.tasks import Curve
+from .._engine.problem import Part
+from .._engine.record import Record, check_data, parts_with_misses, weights_of
 from .._input.containers import magnitude
-from .._input.data import Observations
-from .._native import TIED, Floats, Integers, compact, correlation_of, count_errors
+from .._native import TIED, Floats, Integers, correlation_of
+from .derived import narrowed
 
 STRONG_CORRELATION = 0.95  # the Practical Guide's threshold
 DOWN_WEIGHTED = 0.5  # of a datum's weight; Huber's own limit is 1
@@ -19,54 +18,48 @@ DOWN_WEIGHTED = 0.5  # of a datum's weight; Huber's own limit is 1
 
 def abscissa(fit: Record) -> tuple[str, Floats] | None:
     """The name and values of the fit's single x, if it has one."""
-    return abscissa_of(fit.problem.curve, fit.problem.data) if fit.problem.in_memory else None
+    is_single = fit.problem.in_memory and not fit.problem.is_global
+    return abscissa_of(fit.problem.parts[0]) if is_single else None
 
 
-def abscissa_of(curve: Curve, data: Observations) -> tuple[str, Floats] | None:
-    name, x = "x", curve.x
+def abscissa_of(part: Part) -> tuple[str, Floats] | None:
+    """With a value for each of the part's rows."""
+    name, x, layout = "x", part.curve.shown_x, part.layout
     if isinstance(x, dict) and len(x) == 1:
         ((name, x),) = x.items()
-    if not isinstance(curve.model, str) and not isinstance(x, np.ndarray):
-        return None
-    if x is None or isinstance(x, dict):
+    if x is None or isinstance(x, dict) or not (part.curve.text or isinstance(x, np.ndarray)):
         return None
     values: Any = np.asarray(magnitude(x)).squeeze()
-    if data.kept is not None and values.shape == data.kept.shape:
-        values = values[data.kept]
-    if data.shape and values.ndim and data.kept is None:  # replicates, or the parts of complex data
+    if len(layout.shape) > 1 and values.ndim:  # replicates
         with suppress(ValueError):
-            values = np.broadcast_to(magnitude(x), data.shape).ravel()
-    if values.shape != data.y.shape or values.dtype.kind not in "fiu":
+            values = np.broadcast_to(magnitude(x), layout.shape).ravel()
+    if values.shape != (layout.size,) or values.dtype.kind not in "fiu":
         return None
-    return str(name), values.astype(float)
+    return str(name), layout.in_every_plane(values.astype(float))
 
 
-def standardised_residuals(fit: Record) -> tuple[Any, Floats] | None:
-    """The places of the data in use, and their residuals over sigma and over the errors' scale."""
-    if (residuals := weighted_residuals(fit)) is None:
-        return None
-    used, scale = np.flatnonzero(fit.problem.data.used()), fit.unrounded.solution.scale
-    return used, residuals[used] / (scale if scale > 0 else 1.0)
+def weighted_residuals(fit: Record) -> list[Floats]:
+    """For each part, the signed root of each row's share of chi2, before any robust weight."""
+    pairs = parts_with_misses(fit)
+    if pairs:
+        check_data(fit, with_y=False)
+    return [part.noise.standardised(part.y, misses.residuals) for part, misses in pairs]
 
 
-@np.errstate(all="ignore")
-def weighted_residuals(fit: Record) -> Floats | None:
-    """The signed root of each datum's share of chi2, before any robust weight."""
-    residuals, data = with_residuals(fit).outcome.residuals, fit.problem.data
-    if residuals is None:
-        return None
-    check_sigma(fit)
-    if fit.problem.options.counts:
-        return np.copysign(np.sqrt(count_errors(data.y, data.y - residuals)[0]), residuals)
-    return residuals / data.sigma
+def squares_of(fit: Record) -> list[Floats]:
+    """Each row's share of chi2."""
+    residuals, weights = weighted_residuals(fit), weights_of(fit)
+    return [
+        z**2 * (1 if weights is None else np.nan_to_num(weights[k]))
+        for k, z in enumerate(residuals)
+    ]
 
 
 def correlated_pairs(fit: Record, among: Integers) -> list[tuple[int, int, float]]:
     """The strongest first. Tied parameters are correlated by design, and left out."""
     solution = fit.solution
     if len(among) < len(fit.names):
-        some: Any = {key: compact(getattr(solution, key), among) for key in ("root", "null")}
-        solution = solution._replace(correlation=None, values=solution.values[among], **some)
+        solution = narrowed(solution, among)
     correlation = correlation_of(solution)
     strength = np.triu(np.nan_to_num(abs(correlation)), 1)
     tied = fit.solution.roles[among] == TIED
@@ -88,23 +81,19 @@ class Shares(NamedTuple):
 
 
 def shares_of_chi2(fit: Record) -> Iterator[Shares]:
-    curve, data = fit.problem.curve, fit.problem.data
-    if not curve.sets or (residuals := weighted_residuals(fit)) is None:
+    problem = fit.problem
+    if not problem.is_global or not (squares := squares_of(fit)):
         return
-    weights, used = weights_of(fit), data.as_given().used()
-    squares = np.zeros(len(used))
-    terms = residuals**2 * (1 if weights is None else weights)
-    squares[used] = terms[data.used()]
-    ends = np.cumsum([math.prod(one.shape) for one in curve.sets])[:-1]
-    sets: list[Any] = list(
-        zip(curve.sets, np.split(squares, ends), np.split(used, ends), strict=True)
-    )
-    if curve.is_list:
-        sums, counts = (np.array([part[k].sum() for part in sets]) for k in (1, 2))
-        yield Shares("set", [str(k) for k in range(len(sets))], sums, counts)
-    for k, (one, some, rows) in enumerate(sets):
-        for name, (labels, _, codes) in one.labels.items():
-            title = "group" if name.startswith("per[") and len(one.labels) == 1 else name
-            sums = np.bincount(codes[rows], some[rows], len(labels)).astype(float)
-            counts = np.bincount(codes[rows], minlength=len(labels))
-            yield Shares(f"{title} in set {k}" if curve.is_list else title, labels, sums, counts)
+    if problem.is_list:
+        sums, counts = [some.sum() for some in squares], [part.used.sum() for part in problem.parts]
+        yield Shares("set", [str(k) for k in range(len(squares))], np.array(sums), np.array(counts))
+    for k, (part, some) in enumerate(zip(problem.parts, squares, strict=True)):
+        for name, (labels, _, of_data) in part.layout.labels.items():
+            codes = part.layout.in_every_plane(of_data)[part.used]
+            title = "group" if name.startswith("per[") and len(part.layout.labels) == 1 else name
+            yield Shares(
+                f"{title} in set {k}" if problem.is_list else title,
+                labels,
+                np.bincount(codes, some[part.used], len(labels)).astype(float),
+                np.bincount(codes, minlength=len(labels)),
+            )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._models.parts import as_complex
+from .._input.layout import as_complex
 from .._native import Floats, Matrix, as_sparse, compact, stacked
 from .notation import written
 
@@ -108,8 +108,11 @@ class Estimate:
         )
 
 
-def of_parts(real: Estimate, imaginary: Estimate) -> Estimate:
-    """A complex estimate, whose errors have those of each part."""
+def of_planes(planes: list[Estimate]) -> Estimate:
+    """The only one; or a complex estimate, whose errors have those of each part."""
+    if len(planes) == 1:
+        return planes[0]
+    real, imaginary = planes
     arrays = (as_complex(getattr(real, name), getattr(imaginary, name)) for name in _ARRAYS)
     roots = [as_sparse(vars(part)["_components"]) for part in (real, imaginary)]
     return Estimate(*arrays, _components=stacked(roots))

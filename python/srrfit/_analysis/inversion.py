@@ -12,6 +12,7 @@ from .._engine.record import Record
 from .._errors import listing
 from .._input.containers import in_unit_of
 from .._input.data import as_floats
+from .._models.function_curve import FunctionCurve
 from .._native import Floats, as_dense
 from .derived import as_estimate
 from .diagnostics import abscissa
@@ -26,17 +27,20 @@ _STEP = 1e-5  # of the range or of x, for the slope
 
 
 def _range(fit: Record, between: Any) -> tuple[float, float]:
-    curve = fit.problem.curve
-    if curve.is_list or fit.problem.parameters.families or curve.part is not None:
+    part = fit.problem.parts[0]
+    if fit.problem.is_global or part.layout.is_complex:
         raise ValueError("invert is not for several sets, families or complex data")
-    if curve.model is None or len(fit.problem.sets[0].curve.columns) > 1:
+    if (
+        not (part.curve.text or isinstance(part.curve, FunctionCurve))
+        or len(part.curve.columns) > 1
+    ):
         raise ValueError("invert needs a formula or a function in a single x")
     if between is not None:
         ends = as_floats(between, "between")
         if ends.shape != (2,) or not -math.inf < ends[0] < ends[1] < math.inf:
             raise ValueError(f"between must be (low, high), finite and in order, not {between!r}")
         return float(ends[0]), float(ends[1])
-    known = len(fit.problem.data.y) or fit.labels.summary
+    known = fit.problem.in_memory or fit.labels.summary
     if not (found := known and summary_of(fit, "invert").x_range):
         raise ValueError(
             "invert knows no range of a single x for this fit; give between=(low, high)"
@@ -65,7 +69,7 @@ def _roots(curve: Callable[[Floats], Floats], grid: Floats, y: Floats) -> tuple[
 @np.errstate(all="ignore")
 def invert(fit: Record, y: Any, sigma: Any, between: Any) -> Estimate:
     low, high = _range(fit, between)
-    readings = as_floats(in_unit_of(y, fit.problem.sets[0].curve.like, "y"), "y")
+    readings = as_floats(in_unit_of(y, fit.problem.parts[0].layout.like, "y"), "y")
     if not readings.size or not np.isfinite(readings).all():
         raise ValueError("invert needs finite values of y")
 
@@ -74,7 +78,7 @@ def invert(fit: Record, y: Any, sigma: Any, between: Any) -> Estimate:
 
     near_low = np.geomspace(low if low > 0 else 1e-9 * high, high, _GRID) if low >= 0 else high
     grid = np.union1d(np.linspace(low, high, _GRID), near_low)
-    if len(fit.problem.data.y) and (data := abscissa(fit)):  # which resolve every fitted feature
+    if fit.problem.in_memory and (data := abscissa(fit)):  # which resolve every fitted feature
         grid = np.union1d(grid, data[1][(low <= data[1]) & (data[1] <= high)])
     grid = grid[np.append(True, np.diff(grid) > 1e-9 * np.minimum(abs(grid[1:]), high - low))]
     which, roots = _roots(curve, grid, readings.ravel())

@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._engine.problem import Part
 from .._engine.record import Record
-from .._engine.tasks import DataSet
 from .._errors import warn
 from .._input.arguments import arrays_in
 from .._input.data import as_floats
+from .._models.function_curve import FunctionCurve
 from .._models.handover import cut_rows
 from .._native import Floats, Integers, Sparse
 from .derived import Propagated
-from .new_x import function_at
 
 _OF_SCATTER = 0.05  # a change in the model by less is the noise of an integrator, or harmless
 _OF_MODEL = 1e-7  # the same, for data with next to no scatter
@@ -33,33 +33,34 @@ class Grid(NamedTuple):
     rows: Integers  # of x, for each that was asked for
 
 
-def _values(fit: Record, one: DataSet, x: Any, rows: Any = None) -> Floats:
+def _converted(part: Part, x: Any) -> Any:
+    assert isinstance(part.curve, FunctionCurve)
+    return part.curve.model_at(x, part.layout, 0).x
+
+
+def _values(fit: Record, part: Part, x: Any, rows: Any = None) -> Floats:
     """The function at the solution. A family has its members in these rows of the data."""
-    assert callable(one.curve.model)
-    parameters, point = fit.problem.parameters, fit.solution.values
-    arguments: list[Any] = list(point)
-    if one.slots:
-        arguments = [point[parameters.places[s.name]] if not s.by else None for s in one.slots]
-    for k, slot in enumerate(one.slots):
-        if slot.by:
-            index = one.labels[slot.by]
-            members = [parameters.places[f"{slot.name}[{label}]"] for label in index.labels]
-            shape = one.shape[one.curve.part is not None :]
-            found = point[members][index.codes[: np.prod(shape)]]
-            arguments[k] = found.reshape(shape) if rows is None else found[rows]
+    curve, layout, places = part.curve, part.layout, fit.problem.parameters.places
+    assert isinstance(curve, FunctionCurve)
+    point, arguments, shape = fit.solution.values, [], layout.shape
+    for name, by in curve.slots:
+        if by is None:
+            arguments.append(point[places[name]])
+            continue
+        index = layout.labels[by]
+        found = point[[places[f"{name}[{label}]"] for label in index.labels]][index.codes]
+        arguments.append(found.reshape(shape) if rows is None else found[rows])
     with np.errstate(all="ignore"):
-        result = function_at(one.curve, one.curve.model, x).result(arguments)
+        result = curve.model_at(x, layout, 0).result(arguments)
     return np.array(as_floats(result, "the model's result"))
 
 
 def _allowed(fit: Record, values: Floats) -> float:
-    residuals = fit.unrounded.outcome.residuals
-    sizes = [
-        abs(a[np.isfinite(a)]) for a in (values, values[:0] if residuals is None else residuals)
-    ]
+    residuals = np.concatenate(
+        [values[:0].ravel(), *(m.residuals for m in fit.unrounded.outcome.misses or ())]
+    )
+    sizes = [abs(a[np.isfinite(a)]) for a in (values, residuals)]
     scatter = float(np.median(sizes[1])) if sizes[1].size else 0.0
-    if (root := fit.problem.data.covariance_root) is not None:
-        scatter *= float(root.diagonal().min())
     return _OF_SCATTER * scatter + _OF_MODEL * float(sizes[0].max(initial=0))
 
 
@@ -73,20 +74,19 @@ def _are_among(some: Floats, every: Floats, allowed: float) -> bool:
     return bool((nearest <= allowed).all())
 
 
-def _mixes_rows(fit: Record, one: DataSet) -> bool:
+def _mixes_rows(fit: Record, part: Part) -> bool:
     """Whether some rows of x, by themselves, give other values than within the whole."""
-    assert callable(one.curve.model)
-    own = function_at(one.curve, one.curve.model, one.curve.given_x).x
+    own = _converted(part, part.curve.x)
     lengths = [len(a) for a in arrays_in(own).values() if a.ndim == 1]
-    n = lengths[0] if lengths else int(np.prod(one.shape[one.curve.part is not None :]))
+    n = lengths[0] if lengths else part.layout.size
     if n < 3 or not (isinstance(own, np.ndarray | tuple | dict) or hasattr(own, "iloc")):
         return False
     places = np.arange(n)
     # Uneven rows, without the first; and the first half, without the last.
     for rows in (places**2 % 5 == 1, 2 * places < n):
         try:
-            whole = _values(fit, one, one.curve.given_x)
-            some = _values(fit, one, cut_rows(own, rows), rows)
+            whole = _values(fit, part, part.curve.x)
+            some = _values(fit, part, cut_rows(own, rows), rows)
         except Exception:  # it has needs of its own, which a new x must meet too
             return False
         allowed = _allowed(fit, whole)
@@ -98,13 +98,14 @@ def _mixes_rows(fit: Record, one: DataSet) -> bool:
     return False
 
 
-def mixes_rows(fit: Record, one: DataSet) -> bool:
+def mixes_rows(fit: Record, part: Part) -> bool:
     """It is tried once, when it first matters."""
-    if not callable(one.curve.model) or one.curve.findings is None:
+    curve = part.curve
+    if not isinstance(curve, FunctionCurve) or not len(part.y):
         return False
-    if "mixes rows" not in one.curve.findings:
-        one.curve.findings["mixes rows"] = _mixes_rows(fit.unrounded, one)
-    return one.curve.findings["mixes rows"]
+    if curve.mixes_rows is None:
+        curve.mixes_rows = _mixes_rows(fit.unrounded, part)
+    return curve.mixes_rows
 
 
 def _is_same(x: Any, other: Any) -> bool:
@@ -129,33 +130,33 @@ def _along_rows(values: Any, n: int, rows: Integers) -> Any:
     return np.take(values, rows, axis=values.shape.index(n))
 
 
-def grid_for(fit: Record, one: DataSet, x: Any) -> Grid | None:
+def grid_for(fit: Record, part: Part, x: Any) -> Grid | None:
     """None if the function gives the fit's curve at x as it is."""
-    if x is one.curve.given_x or not mixes_rows(fit, one):
+    if x is part.curve.x or not mixes_rows(fit, part):
         return None
-    assert callable(one.curve.model)
-    own, new = (function_at(one.curve, one.curve.model, at).x for at in (one.curve.given_x, x))
+    own, new = (_converted(part, at) for at in (part.curve.x, x))
     if _is_same(own, new):
         return None
     data, asked = _single_x(own), _single_x(new)
-    if data and asked and not any(slot.by for slot in one.slots):
-        fitted, order = _values(fit, one, own), np.argsort(data[0])
+    if data and asked and not part.curve.indices:
+        fitted, order = _values(fit, part, own), np.argsort(data[0])
         is_monotonic = (np.diff(data[0]) >= 0).all() or (np.diff(data[0]) <= 0).all()
         if len(data[0]) in fitted.shape and is_monotonic:
             places = np.searchsorted(data[0][order], asked[0]).clip(max=len(order) - 1)
             if (data[0][order[places]] == asked[0]).all():
                 return Grid(own, order[places])
-            return _among_the_data(fit, one, data, asked[0], fitted)
+            return _among_the_data(fit, part, data, asked[0], fitted)
     warn(
+        "mixed_rows",
         f"{_MIXES}, so at another x it may not be the curve that was fitted; "
-        "predict() with no x gives the values at the data"
+        "predict() with no x gives the values at the data",
     )
     return None
 
 
 def _among_the_data(
     fit: Record,
-    one: DataSet,
+    part: Part,
     data: tuple[Floats, Callable[[Floats], Any]],
     asked: Floats,
     fitted: Floats,
@@ -169,7 +170,7 @@ def _among_the_data(
     if own[0] > own[-1]:
         grid, rows = grid[::-1].copy(), [len(grid) - 1 - found for found in rows]
     try:
-        again = _along_rows(_values(fit, one, as_x(grid)), len(grid), rows[0])
+        again = _along_rows(_values(fit, part, as_x(grid)), len(grid), rows[0])
         if not (abs(again - fitted) > _allowed(fit, fitted)).any():
             return Grid(as_x(grid), rows[1])
     except Exception:  # which is answer enough
@@ -186,4 +187,4 @@ def in_rows_of(grid: Grid, found: Propagated) -> Propagated:
     places = _along_rows(np.arange(values.size).reshape(values.shape), length, grid.rows)
     flat = places.ravel()
     some = components.picked(flat) if isinstance(components, Sparse) else components[flat]
-    return values.ravel()[places], some, stderr[flat]
+    return Propagated(values.ravel()[places], some, stderr[flat])

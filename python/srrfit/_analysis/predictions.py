@@ -1,171 +1,103 @@
-"""The model at new x, with its errors."""
+"""The model at new x, or at the data, with its errors."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._engine.record import Record
-from .._engine.set_input import check_list
-from .._engine.sets import naming_set
-from .._engine.tasks import Curve, DataSet
-from .._input.arguments import arrays_in
+from .._engine.problem import Part
+from .._engine.record import Record, as_given, problem_for
 from .._input.containers import conversion
 from .._input.data import as_floats
-from .._input.formula import Formula
-from .._models.callbacks import shaped
-from .._models.parts import InParts, is_complex, part_of
-from .._models.rows import sparse_rows
-from .._native import Sparse
-from .derived import (
-    Propagated,
-    allowing_for_bounds,
-    as_estimate,
-    from_formula,
-    from_function,
-    from_gradients,
-)
-from .estimate import Estimate, of_parts
-from .mixing import grid_for, in_rows_of
-from .new_x import columns_at, function_at
-from .set_predictions import gradients_at
+from .._input.labels import members_of, read_labels
+from .._input.request import checked_list, for_each_set
+from .._models.curves import Placed
+from .._models.planes import is_complex
+from .derived import Propagated, allowing_for_bounds, as_estimate, from_model
+from .estimate import Estimate, of_planes
+from .mixing import Grid, grid_for, in_rows_of
 
 
-def _predict_design(fit: Record, x: Any) -> Propagated:
-    if (sparse := x if isinstance(x, Sparse) else sparse_rows(x, "x")) is not None:
-        if sparse.n_columns != len(fit.names):
-            raise ValueError(f"x has shape {sparse.shape}; give rows with {len(fit.names)} columns")
-        return from_gradients(fit.solution, sparse.times(fit.solution.values), sparse)
-    if hasattr(x, "columns") and set(fit.names) <= set(x.columns):
-        x = x[list(fit.names)]
-    part = fit.problem.curve.part
-    rows, count = as_floats(x if part is None else part_of(x, part), "x"), len(fit.names)
-    if count == 1 and rows.ndim < 2:
-        rows = rows[..., None]
-    if rows.shape[-1:] != (count,):
-        raise ValueError(f"x has shape {rows.shape}; give rows of the design, with {count} columns")
-    values = np.asarray(rows @ fit.solution.values)
-    return from_gradients(fit.solution, values, rows.reshape(-1, count))
+def placed_at(fit: Record, part: Part, x: Any, per: Any, plane: int) -> Placed:
+    """One plane of a part's curve at x, with the fit's parameters in its slots."""
+    curve, parameters = part.curve, fit.problem.parameters
+    if not fit.problem.is_global:
+        placed = curve.at(x, per, part.layout, plane, fit.solution.values[: len(curve.names)])
+        placed.model.n_slots = len(curve.names)
+        return placed
+    places, families = parameters.places, parameters.families
+    first = [families[s.name].first if s.by else places[s.name] for s in curve.slots]
+    placed = curve.at(x, per, part.layout, plane, fit.solution.values[first])
+    labels = {name: read_labels(v, placed.shape, name) for name, v in placed.labels.items()}
+    for name in (name for name, index in labels.items() if (index.codes < 0).any()):
+        raise ValueError(f"a label in {name} is missing; give one for each prediction")
+    n_rows = math.prod(placed.shape)
+    placed.model.members = members_of(placed.slots, labels, places, families, n_rows)
+    return placed
 
 
-def _predict_formula(fit: Record, text: str, x: Any) -> Propagated:
-    return from_formula(fit, Formula(text), columns_at(fit.problem.curve, x))
-
-
-def _predict_function(fit: Record, function: Callable[..., Any], x: Any) -> Propagated:
-    curve, solution = fit.problem.curve, fit.solution
-    single = np.isscalar(x)
-    model = function_at(curve, function, x)
-    if curve.jac is None:
-        values, *errors = from_function(solution, model.result, curve.trace)
-    else:
-        values = np.array(as_floats(model.result(solution.values), "the model's result"))
-        shape = values.size, len(fit.names)
-        jac = curve.jac if curve.part is None else InParts(curve.jac, curve.part)
-        gradients = as_floats(model.call(solution.values, jac), "jac's result")
-        if gradients.shape[:-1] == values.shape:  # of an image
-            gradients = gradients.reshape(-1, gradients.shape[-1])
-        gradients = shaped(gradients, shape, "jac's result")
-        values, *errors = from_gradients(solution, values, gradients)
-    image = fit.problem.data.shape[curve.part is not None :]
-    if len(image) > 1 and values.shape == (
-        np.prod(image),
-    ):  # from a function that flattens its result
-        on_grid = any(a.shape[-len(image) :] == image for a in arrays_in(model.x).values())
-        values = values.reshape(image) if on_grid else values
-    return values.squeeze() if single else values, errors[0], errors[1]
-
-
-def predict_set(fit: Record, one: DataSet, x: Any, sigma: Any = None, per: Any = None) -> Estimate:
-    """Any of the problem's sets, perhaps with another model in the same parameters."""
-    if not fit.problem.curve.sets:
-        found: Estimate = predict(
-            fit._replace(problem=fit.problem._replace(curve=one.curve)), x, sigma, per
-        )
+def as_asked(found: Propagated, placed: Placed, grid: Grid | None, x: Any) -> Propagated:
+    """In the shape of x, from values on the grid that stood in for it, if one did."""
+    found = found._replace(values=found.values.reshape(placed.shape))
+    if grid is None:
         return found
-    if one.curve.model is None:
-        raise ValueError("the function of this set was not saved; use propagate with a function")
-
-    def of_part(curve: Curve, sigma: Any) -> Estimate:
-        def at(x: Any) -> Propagated:
-            gradients = gradients_at(fit, one._replace(curve=curve), x, per)
-            return from_gradients(fit.solution, *gradients)
-
-        return with_noise(fit, curve, _on_fitted_curve(fit, one, x, at), sigma)
-
-    return _by_parts(of_part, one.curve, sigma)
+    found = in_rows_of(grid, found)
+    return found._replace(values=found.values.squeeze()) if np.isscalar(x) else found
 
 
-def _on_fitted_curve(fit: Record, one: DataSet, x: Any, at: Callable[[Any], Propagated]) -> Any:
-    if (grid := grid_for(fit, one, x)) is None:
-        return at(x)
-    values, *errors = in_rows_of(grid, at(grid.x))
-    return values.squeeze() if np.isscalar(x) else values, *errors
-
-
-def _by_parts(of_part: Callable[[Curve, Any], Estimate], curve: Curve, sigma: Any) -> Estimate:
-    if curve.part is None:
-        return of_part(curve, sigma)
+def predict_part(fit: Record, part: Part, x: Any, sigma: Any = None, per: Any = None) -> Estimate:
+    grid, estimates = grid_for(fit, part, x), []
     sigmas = (np.real(sigma), np.imag(sigma)) if is_complex(sigma) else (sigma, sigma)
-    return of_parts(*(of_part(curve._replace(part=k), sigmas[k]) for k in (0, 1)))
+    for plane in range(len(part.layout.planes)):
+        placed = placed_at(fit, part, x if grid is None else grid.x, per, plane)
+
+        def at(fit: Record, placed: Placed = placed) -> Propagated:
+            return from_model(fit, placed.model, part.curve.may_trace)
+
+        is_sparse = fit.problem.is_global or fit.solution.is_grouped  # which sees to the bounds
+        found = as_asked(at(fit) if is_sparse else allowing_for_bounds(fit, at)[0], placed, grid, x)
+        estimates.append(_with_noise(fit, part, found, sigmas[plane]))
+    return of_planes(estimates)
 
 
-def _predict_sets(fit: Record, x: Any, sigma: Any, per: Any) -> list[Estimate | None]:
-    sets, found = fit.problem.curve.sets, []
-    sigma = [sigma] * len(sets) if sigma is None or np.isscalar(sigma) else sigma
-    lists = {"x": x, "sigma": sigma, "per": [None] * len(sets) if per is None else per}
-    for name, given in lists.items():
-        check_list(name, given, len(sets))
-    for k, (one, at, noise, labels) in enumerate(zip(sets, *lists.values(), strict=True)):
-        with naming_set(k, is_list=True):
-            found.append(None if at is None else predict_set(fit, one, at, noise, labels))
-    return found
-
-
-def predict(fit: Record, x: Any, sigma: Any, per: Any = None) -> Any:
-    curve = fit.problem.curve
-    if curve.is_list:
-        return _predict_sets(fit, x, sigma, per)
-    if curve.sets:
-        return predict_set(fit, curve.sets[0], x, sigma, per)
-    if per is not None:
-        raise TypeError("this fit has no families of parameters; leave out per")
-    if not curve.predicts:
-        raise ValueError(
-            "this fit has no model to evaluate at a new x, since it came from fit_rows or its "
-            "function was not saved; use propagate with a function of the parameters"
-        )
-    return _by_parts(partial(_predict_curve, fit, x), curve, sigma)
-
-
-def _predict_curve(fit: Record, x: Any, curve: Curve, sigma: Any) -> Estimate:
-    fit = fit._replace(problem=fit.problem._replace(curve=curve))
-
-    def at(x: Any, fit: Record) -> Propagated:
-        if curve.model is None:
-            return _predict_design(fit, x)
-        if isinstance(curve.model, str):
-            return _predict_formula(fit, curve.model, x)
-        return _predict_function(fit, curve.model, x)
-
-    def with_errors(x: Any) -> Propagated:
-        is_grouped = fit.solution.is_grouped
-        return at(x, fit) if is_grouped else allowing_for_bounds(fit, partial(at, x))[0]
-
-    values, components, stderr = _on_fitted_curve(fit, fit.problem.sets[0], x, with_errors)
-    if curve.model is not None and values.ndim == 0 and np.ndim(x) == 1:  # a constant model
-        values, stderr = np.full(len(x), values), stderr.repeat(len(x))
-        components = np.repeat(components, len(x), axis=0)
-    return with_noise(fit, curve, (values, components, stderr), sigma)
-
-
-def with_noise(fit: Record, curve: Curve, found: Propagated, sigma: Any) -> Estimate:
-    (values, components, stderr), solution = found, fit.solution
+def _with_noise(fit: Record, part: Part, found: Propagated, sigma: Any) -> Estimate:
+    (values, root, stderr), like = found, part.layout.like
     if sigma is not None:
         noise = as_floats(sigma, "sigma")
-        noise = noise * conversion(sigma, curve.like, "sigma") if curve.like is not None else noise
+        noise = noise * conversion(sigma, like, "sigma") if like is not None else noise
         if noise.shape not in ((), values.shape) or not (noise >= 0).all():
             raise ValueError("sigma must be a positive number, or one for each prediction")
-        stderr = np.hypot(stderr, solution.scale * noise.ravel())
-    return as_estimate(solution, values, components, stderr)
+        stderr = np.hypot(stderr, fit.solution.scale * noise.ravel())
+    return as_estimate(fit.solution, values, root, stderr)
+
+
+def for_each_part(
+    fit: Record, purpose: str, action: Callable[..., Any], x: Any, per: Any, sigma: Any = None
+) -> Any:
+    """action(part, x, sigma, per) for the one set, or for each of a list that has an x. With no x
+    at all, that of the data is taken."""
+    problem, parts = fit.problem, fit.problem.parts
+    is_constant = parts[0].curve.text and not (parts[0].curve.columns or problem.is_global)
+    if x is None and per is None and not is_constant:
+        if not problem.in_memory:
+            raise ValueError(f"this fit has no data in memory; give {purpose} an x")
+        problem_for(fit.unrounded, purpose, with_rows=True)
+        x, per = zip(*(part.curve.own_x(part.layout) for part in parts), strict=True)
+    elif not problem.is_list:
+        x, per = [x], [per]
+    if not problem.is_list or sigma is None or np.isscalar(sigma):
+        sigma = [sigma] * len(parts)
+    lists = {"x": x, "sigma": sigma, "per": [None] * len(parts) if per is None else per}
+    columns = [checked_list(name, given, len(parts)) for name, given in lists.items()]
+
+    def of_part(part: Part, x: Any, sigma: Any, per: Any) -> Any:
+        return None if x is None and problem.is_list else action(part, x, sigma, per)
+
+    return as_given(fit, for_each_set(of_part, problem.is_list, parts, *columns))
+
+
+def predict(fit: Record, x: Any, sigma: Any = None, per: Any = None) -> Any:
+    return for_each_part(fit, "predict", lambda *given: predict_part(fit, *given), x, per, sigma)

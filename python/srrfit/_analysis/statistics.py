@@ -5,107 +5,60 @@ import math
 
 import numpy as np
 
+from .._engine.problem import Part
 from .._engine.record import Record, Summary, check_data, weights_of
-from .._engine.x_errors import shifts_at
-from .._input.data import Observations
-from .._native import Floats, count_errors, whiten
-from .diagnostics import abscissa, weighted_residuals
+from .._native import Floats
+from .diagnostics import abscissa, squares_of
 
-_LOG_2PI = math.log(2 * math.pi)
 _SCRAMBLER = np.uint64(0x9E3779B97F4A7C15)  # odd, and with its bits well spread
-_STIRLING = 100  # the count from which the series is exact, and the plain form cancels
 
 
-def _baselines(fit: Record) -> list[slice]:
-    """The rows that share a mean: those of each set, and of each part of complex data."""
-    found, first = [], 0
-    for one in fit.problem.sets:
-        parts = 1 if one.curve.part is None else 2
-        for _ in range(parts):
-            found.append(slice(first, first := first + math.prod(one.shape) // parts))
-    return found
-
-
-def _total(fit: Record) -> float:
-    data, total = fit.problem.data, 0.0
-    if data.covariance_root is not None:
-        ones = np.zeros((data.n_given, len(baselines := _baselines(fit))))
-        for k, rows in enumerate(baselines):
-            ones[rows, k] = 1
-        design = whiten(data.covariance_root, ones[data.as_given().used()])
-        return float(((data.y - design @ np.linalg.lstsq(design, data.y)[0]) ** 2).sum())
-    roots, robust = np.broadcast_to(1 / data.sigma, data.y.shape), weights_of(fit.unrounded)
-    roots = roots if robust is None else roots * np.sqrt(np.nan_to_num(robust))
-    for rows in _baselines(fit):
-        y, root = data.y[rows][roots[rows] > 0], roots[rows][roots[rows] > 0]
-        if len(y) and fit.problem.options.counts:
-            total += count_errors(y, np.full(len(y), y.mean()))[0].sum()
-        elif len(y):
-            y = y - y[0]  # so that constant data give exactly 0
-            total += (((y - np.average(y, weights=(root / root.max()) ** 2)) * root) ** 2).sum()
-    return total
-
-
-def _saturated(counts: Floats) -> float:
-    """-2 log likelihood of counts whose means are the counts themselves."""
-    high = counts[counts >= _STIRLING]
-    low, repeats = np.unique(counts[(counts > 0) & (counts < _STIRLING)], return_counts=True)
-    terms = [math.lgamma(y + 1) + y - y * math.log(y) for y in low.tolist()]
-    series = np.log(2 * np.pi * high) + 1 / (6 * high) - 1 / (180 * high**3)
-    return float(2 * repeats @ np.array(terms) + series.sum())
-
-
-def _digest(data: Observations, sigma: Floats) -> str:
-    """The order of the rows does not matter."""
-    y = data.y[data.used()] + 0.0
-    return hashlib.sha256(np.sort(y).tobytes() + np.sort(sigma).tobytes()).hexdigest()[:16]
-
-
-def _errors_digest(fit: Record, sigma: Floats) -> str:
+def _errors_digest(*columns: Floats) -> str:
     """Of each datum beside its errors in y and in x, in any order of the rows."""
-    problem, used = fit.problem, fit.problem.data.used()
-    rows = [problem.data.y[used] + 0.0, sigma]
-    if problem.has_x_errors:
-        in_x, starts = (
-            np.zeros(len(used)),
-            np.cumsum([0, *(math.prod(s.shape) for s in problem.sets)]),
-        )
-        for k, errors in shifts_at(problem, fit.solution.values)[1].items():
-            in_x[starts[k] : starts[k + 1]] = np.sort(errors.sigma_x, axis=1).sum(axis=1)
-        rows.append(in_x[used])
-    mixed = np.zeros(len(sigma), np.uint64)
-    for row in rows:  # a sum of scrambled rows needs no sorting
-        mixed = (mixed ^ np.ascontiguousarray(row).view(np.uint64)) * _SCRAMBLER
+    mixed = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:  # a sum of scrambled rows needs no sorting
+        mixed = (mixed ^ np.ascontiguousarray(column).view(np.uint64)) * _SCRAMBLER
         mixed ^= mixed >> np.uint64(29)
     return f"{int(mixed.sum()):016x}"
 
 
+def _errors_in_x(part: Part) -> Floats:
+    sigma_x = part.noise.sigma_x
+    in_x = np.zeros(len(part.y)) if sigma_x is None else np.sort(sigma_x, axis=1).sum(axis=1)
+    return in_x[part.used]
+
+
+def _digests(parts: tuple[Part, ...]) -> tuple[str, str]:
+    """Of the data, and of which datum has which errors. The order of the rows does not matter."""
+    y = np.concatenate([part.y[part.used] + 0.0 for part in parts])
+    sigma = np.concatenate([part.noise.widths(len(part.y)) for part in parts])
+    in_x = [np.concatenate([*map(_errors_in_x, parts)])] * any(p.noise.shifted for p in parts)
+    digest = hashlib.sha256(np.sort(y).tobytes() + np.sort(sigma).tobytes()).hexdigest()[:16]
+    return digest, _errors_digest(y, sigma, *in_x)
+
+
 @np.errstate(all="ignore")
 def summary_of(fit: Record, purpose: str) -> Summary:
-    data = fit.problem.data
     if fit.labels.summary is not None:
         return fit.labels.summary
-    if not len(data.y):
+    if not fit.problem.in_memory:
         raise ValueError(
             f"{purpose} needs the data in memory, unlike those of an Accumulator, of Dask, or of "
             "a fit that srrfit 0.1 saved"
         )
     check_data(fit)
-    used = data.used()
-    sigma = np.broadcast_to(data.sigma, used.shape)[used]
-    sigma = sigma if data.covariance_root is None else data.covariance_root.diagonal()
-    constant = len(sigma) * _LOG_2PI + 2 * float(np.log(sigma).sum())
-    if fit.problem.options.counts:
-        constant = _saturated(data.y[used])
-    of_priors = 0.0
-    if fit.problem.parameters.n_priors and (z := weighted_residuals(fit.unrounded)) is not None:
-        weights = weights_of(fit.unrounded)
-        of_data = (z**2 if weights is None else z**2 * weights)[used].sum()
-        of_priors = max(0.0, fit.unrounded.solution.chi2 - float(of_data))
+    parts, weights, of_priors = fit.problem.parts, weights_of(fit.unrounded), 0.0
+    total = sum(
+        part.noise.about_means(part.y, len(part.layout.planes), weights[k] if weights else None)
+        for k, part in enumerate(parts)
+    )
+    if fit.problem.parameters.n_priors:
+        of_data = sum(float(squares.sum()) for squares in squares_of(fit.unrounded))
+        of_priors = max(0.0, fit.unrounded.solution.chi2 - of_data)
     x = abscissa(fit)
-    x_range = x and (float(x[1][used].min()), float(x[1][used].max()))
-    digests = _digest(data, sigma), _errors_digest(fit, sigma)
-    return Summary(float(_total(fit)), of_priors, constant, digests[0], x_range, digests[1])
+    x_range = x and (float(x[1][parts[0].used].min()), float(x[1][parts[0].used].max()))
+    constant, digests = sum(part.noise.constant(part.y) for part in parts), _digests(parts)
+    return Summary(total, of_priors, constant, digests[0], x_range, digests[1])
 
 
 def r_squared(fit: Record, summary: Summary) -> float:

@@ -91,9 +91,10 @@ def compare(*fits: Fit) -> Comparison:
         if summary.digest != summaries[0].digest:
             raise ValueError(f"fits 0 and {k} are of different data, or differ in sigma")
         errors = summary.errors_digest, summaries[0].errors_digest
-        in_x = fit.problem.has_x_errors, first.has_x_errors
+        in_x = [any(part.noise.shifted for part in one.parts) for one in (fit.problem, first)]
+        laws = [{part.noise.law for part in one.parts} for one in (fit.problem, first)]
         differ = errors[0] != errors[1] if all(errors) else in_x[0] != in_x[1]
-        if differ or options.counts != first.options.counts:
+        if differ or laws[0] != laws[1]:
             raise ValueError(
                 f"fits 0 and {k} differ in noise or sigma_x, or in which datum has which sigma; "
                 "give them the same"

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._analysis.estimate import Estimate
-from .._engine.fitting import solve_design
 from .._input.data import as_floats
 from .._native import Floats
+from .linear import fit_design
 from .result import Fit, conclude
 
 _LEVELS = ("v_upper", "j_upper", "v_lower", "j_lower")
@@ -79,4 +79,4 @@ def fit_dunham(
         raise ValueError("orders leaves no parameters; [1, 0] is the simplest expansion")
     names = [f"Y{k}{m}" if max(k, m) < 10 else f"Y{k}_{m}" for k, m in powers]
     design = _design(powers, v_upper, j_upper, v_lower, j_lower)
-    return conclude(solve_design(design, wavenumber, sigma, names, **options), DunhamFit)
+    return conclude(fit_design(design, wavenumber, sigma, names, **options), DunhamFit)

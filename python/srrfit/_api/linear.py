@@ -8,15 +8,22 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._engine.fitting import solve_design
-from .._engine.record import record_of
-from .._engine.tasks import Problem, fold, solve
+from .._engine.fitting import fit_sets
+from .._engine.noise import Noise
+from .._engine.problem import Part, Problem
+from .._engine.reading import read_part
+from .._engine.record import Record, record_of
+from .._engine.tasks import fold, solve
 from .._input.containers import is_masked
 from .._input.data import UNIT_SIGMA, Observations
+from .._input.layout import Layout
 from .._input.options import fit_options
-from .._input.parameters import Parameters, checked_names
-from .._models.rows import read_design
-from .._models.sources import FactorModel
+from .._input.parameters import Constraints, Parameters, checked_names
+from .._input.request import Given, Request
+from .._models.curves import DesignCurve
+from .._models.planes import is_complex
+from .._models.rows import dense_design
+from .._models.sources import AbsentModel
 from .._native import NOTHING, Factor, merge_factors
 from .result import Fit, conclude
 
@@ -50,6 +57,7 @@ def fit_linear(
         N observations.
     sigma
         Their uncertainties: one number, N numbers, or an N x N covariance. inf leaves a datum out.
+        Or a formula in ``y``, ``fitted`` and the columns of a data frame.
     names
         Of the parameters; by default a data frame's columns, or p0, p1, ...
 
@@ -57,8 +65,21 @@ def fit_linear(
     """
     settings = fixed, tied, bounds, priors, robust, absolute_sigma, confidence, nan_policy
     return conclude(
-        solve_design(design, y, sigma, names, *settings, max_cycles, progress, noise), Fit
+        fit_design(design, y, sigma, names, *settings, max_cycles, progress, noise), Fit
     )
+
+
+def fit_design(
+    design: Any, y: Any, sigma: Any, names: Any, fixed: Any = None, tied: Any = None,
+    bounds: Any = None, priors: Any = None, robust: str | None = None, absolute_sigma: bool = False,
+    confidence: float = 0.95, nan_policy: str = "raise", max_cycles: int | None = None,
+    progress: bool = False, noise: str = "normal",
+) -> Record:  # fmt: skip
+    options = fit_options(absolute_sigma, confidence, robust, "marquardt", max_cycles, progress)
+    curve = DesignCurve(design, names)
+    given = Given(curve, design, curve.with_y(y), sigma, noise=noise)
+    request = Request(None, Constraints(fixed, tied, bounds, priors), options, nan_policy)
+    return fit_sets([given], request)
 
 
 class Accumulator:
@@ -102,14 +123,18 @@ class Accumulator:
             design_rows = (
                 np.reshape(design_rows, (1, -1)) if is_masked(design_rows) else [design_rows]
             )
-        model, data = read_design(design_rows, y, sigma, nan_policy)
-        if model.design.shape[1] != count:
-            raise ValueError(
-                f"design_rows has {model.design.shape[1]} columns for {count} parameters"
-            )
-        if len(data.y):
-            self._factor = fold(model, data, self._names, self._factor)
-            self._weighted |= data.weighted
+        curve = DesignCurve(
+            design_rows if is_masked(design_rows) else dense_design(design_rows), None
+        )
+        if len(curve.names) != count:
+            raise ValueError(f"design_rows has {len(curve.names)} columns for {count} parameters")
+        if is_complex(y):
+            raise TypeError("y is complex; add its real and its imaginary parts as two rows")
+        given = Given(curve, None, y, sigma)
+        part = read_part(given, {}, None, Request(nan_policy=nan_policy), None)
+        if len(part.y):
+            self._factor = fold(part, self._names, self._factor)
+            self._weighted |= part.noise.is_given
         return self
 
     def merge(self, other: Accumulator) -> Self:
@@ -136,11 +161,13 @@ class Accumulator:
         """The fit of the rows so far. More can be added afterwards."""
         if self._factor is None:
             raise ValueError("the accumulator has no data; add some rows first")
+        noise = Noise(Observations(NOTHING, UNIT_SIGMA, self._weighted))
+        curve = DesignCurve(None, self._names, len(self._names))
         problem = Problem(
-            FactorModel(self._factor),
-            Observations(NOTHING, UNIT_SIGMA, self._weighted),
+            (Part(AbsentModel(), NOTHING, noise, Layout(), curve),),
             Parameters(self._names, None, fixed, tied, bounds, priors),
             fit_options(absolute_sigma, confidence),
+            factor=self._factor,
         )
         return conclude(record_of(problem, solve(problem)), Fit)
 

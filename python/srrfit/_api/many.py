@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,11 @@ import numpy as np
 from .._analysis.estimate import Estimate
 from .._engine.batches import Results
 from .._engine.many import Many
-from .._engine.set_input import Given
-from .._engine.tasks import Curve
 from .._errors import listing, require, suggestion, warn
 from .._input.data import read_only
 from .._input.options import fit_options
+from .._input.parameters import Constraints
+from .._input.request import Given, Request
 from .._native import DOUBTFUL, Floats, coverage_factor
 from .._output.batch_report import BatchTable, curve_name, render_batch
 from .result import Fit, conclude
@@ -66,6 +67,10 @@ class Fits:
         widths = factors[self.dof][..., None] * self.stderr
         self.uncertainty: Floats = read_only(np.where(self.stderr == 0, 0.0, widths))
 
+    @cached_property
+    def _places(self) -> dict[str, int]:
+        return {} if self.labels is None else {str(label): k for k, label in enumerate(self.labels)}
+
     def __len__(self) -> int:
         return len(self.converged)
 
@@ -74,10 +79,10 @@ class Fits:
             j = self.names.index(key)
             return Estimate(self.values[..., j], self.stderr[..., j], self.uncertainty[..., j])
         if isinstance(key, str):
-            texts = [] if self.labels is None else list(map(str, self.labels))
-            if key not in texts:
-                raise KeyError(f"there is no {key!r}; {suggestion(key, [*self.names, *texts])}")
-            key = texts.index(key)
+            if key not in self._places:
+                hint = suggestion(key, [*self.names, *self._places])
+                raise KeyError(f"there is no {key!r}; {hint}")
+            key = self._places[key]
         index = tuple(map(operator.index, key if isinstance(key, tuple) else (key,)))
         if len(index) != len(self.shape):
             raise IndexError(f"the batch has shape {self.shape}; give an index for each axis")
@@ -133,20 +138,23 @@ def _tell_of_trouble(fits: Fits, many: Many, results: Results) -> None:
         return ", ".join(names) + ", ..." * (len(places) > 3)
 
     total, failed, parts = len(results.verdicts), np.flatnonzero(~results.converged), []
+    doubtful = np.flatnonzero(results.verdicts == DOUBTFUL)
+    for remark in many.remarks:
+        warn(*remark)
+    if not (len(failed) or len(doubtful)):
+        return
+    first = [*failed[:1], *doubtful[:1]][0]
+    code, cause = many.trouble_of(int(first))
     if len(failed):
-        cause = f" ({many.first_failure})" if many.first_failure else ""
         parts.append(
             f"{len(failed)} of {total} curves are NaN, being dead, failed or undetermined"
-            f": {named(failed)}{cause}"
+            f": {named(failed)}"
             + ('; for curves with some NaN, pass nan_policy="omit"' * (many.nan_policy != "omit"))
         )
-    if len(doubtful := np.flatnonzero(results.verdicts == DOUBTFUL)):
-        parts.append(
-            f"{len(doubtful)} of {total} fits are in doubt, by their residuals, a rival minimum or "
-            f"too few data: {named(doubtful)}"
-        )
-    if parts:
-        warn("; and ".join(parts))
+    if len(doubtful):
+        parts.append(f"{len(doubtful)} of {total} fits are in doubt: {named(doubtful)}")
+    told = f" (for {curve_name(fits.shape, fits.labels, first)}: {cause})" if cause else ""
+    warn(code or "failed_curves", "; and ".join(parts) + told)
 
 
 def conclude_many(many: Many, progress: bool | None) -> Fits:
@@ -184,7 +192,8 @@ def fit_many(
     Parameters
     ----------
     x, sigma
-        Each array is shared if it has the shape of a curve, and otherwise broadcasts to y.
+        Each array is shared if it has the shape of a curve, and otherwise broadcasts to y. sigma
+        may also be the covariance of a curve, or one for each.
     y
         The curves, in an array of any shape, which may be Dask's or memory-mapped.
     p0, fixed
@@ -199,9 +208,7 @@ def fit_many(
 
     The other arguments are those of `srrfit.fit`.
     """
-    options = fit_options(
-        absolute_sigma, confidence, robust, "marquardt", None, False, search, noise
-    )
-    given, how = Given(model, x, y, sigma), Curve(jac=jac, trace=trace)
-    many = Many(given, how, p0, (fixed, tied, bounds, priors), nan_policy, options, axis, by)
+    options = fit_options(absolute_sigma, confidence, robust, "marquardt", None, False, search)
+    request = Request(p0, Constraints(fixed, tied, bounds, priors), options, nan_policy, trace)
+    many = Many(Given(model, x, y, sigma, noise=noise, jac=jac), request, axis, by)
     return conclude_many(many, progress)

@@ -118,7 +118,7 @@ def fit_near_dissociation(
         inside the power; "exponential" is the exponential of a polynomial.
     """
     data, v = observe(energy, sigma, "raise"), as_vector(v, "v")
-    if len(v) != len(data.y) or data.covariance_root is not None:
+    if len(v) != len(data.y) or data.covariance is not None:
         raise ValueError("v, energy and sigma must each have one value for every level")
     data.check()
     data.check_finite("v", v)

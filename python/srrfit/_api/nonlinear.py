@@ -7,14 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.curves import solve_curves
-from .._engine.record import record_of
-from .._engine.set_input import Given, split_sets
-from .._engine.tasks import Curve, Problem, solve
-from .._input.data import observe
-from .._input.options import fit_options, refuse_with_counts, whole_number
-from .._input.parameters import Parameters, checked_names, labelled
-from .._models.callbacks import RowsModel, for_data
+from .._engine.fitting import fit_sets
+from .._input.options import fit_options, whole_number
+from .._input.parameters import Constraints, checked_names, labelled
+from .._input.request import Given, Request, split_sets
+from .._models.curves import RowsCurve
 from .._native import Floats
 from .result import Fit, conclude
 
@@ -28,12 +25,12 @@ def fit(
     *,
     sigma_x: Any = None,
     per: Any = None,
-    jac: Callable[..., Any] | None = None,
+    jac: Callable[..., Any] | Sequence[Callable[..., Any] | None] | None = None,
     fixed: Mapping[str, float] | Iterable[str] | None = None,
     tied: Mapping[str, str] | None = None,
     bounds: Any = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
-    noise: str = "normal",
+    noise: str | Sequence[str] = "normal",
     robust: str | None = None,
     absolute_sigma: bool = False,
     confidence: float = 0.95,
@@ -66,11 +63,12 @@ def fit(
     sigma_x
         The uncertainties of x, or a mapping of them by column, for an orthogonal distance fit.
     noise
-        "normal", or "poisson" for counts.
+        "normal", or "poisson" for counts. A list of models may have a list of these.
     per
         ``{"a": run}`` gives a function one a for each label, as an array with a value a datum.
     jac
-        ``jac(x, *p)`` gives a function's N x M derivatives, unweighted.
+        ``jac(x, *p)`` gives a function's N x M derivatives, unweighted. A list of models may have
+        a list of these, with None for the formulas.
     fixed
         ``{"a": 0.35}``, or a list of names to hold at their starting values.
     tied
@@ -104,16 +102,14 @@ def fit(
     ConvergenceError
         If the fit does not converge. Its ``fit`` is the best point reached.
     """
-    options = fit_options(
-        absolute_sigma, confidence, robust, method, max_cycles, progress, search, noise
+    options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress, search)
+    given, is_list = (
+        Given(model, x, y, sigma, sigma_x, noise, per, jac),
+        isinstance(model, list | tuple),
     )
-    arguments, how = (model, x, y, sigma, per, sigma_x), Curve(jac=jac, trace=trace)
-    if isinstance(model, list | tuple):
-        given, how = split_sets(*arguments), how._replace(is_list=True)
-    else:
-        given = [Given(*arguments)]
-    constraints = fixed, tied, bounds, priors
-    return conclude(solve_curves(given, how, labelled(p0), constraints, nan_policy, options), Fit)
+    constraints = Constraints(fixed, tied, bounds, priors)
+    request = Request(labelled(p0), constraints, options, nan_policy, trace, is_list)
+    return conclude(fit_sets(split_sets(given) if is_list else [given], request), Fit)
 
 
 def fit_rows(
@@ -152,11 +148,7 @@ def fit_rows(
 
     The other arguments are those of `srrfit.fit`.
     """
-    options = fit_options(
-        absolute_sigma, confidence, robust, method, max_cycles, progress, search, noise
-    )
-    if options.counts:
-        refuse_with_counts(sigma=sigma)
+    options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress, search)
     if not callable(rows):
         raise TypeError("rows must be a function rows(i, p) that returns (y_calc, derivatives)")
     p0 = labelled(p0)
@@ -166,9 +158,6 @@ def fit_rows(
         names = checked_names(p0 if names is None else names, sparse=True)
     else:
         names = checked_names(names, np.size(p0), sparse=True)
-    parameters = Parameters(names, p0, fixed, tied, bounds, priors)
-    data = observe(y, sigma, nan_policy)
-    length = None if block is None else whole_number("block", block)
-    model = for_data(RowsModel(rows, data.n_given, length), data, data.kept)
-    problem = Problem(model, data, parameters, options, Curve(predicts=False))
-    return conclude(record_of(problem, solve(problem)), Fit)
+    curve = RowsCurve(rows, names, None if block is None else whole_number("block", block))
+    request = Request(p0, Constraints(fixed, tied, bounds, priors), options, nan_policy)
+    return conclude(fit_sets([Given(curve, None, y, sigma, noise=noise)], request), Fit)

@@ -7,13 +7,19 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self, TypeVar
 
 from .._analysis import derived, intervals, inversion, predictions, statistics
-from .._analysis.at_data import predict_at_data
 from .._analysis.components import components
 from .._analysis.derived import Quantity
 from .._analysis.estimate import Estimate
 from .._analysis.intervals import Interval, Simulation
-from .._engine.record import Record, as_given, residuals_of, rounded, weights_of, with_residuals
-from .._engine.x_errors import x_residuals_of
+from .._engine.record import (
+    Record,
+    as_given,
+    residuals_of,
+    rounded,
+    weights_of,
+    with_misses,
+    x_residuals_of,
+)
 from .._errors import ConvergenceError, listing, require, suggestion, warn
 from .._input.data import read_only
 from .._input.options import rounding_options
@@ -126,7 +132,7 @@ class Fit:
     @property
     def derivatives(self) -> str:
         """Where the derivatives came from: "exact", "supplied" or "differences"."""
-        return self._record.problem.model.derivatives
+        return self._record.problem.derivatives
 
     @property
     def cycles(self) -> int:
@@ -136,20 +142,23 @@ class Fit:
     @property
     def residuals(self) -> Any:
         """Observed minus calculated, for every row; lazy for Dask, None if no rows were kept."""
-        self._record = with_residuals(self._record)
+        self._record = with_misses(self._record)
         return residuals_of(self._record)
 
     @property
     def x_residuals(self) -> Any:
         """With sigma_x, each x minus that of the nearest point of the curve; otherwise None."""
-        problem = self._record.problem
-        return x_residuals_of(problem, self.values) if problem.has_x_errors else None
+        return x_residuals_of(self._record)
 
     @property
     def robust_weights(self) -> Any:
         """What multiplied each datum's 1/sigma**2 in a robust fit; otherwise None."""
-        weights = weights_of(self._record)
-        return None if weights is None else as_given(self._record, weights)
+        weights, parts = weights_of(self._record), self._record.problem.parts
+        if weights is None:
+            return None
+        return as_given(
+            self._record, [p.layout.as_given(w) for p, w in zip(parts, weights, strict=True)]
+        )
 
     @property
     def text(self) -> tuple[str, ...]:
@@ -218,7 +227,7 @@ class Fit:
         rounding = rounding_options(method, order, digit, drop_insignificant, tolerance)
         record = rounded(self._record.unrounded, rounding, progress)
         for remark in record.outcome.remarks:
-            warn(remark)
+            warn(*remark)
         return type(self)(record, self.unrounded)
 
     def predict(self, x: Any = None, *, sigma: Any = None, per: Any = None) -> Any:
@@ -230,13 +239,7 @@ class Fit:
         A formula's labels are columns of x, and a function's are in per. For a list of models,
         x is a list too, with None for a set to pass over, and so is the result.
         """
-        if x is None and per is None and not self._is_constant_without_data():
-            return predict_at_data(self._record, sigma)
         return predictions.predict(self._record, x, sigma, per)
-
-    def _is_constant_without_data(self) -> bool:
-        curve = self._record.problem.curve
-        return isinstance(curve.model, str) and not (curve.columns or curve.sets)
 
     def components(self, x: Any = None) -> Any:
         """An Estimate of each term that the model adds, at x or else at the data.
@@ -336,11 +339,9 @@ def conclude(record: Record, kind: type[AnyFit]) -> AnyFit:
     """The fit, after raising or warning for whatever is wrong with it."""
     fit = kind(record)
     if record.outcome.status != CONVERGED:
-        raise ConvergenceError(record.outcome.remarks[0], fit)
+        raise ConvergenceError(record.outcome.remarks[0].text, fit)
     for remark in record.outcome.remarks:
-        warn(remark)
+        warn(*remark)
     if record.before is None:
-        if record.problem.options.counts and len(record.problem.data.y):
-            record.problem.data.tell_of_fractions()
         record.problem.parameters.tell_of_ties_beyond_bounds(record.solution.values)
     return fit

@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.fitting import solve_formula
-from .._engine.functions import function_problem, solve_function
+from .._engine.fitting import fit_sets, solve_in_memory
 from .._engine.losses import Loss, covariance_at, linearised, solve_with_loss
+from .._engine.reading import read_problem, read_set
 from .._engine.record import Record, record_of
-from .._engine.set_input import Given
-from .._engine.tasks import Curve
-from .._errors import ConvergenceError, listing, scipy_warning, suggestion, warn
+from .._engine.tasks import Refusal
+from .._errors import ConvergenceError, Remark, listing, scipy_warning, suggestion, warn
+from .._input.containers import is_dask
 from .._input.options import fit_options
-from .._input.parameters import Parameters, labelled
-from .._models.function import parameter_names
-from .._native import AT_BOUND, CONVERGED, Floats, Options, covariance_of
+from .._input.parameters import Constraints, labelled
+from .._input.request import Given, Request
+from .._models.function import FunctionModel, parameter_names
+from .._native import AT_BOUND, CONVERGED, Floats, covariance_of
 from .result import Fit
 
 _NO_BOUNDS = (-np.inf, np.inf)
@@ -63,13 +64,12 @@ def curve_fit(
     options = fit_options(absolute_sigma, 0.95, max_cycles=cycles)
     p0, bounds = _start(f, p0), None if bounds is _NO_BOUNDS else bounds
     loss = Loss.of(kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0))
-    curve = Curve(f, xdata, jac=_jacobian(jac, kwargs.get("col_deriv")))
+    given = Given(f, xdata, ydata, sigma, jac=_jacobian(jac, kwargs.get("col_deriv")))
+    request = Request(p0, Constraints(bounds=bounds), options, nan_policy or "raise", as_scipy=True)
     try:
-        record, calls = _solve(
-            curve, ydata, sigma, p0, bounds, nan_policy or "raise", options, loss
-        )
-    except ValueError as error:
-        if "fewer data than needed" in str(error):
+        record, calls = _solve(given, request, loss)
+    except Refusal as error:
+        if error.code == "too_few_data":
             raise TooFewData(*error.args) from None
         raise
     results = _conclude(record, loss)
@@ -81,30 +81,20 @@ def curve_fit(
     return (*results, *_details(record, calls)) if full_output else results
 
 
-def _solve(
-    curve: Curve,
-    y: Any,
-    sigma: Any,
-    p0: Any,
-    bounds: Any,
-    nan_policy: str,
-    options: Options,
-    loss: Loss | None,
-) -> tuple[Record, int]:
+def _solve(given: Given, request: Request, loss: Loss | None) -> tuple[Record, int]:
     """The fit, and how often its model was evaluated."""
-    f = curve.model
-    if isinstance(f, str) and curve.jac is None and loss is None:
-        constraints = None, None, bounds, None
-        record = solve_formula(Given(f, curve.x, y, sigma), p0, constraints, nan_policy, options)
-        return record, record.outcome.cycles + 1
-    if not callable(f):
+    if not (callable(given.model) or (given.jac is None and loss is None)):
         raise TypeError("f must be a function, or a formula with neither jac nor loss")
-    parameters = Parameters(parameter_names(f, p0), p0, bounds=bounds)
-    problem, function = function_problem(curve, y, sigma, parameters, nan_policy, options, True)
+    if not callable(given.model) or (loss is None and is_dask(given.x, given.y, given.sigma)):
+        record = fit_sets([given], request)
+        return record, record.outcome.cycles + 1
+    problem = read_problem([read_set(given, request)], request)
+    function = problem.parts[0].model
+    assert isinstance(function, FunctionModel)
     if loss is not None:
-        return record_of(problem, solve_with_loss(problem, function, loss)), function.calls
-    record = record_of(*solve_function(problem, function))
-    is_traced = record.problem.model is not problem.model
+        return record_of(problem, solve_with_loss(problem, loss)), function.calls
+    record = record_of(*solve_in_memory(problem, True))
+    is_traced = record.problem.parts[0].model is not function
     return record, function.calls + is_traced * record.outcome.cycles
 
 
@@ -144,16 +134,18 @@ def _jacobian(jac: Any, by_columns: Any) -> Callable[..., Any] | None:
 def _conclude(record: Record, loss: Loss | None) -> tuple[Floats, Floats]:
     solution, remarks = record.solution, record.outcome.remarks
     if record.outcome.status != CONVERGED:
-        raise ConvergenceError(f"Optimal parameters not found: {remarks[0]}", Fit(record))
+        raise ConvergenceError(f"Optimal parameters not found: {remarks[0].text}", Fit(record))
     has_bounds = AT_BOUND in solution.roles.tolist()
     covariance = covariance_at(record, loss) if loss or has_bounds else covariance_of(solution)
     if not math.isfinite(covariance.flat[covariance.argmax()]):
         covariance = np.full(covariance.shape, np.inf)
-        remarks = (": ".join((_NO_COVARIANCE, *remarks[:1])), *remarks[1:])
+        code, cause = remarks[0] if remarks else ("undetermined", "")
+        remarks = (Remark(code, f"{_NO_COVARIANCE}: {cause}".rstrip(": ")), *remarks[1:])
     elif has_bounds:
-        remarks += (f"{listing(record.at_bound)} ended on a bound, which pcov takes no account of",)
+        text = f"{listing(record.at_bound)} ended on a bound, which pcov takes no account of"
+        remarks += (Remark("error_at_bound", text),)
     for remark in remarks:
-        warn(remark, scipy_warning())
+        warn(*remark, scipy_warning())
     return solution.values.copy(), covariance.copy()
 
 
@@ -170,7 +162,7 @@ def _details(record: Record, calls: int) -> tuple[dict[str, Any], str, int]:
         "ipvt": np.arange(len(record.names), dtype=np.int32),
         "qtf": orthogonal.T @ misfit,
     }
-    if record.problem.curve.jac is not None:
+    if record.problem.derivatives == "supplied":
         details["njev"] = record.outcome.cycles + 1
     return details, "The fit converged: no step can lower the sum of squares.", 1
 

@@ -13,10 +13,9 @@ from .._analysis.notation import place_of, text_to_place
 from .._api import comparison
 from .._api.many import conclude_many
 from .._api.result import Fit, conclude
-from .._engine.curves import solve_curves
+from .._engine.fitting import fit_sets
 from .._engine.many import Many
 from .._engine.record import Record, rounded
-from .._engine.tasks import Curve
 from .._errors import ConvergenceError, listing, require
 from .._input.columns import match_column
 from .._input.formula import Formula, sides_of
@@ -28,7 +27,7 @@ from .._output.storage import to_json
 from .._tables.cells import read_number
 from .._tables.reader import Reader, spans
 from .._tables.table import Reading
-from .request import number_in, read_request, settings_in
+from .request import number_in, read_order, settings_in
 
 
 def _read(arguments: Namespace) -> Reading:
@@ -107,10 +106,10 @@ def fit(arguments: Namespace) -> None:
     }
     for flag in (flag for flag, value in others.items() if value):
         raise ValueError(f"{flag} does not go with --by; choose one curve with --where")
-    request = read_request(arguments, _read(arguments), arguments.formula)
-    by = request.selection.label_column(arguments.by, f"--by has {arguments.by!r}, which")
-    with request.in_terms_of_the_file():
-        many = Many(request.given, Curve(), *request.settings, -1, by)
+    order = read_order(arguments, _read(arguments), arguments.formula)
+    by = order.selection.label_column(arguments.by, f"--by has {arguments.by!r}, which")
+    with order.in_terms_of_the_file():
+        many = Many(order.given, order.request, -1, by)
         print(conclude_many(many, None).report(arguments.format, full=True))
 
 
@@ -133,11 +132,11 @@ def _names_in(text: str) -> set[str]:
 def _fit_one(
     arguments: Namespace, table: Reading, text: str, others: Collection[str] = ()
 ) -> Record:
-    request = read_request(arguments, table, text, others)
+    order = read_order(arguments, table, text, others)
     try:
-        with request.in_terms_of_the_file():
-            record = solve_curves([request.given], Curve(), *request.settings)
-            conclude(record := record._replace(labels=request.labels), Fit)
+        with order.in_terms_of_the_file():
+            record = fit_sets([order.given], order.request)
+            conclude(record := record._replace(labels=order.labels), Fit)
     except ConvergenceError as error:
         print(error.fit, end="\n\n", file=sys.stderr)
         raise
@@ -166,18 +165,15 @@ def predict(arguments: Namespace) -> None:
     """evaluate a saved fit, with uncertainties"""
     record, _ = read_saved(arguments.saved)
     result = Fit(record)
-    curve = record.problem.curve
-    indices = [slot.by for one in curve.sets for slot in one.slots if slot.by]
-    needed = tuple(
-        dict.fromkeys([*(curve.sets[0].curve if curve.sets else curve).columns, *indices])
-    )
-    if not isinstance(record.problem.curve.model, str):
+    curve = record.problem.parts[0].curve
+    needed = (*curve.columns, *curve.labels)
+    if record.problem.is_list or not curve.text:
         raise ValueError(f"{arguments.saved} has no formula to evaluate; use it from Python")
     given = settings_in("predict", arguments.columns)
     columns = {}
     for name, text in given.items():
         key, parts = match_column(name, needed) or name, [part.strip() for part in text.split(",")]
-        is_text = key in (*indices, *(record.problem.sets[0].curve.clocks or ())) and any(
+        is_text = key in (*curve.labels, *curve.clocks) and any(
             read_number(part, ".") is None for part in parts
         )
         columns[key] = np.array(parts if is_text else [number_in(part, name) for part in parts])

@@ -10,19 +10,19 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from .._engine.record import Labels
-from .._engine.set_input import Given
 from .._input.formula import Formula, sides_of
 from .._input.options import fit_options
-from .._native import Options
+from .._input.parameters import Constraints
+from .._input.request import Given, Request
 from .._tables.cells import read_number
 from .._tables.reader import spans
 from .._tables.table import Reading
 from .selection import Selection
 
 
-class Request(NamedTuple):
+class Order(NamedTuple):
     given: Given
-    settings: tuple[Any, tuple[Any, ...], str, Options]  # p0, constraints, nan_policy, options
+    request: Request
     labels: Labels
     selection: Selection
 
@@ -67,9 +67,9 @@ def _pairs(flag: str, given: Iterable[str]) -> dict[str, Any]:
     return pairs
 
 
-def read_request(
+def read_order(
     arguments: Namespace, table: Reading, text: str, others: Collection[str] = ()
-) -> Request:
+) -> Order:
     """What is said of the others, which are another formula's parameters, is passed over."""
     left, right = sides_of(text)
     left, formula = left or "y", Formula(right)
@@ -115,17 +115,17 @@ def read_request(
         lines,
         tuple(notes),
     )
-    keywords = "absolute_sigma", "confidence", "robust", "method", "max_cycles", "search", "noise"
+    keywords = "absolute_sigma", "confidence", "robust", "method", "max_cycles", "search"
     options = fit_options(
         **{k: getattr(arguments, k) for k in keywords}, progress=sys.stderr.isatty()
     )
-    nan_policy, constraints = (
-        "omit" if arguments.omit_missing else "raise",
-        (fixed, tied, bounds, priors),
-    )
+    nan_policy = "omit" if arguments.omit_missing else "raise"
+    request = Request(start, Constraints(fixed, tied, bounds, priors), options, nan_policy)
     clocks = {name: selection.clocks[key] for name, key in keys.items() if key in selection.clocks}
-    given = Given(right, columns or None, y, sigma, sigma_x=sigma_x, y_name=y_key, clocks=clocks)
-    return Request(given, (start, constraints, nan_policy, options), labels, selection)
+    given = Given(
+        right, columns or None, y, sigma, sigma_x, arguments.noise, y_name=y_key, clocks=clocks
+    )
+    return Order(given, request, labels, selection)
 
 
 def _with_unit(table: Reading, name: str) -> str:

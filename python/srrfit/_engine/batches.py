@@ -10,6 +10,7 @@ import numpy as np
 
 from .._input.parameters import Parameters
 from .._native import DOUBTFUL, FAILED, PENDING, Floats, Integers, Options, Program, core
+from .noise import Noise
 
 _MARKS = 4  # in a result, after the values and their errors: chi2, dof, and two for the seeds
 _SEEDS_A_ROUND, _MOST_SEEDS, _MOST_ROUNDS = 8, 48, 6
@@ -46,20 +47,22 @@ class Batch:
     """It keeps the results of its searches, from which later curves start."""
 
     def __init__(
-        self, program: Program, parameters: Parameters, options: Options, weighted: bool
+        self, program: Program, parameters: Parameters, options: Options, noise: Noise
     ) -> None:
         m = len(parameters.names)
         ranges = np.zeros((2, m)) if parameters.ranges is None else parameters.ranges
         self.program, self.limits = program, (parameters.limits.T, ranges.T)
-        self.how = weighted, options.absolute_sigma, options.counts, options.search
+        self.options, self.noise = options, noise
         self.seeds = Results.pending(0, m).table
 
     def _run(self, rows: Rows, chosen: Integers, results: Results) -> None:
         program, arrays = self.program, (rows.x, rows.y, rows.sigma, rows.ends)
-        starts = rows.starts.T, self.seeds.T
+        starts, noise = (rows.starts.T, self.seeds.T), self.noise
+        absolute = self.options.absolute_sigma or noise.is_absolute
         core.fit_batch(
-            program.code, program.constants, *arrays, *self.limits, *starts, *self.how, chosen,
-            results.table.T, results.verdicts,
+            program.code, program.constants, *arrays, *self.limits, *starts, noise.is_given,
+            absolute, noise.is_absolute, self.options.search, chosen, results.table.T,
+            results.verdicts,
         )  # fmt: skip
 
     def fit(self, rows: Rows, count: Callable[[int], Any]) -> Results:
@@ -73,7 +76,7 @@ class Batch:
             count(len(pending) - len(still))
             return still
 
-        for _ in range(_MOST_ROUNDS if self.how[3] <= 0 else 0):
+        for _ in range(_MOST_ROUNDS if self.options.search <= 0 else 0):
             self._run(rows, _NONE, results)
             pending = left()
             unseeded = pending[lacking[pending]]

@@ -4,6 +4,8 @@ Dask arrays go to Dask's scheduler. Memory-mapped arrays that need converting ta
 one chunk after another.
 """
 
+from __future__ import annotations
+
 import math
 import uuid
 from collections.abc import Callable
@@ -13,119 +15,71 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import require
-from .._input.columns import label
-from .._input.containers import conversion, is_dask, is_masked, magnitude, mask_of
-from .._input.data import UNIT_SIGMA, Observations
-from .._input.parameters import check_count
-from .._models.rows import read_design, read_formula_rows
-from .._models.sets import SetsModel
+from .._errors import one_of_each, require
+from .._input.containers import is_dask, is_masked, magnitude, mask_of
+from .._input.data import Observations
 from .._models.sources import Model
-from .._native import (
-    NOTHING,
-    Floats,
-    Options,
-    Program,
-    Share,
-    Workspace,
-    codes,
-    merge_factors,
-    routines,
-)
+from .._native import NOTHING, Floats, Share, Sweep, Workspace, codes, merge_factors, routines
+from .problem import Misses, Part, Problem
 
-Rows = tuple[Model, Observations]
-Reader = Callable[..., Rows]  # of the first row's number, y, sigma and the other arrays of a chunk
+Job = Callable[[int, dict[str, Any]], Any]  # of a chunk's first row, and of its arrays by name
 
-_BRANCHES = 8  # of the tree in which factors merge
+_BRANCHES = 8  # of the tree in which results merge
 _MAPPED_ROWS = 2**17
-_SAMPLE_ROWS = 2**16  # for a search, which takes its own subsets of these
+_SCATTERED_ROWS = 2**18  # from which a robust scale is taken: its error is then 0.2%
 
 
-class ChunkedModel(Model):
-    supply = codes.FROM_CHUNKS
+class Chunks:
+    """Some arrays, cut at the same rows. y is among them, and any may be a single value."""
 
-    def __init__(
-        self, read: Reader, arrays: dict[str, Any], count: int, program: Program | None = None
-    ) -> None:
-        """arrays has y, sigma, and then the model's own."""
-        self.read = read
-        self.program = program
-        self.n_parameters = count
+    def __init__(self, arrays: dict[str, Any]) -> None:
         self.uses_dask = is_dask(*arrays.values())
+        self.names = list(arrays)
         self.arrays, self.lengths = _aligned(arrays, self.uses_dask)
 
-    def _map(self, job: Callable[..., Any]) -> Any:
-        """job(model, data) for every chunk: delayed, or as they are asked for."""
-        starts = np.cumsum([0, *self.lengths]).tolist()
+    def map(self, job: Job) -> Any:
+        """The job's result for every chunk: delayed, or as they are asked for."""
+        starts, run = np.cumsum([0, *self.lengths]).tolist(), partial(_run, job, self.names)
         if not self.uses_dask:
             cuts = (slice(*ends) for ends in pairwise(starts))
-            parts = (
-                (cut.start, *(a[cut] if np.ndim(a) else a for a in self.arrays)) for cut in cuts
-            )
-            return (_run(self.read, job, *part) for part in parts)
-        dask = require("dask", "dask", "a Dask array")
-
+            return (run(c.start, *(a[c] if np.ndim(a) else a for a in self.arrays)) for c in cuts)
         pieces = [
             a.to_delayed().ravel() if np.ndim(a) else [a] * len(self.lengths) for a in self.arrays
         ]
-        run = dask.delayed(partial(_run, self.read, job), name=f"srrfit-{uuid.uuid4().hex}")
-        return [run(*part) for part in zip(starts, *pieces, strict=False)]
+        delayed = require("dask", "dask", "a Dask array").delayed
+        run = delayed(run, name=f"srrfit-{uuid.uuid4().hex}")
+        return [run(*chunk) for chunk in zip(starts, *pieces, strict=False)]
 
-    def reduce(self, job: Callable[..., Any], merge: Callable[..., Any]) -> Any:
-        results = self._map(job)
+    def reduce(self, job: Job, merge: Callable[..., Any]) -> Any:
+        results = self.map(job)
         if not self.uses_dask:
             return reduce(merge, results)
-        dask = require("dask", "dask", "a Dask array")
-
-        node = dask.delayed(merge, pure=False)
+        node = require("dask", "dask", "a Dask array").delayed(merge, pure=False)
         while len(results) > 1:
             results = [node(*results[k : k + _BRANCHES]) for k in range(0, len(results), _BRANCHES)]
         return results[0].compute()
 
-    def attach(self, work: Workspace) -> bool:
-        if self.program is None:
-            return True
-        no_rows = np.zeros((1, len(self.arrays) - 2))  # the formula is there for its structure
-        return work.set_formula(self.program, self.n_parameters, no_rows)
+    def joined(self, job: Job, kind: type) -> Any:
+        """One array of the job's results, which have a value for each row; lazy for Dask."""
+        pairs = zip(self.map(job), self.lengths, strict=True)
+        if self.uses_dask:
+            array = require("dask.array", "dask", "a Dask array")
+            return array.concatenate([array.from_delayed(some, (n,), kind) for some, n in pairs])
+        whole: Any = np.empty(sum(self.lengths), kind)
+        done = 0
+        for some, n in pairs:
+            whole[done : (done := done + n)] = some
+        return whole
 
-    def answer(self, work: Workspace, request: int, point: Floats) -> int:
-        work.give_sweep(self.sweep(point, work.wanted_sweep(len(point))))
-        return work.next_request(point)
 
-    def sweep(self, point: Floats, wanted: tuple[Any, ...]) -> Share:
-        share: Share = self.reduce(partial(_sweep, point.copy(), wanted), merge_shares)
-        return share
-
-    def sample(self, with_head: bool = False) -> tuple[Any, Observations]:
-        """Rows from all over the data, the same ones each time. The head has whole groups."""
-        n = sum(self.lengths)
-        rows = np.sort(np.random.default_rng(0).choice(n, min(n, _SAMPLE_ROWS), replace=False))
-        if with_head:
-            rows = np.union1d(rows, np.arange(len(rows)))
-        return self.read(0, *(np.asanyarray(a[rows]) if np.ndim(a) else a for a in self.arrays))
-
-    def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
-        if found := self.reduce(partial(_faults, point, names), lambda *parts: sum(parts, ())[:1]):
-            raise ValueError(*found)
-
-    def lazy_residuals(self, point: Floats) -> Any:
-        parts = self._map(partial(_residuals, np.array(point)))
-        if not self.uses_dask:
-            residuals, done = np.empty(sum(self.lengths)), 0
-            for part in parts:
-                residuals[done : done + len(part)] = part
-                done += len(part)
-            return residuals
-        array = require("dask.array", "dask", "a Dask array")
-        pairs = zip(parts, self.lengths, strict=True)
-        return array.concatenate([array.from_delayed(part, (n,), float) for part, n in pairs])
+def _run(job: Job, names: list[str], first_row: int, *arrays: Any) -> Any:
+    return job(first_row, dict(zip(names, arrays, strict=True)))
 
 
 def _aligned(arrays: dict[str, Any], uses_dask: bool) -> tuple[list[Any], list[int]]:
     """The arrays cut at the same rows, and the number of rows in each cut."""
     array = require("dask.array", "dask", "a Dask array") if uses_dask else None
     given = {}
-    factor = conversion(arrays["sigma"], arrays["y"], "sigma")
     for name, values in arrays.items():
         values = magnitude(values)
         values = values.data if hasattr(type(values), "dims") else values  # of a DataArray
@@ -139,7 +93,7 @@ def _aligned(arrays: dict[str, Any], uses_dask: bool) -> tuple[list[Any], list[i
             values = values.compute()
         elif math.isnan(values.size):
             values = values.copy().compute_chunk_sizes()
-        given[name] = factor * values if name == "sigma" and factor != 1 else values
+        given[name] = values
     n = len(given["y"]) if np.ndim(given["y"]) else 0
     if np.ndim(given["y"]) > 1:
         raise ValueError(f"y has shape {given['y'].shape}; data in chunks must be flattened first")
@@ -164,92 +118,116 @@ def _aligned(arrays: dict[str, Any], uses_dask: bool) -> tuple[list[Any], list[i
     return cut, list(lengths)
 
 
-def _run(read: Reader, job: Callable[..., Any], first_row: int, *arrays: Any) -> Any:
-    return job(*read(first_row, *arrays))
+class ChunkedModel(Model):
+    """That of a part whose data are elsewhere. read makes a part of each chunk."""
+
+    supply = codes.FROM_CHUNKS
+
+    def __init__(
+        self, chunks: Chunks, read: Callable[..., Part], has_families: bool, follows_fit: bool
+    ) -> None:
+        self.chunks, self.read = chunks, read
+        self.has_families, self.follows_fit = has_families, follows_fit
+
+    @property
+    def needs_slots(self) -> bool:
+        return self.has_families
+
+    def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
+        job = partial(_on_part, self.read, partial(_faults, point, names))
+        if found := self.chunks.reduce(job, lambda *faults: sum(faults, ())[:1]):
+            raise ValueError(*found)
 
 
-def _sweep(
-    point: Floats, wanted: tuple[Any, ...], model: Model, data: Observations, into: Floats = NOTHING
-) -> Share:
-    routines.require_room(0 if isinstance(model, SetsModel) else len(point))
-    with Workspace() as work:
-        work.set_data(data.y, data.sigma, into)
-        model.attach(work)
-        work.forbid_threads()  # the scheduler has them
-        return work.sweep_share(point, wanted)
+def _on_part(read: Callable[..., Part], job: Callable[[Part], Any], *chunk: Any) -> Any:
+    return job(read(*chunk))
 
 
-def merge_shares(*shares: Share) -> Share:
-    factors = [share.factor for share in shares if share.factor]
-    parts = np.array([share.norms for share in shares])
-    norms = np.concatenate([np.hypot.reduce(parts[:, :3]), parts[:, 3:].sum(axis=0)])
-    return Share(merge_factors(*factors) if factors else None, norms, sum(s.n_rows for s in shares))
-
-
-def _faults(point: Floats, names: tuple[str, ...], model: Model, data: Observations) -> Any:
+def _faults(point: Floats, names: tuple[str, ...], part: Part) -> Any:
     try:
-        model.check(data, point, names)
+        part.model.check(part.data, point, names)
     except ValueError as error:
         return error.args
     return ()
 
 
-def _residuals(point: Floats, model: Model, data: Observations) -> Floats:
-    residuals = np.empty(len(data.y))
-    wanted = np.ones(len(point), np.int32), -1, 0, 1.0, 0
-    _sweep(point, wanted, model, data._replace(sigma=UNIT_SIGMA), residuals)
-    return residuals
+def _swept(point: Floats, wanted: Sweep, by_slots: bool, part: Part) -> tuple[Share, Misses]:
+    routines.require_room(0 if by_slots else len(point))
+    with Workspace() as work:
+        misses, _ = part.attach(work, len(point), by_slots)
+        return work.sweep_share(point, wanted), misses
 
 
-def observed_in_chunks(sigma: Any, options: Options) -> Observations:
-    if codes.ROBUST[options.robust] in ("huber", "bisquare"):
-        raise ValueError(
-            f'robust="{codes.ROBUST[options.robust]}" needs the median of all the residuals; '
-            'for data in chunks use "watson"'
-        )
-    return Observations(NOTHING, UNIT_SIGMA, sigma is not None)
+def _share(point: Floats, wanted: Sweep, by_slots: bool, stride: int, part: Part) -> Share:
+    share, misses = _swept(point, wanted, by_slots, part)
+    scattered = NOTHING
+    if stride:
+        rows = slice(-part.layout.first_row % stride, None, stride)
+        scattered = part.noise.whitened(misses.residuals)[rows][part.used[rows]]
+    return share._replace(scattered=scattered, remarks=part.remarks)
 
 
-def _read_design(nan_policy: str, first_row: int, y: Any, sigma: Any, design: Any) -> Rows:
-    model, data = read_design(design, y, sigma, nan_policy)
-    return model, data._replace(first_row=first_row)
-
-
-def chunked_design(
-    design: Any, y: Any, sigma: Any, nan_policy: str, options: Options
-) -> tuple[Model, Observations, int]:
-    shape = getattr(design, "shape", None) or np.shape(design)
-    count = shape[1] if len(shape) > 1 else 1
-    check_count(count)
-    arrays = {"y": y, "sigma": sigma, "design": design}
-    model = ChunkedModel(partial(_read_design, nan_policy), arrays, count)
-    return model, observed_in_chunks(sigma, options), count
-
-
-def _read_formula(
-    program: Program,
-    names: list[str],
-    count: int,
-    nan_policy: str,
-    first_row: int,
-    y: Any,
-    sigma: Any,
-    *x: Any,
-) -> Rows:
-    return read_formula_rows(
-        program, dict(zip(names, x, strict=True)), y, sigma, nan_policy, count, first_row
+def merge_shares(*shares: Share) -> Share:
+    factors = [share.factor for share in shares if share.factor]
+    each = np.array([share.norms for share in shares])
+    return Share(
+        merge_factors(*factors) if factors else None,
+        np.concatenate([np.hypot.reduce(each[:, :3]), each[:, 3:].sum(axis=0)]),
+        sum(share.n_rows for share in shares),
+        np.concatenate([share.scattered for share in shares]),
+        one_of_each(remark for share in shares for remark in share.remarks),
     )
 
 
-def chunked_formula(
-    program: Program,
-    columns: dict[str, Any],
-    y: Any,
-    sigma: Any,
-    nan_policy: str,
-    count: int,
-    options: Options,
-) -> tuple[ChunkedModel, Observations]:
-    read = partial(_read_formula, program, list(columns), count, nan_policy)
-    arrays = {"y": y, "sigma": sigma, **{label(name): x for name, x in columns.items()}}
-    return ChunkedModel(read, arrays, count, program), observed_in_chunks(sigma, options)
+class ChunkSweeper:
+    """It answers the task of a problem that has data in chunks. Any other part is one chunk."""
+
+    last: Share
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, models = problem, [part.model for part in problem.parts]
+        self.follows_fit = problem.weighed_at is None and any(
+            model.follows_fit if isinstance(model, ChunkedModel) else part.noise.rule is not None
+            for model, part in zip(models, problem.parts, strict=True)
+        )
+        n_rows = sum(part.layout.size for part in problem.parts)
+        self.stride = 1 + n_rows // _SCATTERED_ROWS if problem.options.robust else 0
+
+    def answer(self, work: Workspace, request: int, point: Floats) -> int:
+        problem, wanted = self.problem, work.wanted_sweep(len(point))
+        wanted = wanted if self.follows_fit else wanted._replace(weighed_at=problem.weighed_at)
+        job = partial(_share, point.copy(), wanted, problem.by_slots, self.stride)
+        shares = [
+            part.model.chunks.reduce(partial(_on_part, part.model.read, job), merge_shares)
+            if isinstance(part.model, ChunkedModel)
+            else job(part)
+            for part in problem.parts
+        ]
+        self.last = merge_shares(*shares) if len(shares) > 1 else shares[0]
+        work.give_sweep(self.last)
+        return work.next_request(point)
+
+    def verdict(self) -> Share:
+        """The last sweep, with its remarks on the data."""
+        if self.last.norms[-1]:
+            raise ValueError(
+                "the formula for sigma is not positive at some of the fitted values; add a floor, "
+                "or write abs(fitted)"
+            )
+        return self.last
+
+
+def _in_layout(point: Floats, wanted: Sweep, by_slots: bool, column: int, part: Part) -> Any:
+    misses = _swept(point, wanted, by_slots, part)[1]
+    rows = misses.in_y if misses.shifts is None else misses.shifts[:, column]
+    return part.layout.as_given(np.ascontiguousarray(rows))
+
+
+def lazy_residuals(problem: Problem, part: Part, point: Floats, column: int = -1) -> Any:
+    """In y, or in the variable with errors that has this place."""
+    wanted = Sweep(np.ones(len(point), np.int32), -1, weighed_at=problem.weighed_at)
+    job = partial(_in_layout, np.array(point), wanted, problem.by_slots, column)
+    if not isinstance(part.model, ChunkedModel):
+        return job(part)
+    kind = complex if part.layout.is_complex else float
+    return part.model.chunks.joined(partial(_on_part, part.model.read, job), kind)

@@ -1,124 +1,210 @@
-"""Fits of designs and formulas, in memory or in chunks."""
+"""The one path of a fit: read, compile, solve and record."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 
-from .._errors import warn
-from .._input.containers import is_dask
-from .._input.data import needs_chunks
-from .._input.formula import has_families
-from .._input.options import fit_options, refuse_with_counts
-from .._input.parameters import Parameters, check_count, checked_names
-from .._models.callbacks import for_data
-from .._models.parts import is_complex, part_of, split_design
-from .._models.rows import (
-    read_design,
-    read_formula_rows,
-    read_sparse_design,
-    sparse_rows,
-    without_zeros,
-)
+from .._errors import one_of_each
+from .._input.formula import Formula
+from .._input.parameters import Constraints, Parameters, check_count
+from .._input.request import Given, Request, for_each_set
+from .._models.function import FunctionModel
+from .._models.function_curve import FunctionCurve
+from .._models.handover import refuse_mixed_shifts
+from .._models.planes import is_complex
 from .._models.sources import Model
-from .._native import CONVERGED, Options, Workspace
-from .chunks import ChunkedModel, chunked_design, chunked_formula
+from .._models.trace import TracedModel, traces_of
+from .._native import CONVERGED, FROM_VALUES, Floats, Options
+from .chunk_reading import holder_of, is_in_chunks
+from .naming import with_names
+from .problem import Outcome, Part, Problem
+from .reading import (
+    assembled,
+    labels_in,
+    numbering_of,
+    parameters_of,
+    problem_of,
+    read_problem,
+    read_set,
+)
 from .record import Record, record_of
-from .set_input import Given, formula_curve, formula_shape, named_in, read_parameters
-from .sets import solve_sets
-from .tasks import Curve, Problem, solve
+from .tasks import solve
+
+_OF_SCATTER = 1e-4  # by which a trace may also differ from its function, at the solution
+_OF_THE_SEARCH = "rival_minimum", "search_in_doubt"  # remarks that hold for the fit that follows
 
 
-def solve_design(
-    design: Any, y: Any, sigma: Any, names: Any, fixed: Any = None, tied: Any = None,
-    bounds: Any = None, priors: Any = None, robust: str | None = None, absolute_sigma: bool = False,
-    confidence: float = 0.95, nan_policy: str = "raise", max_cycles: int | None = None,
-    progress: bool = False, noise: str = "normal",
-) -> Record:  # fmt: skip
-    options = fit_options(
-        absolute_sigma, confidence, robust, "marquardt", max_cycles, progress, None, noise
-    )
-    if options.counts:
-        refuse_with_counts(sigma=sigma)
-    if names is None and hasattr(design, "columns"):
-        names = map(str, design.columns)
-    curve = Curve()
-    if (
-        is_complex(design)
-        and not is_complex(y)
-        and not (is_dask(design) or hasattr(design, "tocsr"))
-    ):
-        if np.nan_to_num(part_of(design, 1)).any():
-            warn(
-                "the design is complex and y is real, so each datum counts twice, with an "
-                "imaginary part that was measured as 0; if only the real part was, give design.real"
-            )
-        else:
-            design = part_of(design, 0)
-    if is_complex(y) or is_complex(design):
-        if options.counts or hasattr(design, "tocsr") or is_dask(design):
-            raise TypeError('complex data take neither noise="poisson" nor a sparse or Dask design')
-        design, y, sigma = split_design(design, y, sigma, nan_policy)
-        curve = Curve(part=0)
-    model: Model
-    sparse = sparse_rows(design, "design")
-    if sparse is not None:
-        y, sigma = (np.asarray(a) if is_dask(a) else a for a in (y, sigma))  # smaller than it is
-        model, data = read_sparse_design(sparse, y, sigma, nan_policy)
-        count = sparse.n_columns
-    elif needs_chunks((design, y, sigma)):
-        model, data, count = chunked_design(design, y, sigma, nan_policy, options)
+def fit_sets(given: Sequence[Given], request: Request) -> Record:
+    """Fit the given sets of data together, and return the record of the finished fit."""
+    sets = for_each_set(read_set, request.is_list, given, [request] * len(given))
+    if any([is_in_chunks(one) for one in sets]):
+        problem, outcome = _solve_in_chunks(sets, request)
     else:
-        model, data = read_design(design, y, sigma, nan_policy)
-        count = model.design.shape[1]
-        # With priors the dense factor has exact correlations at any size.
-        if not priors and curve.part is None and data.covariance_root is None:
-            model = without_zeros(model)
-    parameters = Parameters(
-        checked_names(names, count, sparse is not None), None, fixed, tied, bounds, priors
+        problem, outcome = solve_in_memory(read_problem(sets, request), request.may_trace)
+    return with_names(record_of(problem, outcome), sets)
+
+
+def solve_in_memory(problem: Problem, may_trace: bool) -> tuple[Problem, Outcome]:
+    """The problem that was solved in the end, and its outcome."""
+    if problem.parameters.n_brought_in:
+        problem = _with_starts_through_ties(problem)
+    for part in problem.parts:
+        if isinstance(part.model, FunctionModel):
+            return _solve_functions(problem, may_trace)
+    return problem, solve(problem)
+
+
+@np.errstate(all="ignore")
+def _solve_functions(problem: Problem, may_trace: bool) -> tuple[Problem, Outcome]:
+    """Each function is replaced by its trace, for as long as there is one that agrees with it near
+    the start and at the solution. Otherwise it is called back."""
+    options = [_forms_of(part, problem.parameters, may_trace) for part in problem.parts]
+    models = [next(forms) for forms in options]
+    while True:
+        tried = problem._replace(
+            parts=tuple([Part(m, *p[1:]) for m, p in zip(models, problem.parts, strict=True)])
+        )
+        doubted = [k for k, model in enumerate(models) if isinstance(model, TracedModel)]
+        try:
+            outcome = _solve_forms(tried, may_trace)
+            doubted = [k for k, part in enumerate(tried.parts) if not _holds(part, tried, outcome)]
+        except ValueError:  # a function will name the cause, or get by with differences
+            if not doubted:
+                raise
+        if not doubted:
+            return tried, outcome
+        for k in doubted:
+            models[k] = next(options[k])
+
+
+def _forms_of(part: Part, parameters: Parameters, may_trace: bool) -> Iterator[Model]:
+    """The forms in which a part's model can be fitted, the fastest first."""
+    model = part.model
+    if isinstance(model, FunctionModel):
+        if may_trace and len(part.y):
+            yield from traces_of(model, parameters, part.noise.sigma)
+        if part.noise.sigma_x is not None:
+            refuse_mixed_shifts(model, part.noise.sigma_x, parameters.moved())
+        if model.members is None or not model.finds_mixed_groups(parameters.moved()):
+            yield model
+        if model.jac is not None:
+            raise ValueError(
+                "the function mixes the rows of different labels, so jac cannot describe it"
+            )
+        check_count(len(parameters.names))
+        model.mixes_groups = True
+    yield model
+
+
+def _holds(part: Part, problem: Problem, outcome: Outcome) -> bool:
+    """Whether the form of a part's model is still right at the solution."""
+    model, solution = part.model, outcome.solution
+    if isinstance(model, FunctionModel):
+        model.forget()
+        return model.mixes_groups or not model.finds_mixed_groups(solution.values)
+    if not isinstance(model, TracedModel):
+        return True
+    allowed, ends = _OF_SCATTER * (solution.chi2 / solution.n_data) ** 0.5, [solution.values]
+    if solution.null.shape[1]:  # which a term that the trace has lost would explain
+        far = problem.parameters.starting_at(solution.values).moved(
+            1 + abs(part.y[part.used]).max(initial=0)
+        )
+        ends.append(np.where(solution.undetermined, far, solution.values))
+    return all([model.agrees_at(point, part.noise.sigma, allowed) for point in ends])
+
+
+def _solve_forms(problem: Problem, may_trace: bool) -> Outcome:
+    """A function that cannot be traced in its x may still be traced, and so searched, without the
+    errors in x."""
+    called = [p for p in problem.parts if p.model.supply == FROM_VALUES and p.noise.shifted]
+    if not (called and may_trace and problem.parameters.lacks_start().any()):
+        return solve(problem)
+    parts = []
+    for part in problem.parts:
+        model, noise = part.model, part.noise.replacing(sigma_x=None, shifted=())
+        if isinstance(model, FunctionModel):
+            model = model.with_x(model.x)
+            model.movable = None
+        parts.append(part._replace(model=model, noise=noise))
+    return _solve_from(problem, _solve_functions(problem._replace(parts=tuple(parts)), True)[1])
+
+
+def _solve_from(problem: Problem, pilot: Outcome, values: Floats | None = None) -> Outcome:
+    """Start from the solution of an easier problem, and keep what its search has found."""
+    outcome = solve(problem.starting_at(pilot.solution.values if values is None else values))
+    if outcome.status == pilot.status == CONVERGED:
+        doubts = tuple(remark for remark in pilot.remarks if remark.code in _OF_THE_SEARCH)
+        outcome = outcome._replace(remarks=one_of_each(outcome.remarks + doubts))
+    return outcome._replace(solution=outcome.solution._replace(searched=pilot.solution.searched))
+
+
+def _solve_in_chunks(sets: Sequence[Given], request: Request) -> tuple[Problem, Outcome]:
+    """Tracing, and any search, are done on a sample that fits in memory."""
+    holders = for_each_set(holder_of, request.is_list, sets)
+    parameters = parameters_of(sets, [holder.labels() for holder in holders], request)
+    numbering, pilot = numbering_of(parameters, len(sets)), None
+    fitted: Sequence[Part | None] = [None] * len(sets)
+    if _needs_pilot(sets, parameters, request.options):
+        samples, keys = [holder.sample() for holder in holders], [h.traced_keys for h in holders]
+        quiet = request._replace(options=request.options._replace(progress=False))
+        small = problem_of(samples, [*map(labels_in, samples)], parameters, numbering, quiet, keys)
+        small, pilot = solve_in_memory(small, request.may_trace)
+        fitted = small.parts
+    pairs = zip(holders, fitted, strict=True)
+    problem = assembled([h.part(p, numbering, request) for h, p in pairs], parameters, request)
+    outcome = (
+        _solve_from(problem, pilot, _completed(pilot, parameters)) if pilot else solve(problem)
     )
-    problem = Problem(model, data, parameters, options, curve)
-    return record_of(problem, solve(problem))
+    return problem._replace(weighed_at=outcome.solution.values), outcome
 
 
-def solve_formula(
-    given: Given, p0: Any, constraints: tuple[Any, ...], nan_policy: str, options: Options
-) -> Record:
-    text, _, y, sigma, *_ = given
-    if has_families(text):
-        return solve_sets([given], Curve(), p0, constraints, nan_policy, options)
-    shape = formula_shape(given, named_in(p0, *constraints))
-    columns, program, names = shape.columns, shape.program, tuple(slot.name for slot in shape.slots)
-    assert program is not None
-    check_count(len(names))
-    parameters = read_parameters(names, {}, p0, constraints)
-    names = parameters.names
-    model: Model
-    in_chunks = needs_chunks((y, sigma)) or needs_chunks(
-        columns.values(), copies_all=len(columns) > 1
-    )
-    if in_chunks and given.complex_y is None:
-        model, data = chunked_formula(program, columns, y, sigma, nan_policy, len(names), options)
-        curve = Curve(text, columns, tuple(columns))
-        return _solve_chunks(Problem(model, data, parameters, options, curve), model)
-    model, data = read_formula_rows(program, columns, y, sigma, nan_policy, len(names))
-    problem = Problem(for_data(model, data), data, parameters, options, formula_curve(given, shape))
-    return record_of(problem, solve(problem))
+def _needs_pilot(sets: Sequence[Given], parameters: Parameters, options: Options) -> bool:
+    if any(isinstance(one.model, FunctionCurve) or one.sigma_x is not None for one in sets):
+        return True
+    are_linear = [one.model.is_linear(is_complex(one.y)) and one.noise == "normal" for one in sets]
+    is_linear = all(are_linear) and not parameters.n_brought_in
+    return not is_linear and bool(options.search > 0 or parameters.lacks_start().any())
 
 
-def _solve_chunks(problem: Problem, model: ChunkedModel) -> Record:
-    """A search, if one is due, is made on a sample that fits in memory."""
-    parameters, found = problem.parameters, None
-    asked = problem.options.search > 0 or parameters.guessed.any() or parameters.ranges is not None
-    with Workspace() as work:
-        if asked and problem.options.search >= 0 and not model.attach(work):
-            with suppress(ValueError):  # the fit of the whole will name any fault
-                found = solve(Problem(*model.sample(), parameters, problem.options))
-    if found is None or not found.solution.searched:
-        return record_of(problem, solve(problem))
-    outcome = solve(problem._replace(parameters=parameters.starting_at(found.solution.values)))
-    if outcome.status == found.status == CONVERGED:
-        outcome = outcome._replace(remarks=tuple(dict.fromkeys(outcome.remarks + found.remarks)))
-    return record_of(problem, outcome).with_solution(searched=True)
+def _completed(pilot: Outcome, parameters: Parameters) -> Floats:
+    """Members that the sample did not determine start at the median of their family."""
+    values, unknown = pilot.solution.values.copy(), pilot.solution.undetermined
+    for places in (family.places for family in parameters.families.values()):
+        lacking = unknown[places] & parameters.lacks_start()[places]
+        if lacking.any() and not lacking.all():
+            values[places][lacking] = np.median(values[places][~lacking])
+    return values
+
+
+def _with_starts_through_ties(problem: Problem) -> Problem:
+    """The parameters that ties bring in start where they give the tied ones their own starts. A
+    design gets those from its fit without the ties. A formula is searched instead."""
+    parameters, curves = problem.parameters, [part.curve for part in problem.parts]
+    count = len(parameters.names) - parameters.n_brought_in
+    lacking = [
+        name for name in parameters.names[count:] if parameters.guessed[parameters.places[name]]
+    ]
+    start, guessed = parameters.start.copy(), parameters.guessed.copy()
+    if curves[0].kind == "design":
+        own = parameters.subset(np.arange(count))
+        start[:count], guessed[:count] = solve(problem._replace(parameters=own)).solution.values, 0
+    is_searched = all(curve.text for curve in curves) and not problem.by_slots
+    if not lacking or guessed[:count].any() or is_searched:
+        return problem
+    known = dict(zip(parameters.names, start.tolist(), strict=True))
+    ties = {n: tie for n, tie in parameters.ties.items() if set(Formula(tie).names) & set(lacking)}
+    text = " + ".join(f"where(_tie == {k}, {tie}, 0)" for k, tie in enumerate(ties.values()))
+    y = np.array([known[name] for name in ties])
+    held = {
+        name: known[name] for name in Formula(text).names if name in known and name not in lacking
+    }
+    with suppress(ValueError):  # the search may yet do better
+        given = Given(text, {"_tie": np.arange(len(y))}, y, abs(y) + (y == 0))
+        found = fit_sets([given], Request(None, Constraints(held), Options()))
+        for name, value in zip(found.names, found.solution.values, strict=True):
+            start[parameters.places[name]], guessed[parameters.places[name]] = value, False
+    parameters.start, parameters.guessed = np.clip(start, *parameters.limits[1:3]), guessed
+    return problem

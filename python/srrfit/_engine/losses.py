@@ -11,15 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import suggestion
-from .._input.data import Observations
+from .._input.data import UNIT_SIGMA, Observations
+from .._input.layout import Layout
 from .._input.parameters import Parameters
 from .._models.callbacks import CallbackModel
-from .._models.function import FunctionModel
-from .._models.sources import DesignModel
+from .._models.curves import Curve
+from .._models.sources import DesignModel, Model
 from .._native import CONVERGED, Floats, Options, covariance_of, scales_of, slopes_along
-from .functions import solve_function
+from .fitting import solve_in_memory
+from .noise import Noise
+from .problem import Outcome, Part, Problem
 from .record import Record
-from .tasks import Outcome, Problem, solve
+from .tasks import solve
 
 _EPS = float(np.finfo(float).eps)
 
@@ -65,45 +68,49 @@ class Loss(NamedTuple):
         return np.asarray(np.maximum(slope + 2 * bend * z, _EPS))
 
 
-def _misfit(problem: Problem, point: Floats, derivatives: bool) -> tuple[Floats, Floats | None]:
+def _misfit(part: Part, point: Floats, derivatives: bool) -> tuple[Floats, Floats | None]:
     """(model - y)/sigma in the rows that are used, and its Jacobian if the model has one."""
-    data, used = problem.data, problem.data.used()
-    values, jacobian = problem.model.table(point, derivatives)
+    values, jacobian = part.model.table(point, derivatives)
+    misfit = part.noise.whitened(values - part.y)[part.used]
     if derivatives and jacobian is not None:
-        return ((values - data.y) / data.sigma)[used], (jacobian / data.sigma[:, None])[used]
-    return ((values - data.y) / data.sigma)[used], None
+        return misfit, part.noise.whitened(jacobian)[part.used]
+    return misfit, None
+
+
+def _plain_part(model: Model, y: Floats, weighted: bool) -> Part:
+    return Part(model, y, Noise(Observations(y, UNIT_SIGMA, weighted)), Layout(y.shape), Curve())
 
 
 class _LossModel(CallbackModel):
     """Its data are the weighted y, so that the solver knows how large their rounding is."""
 
-    def __init__(self, problem: Problem, loss: Loss) -> None:
-        self.problem = problem
-        self.loss = loss
-        self.supply = problem.model.supply
-        self.y = (problem.data.y / problem.data.sigma)[problem.data.used()]
+    def __init__(self, part: Part, loss: Loss) -> None:
+        self.part, self.loss, self.supply = part, loss, part.model.supply
+        self.y = part.noise.whitened(part.y)[part.used]
+        self.n_rows = len(self.y)
 
     def table(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats | None]:
-        misfit, jacobian = _misfit(self.problem, point, derivatives)
+        misfit, jacobian = _misfit(self.part, point, derivatives)
         roots, slopes = self.loss.roots(misfit)
         return self.y + roots, None if jacobian is None else slopes[:, None] * jacobian
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
-        self.problem.name_bad_number()
+        self.part.model.check(self.part.data, point, names)
 
 
 @np.errstate(all="ignore")
-def solve_with_loss(problem: Problem, function: FunctionModel, loss: Loss) -> Outcome:
+def solve_with_loss(problem: Problem, loss: Loss) -> Outcome:
     """A loss can have several minima, so it is minimised from the start, and from the solutions
     for least squares and for a convex loss."""
+    (part,) = problem.parts
 
     def minimise(loss: Loss, start: Parameters) -> Outcome:
-        model = _LossModel(problem, loss)
-        data = Observations(model.y, np.ones(1), problem.data.weighted)
-        return solve(Problem(model, data, start, problem.options))._replace(residuals=None)
+        model = _LossModel(part, loss)
+        parts = (_plain_part(model, model.y, part.noise.is_given),)
+        return solve(Problem(parts, start, problem.options))._replace(misses=None)
 
     given = problem.parameters
-    others = solve_function(problem, function)[1], minimise(Loss(_huber, loss.scale), given)
+    others = solve_in_memory(problem, True)[1], minimise(Loss(_huber, loss.scale), given)
     best = minimise(loss, given)
     for other in others:
         found = minimise(loss, given.starting_at(other.solution.values))
@@ -117,11 +124,13 @@ def solve_with_loss(problem: Problem, function: FunctionModel, loss: Loss) -> Ou
 def linearised(fit: Record) -> tuple[Floats, Floats]:
     """The misfit and its Jacobian at the solution, for parameters on a bound too."""
     problem, point = fit.problem, fit.solution.values
-    misfit, jacobian = _misfit(problem, point, True)
+    misfit, jacobian = _misfit(problem.parts[0], point, True)
     if jacobian is not None:
         return misfit, jacobian
     scales, bounds = scales_of(fit.solution), problem.parameters.limits[1:3]
-    slopes = slopes_along(lambda at: _misfit(problem, at, False)[0], point, np.diag(scales), bounds)
+    slopes = slopes_along(
+        lambda at: _misfit(problem.parts[0], at, False)[0], point, np.diag(scales), bounds
+    )
     return misfit, slopes / scales
 
 
@@ -137,8 +146,6 @@ def covariance_at(fit: Record, loss: Loss | None) -> Floats:
     if not np.isfinite(jacobian).all() or dof < (0 if absolute else 1):
         return np.full((count, count), np.inf)
     held = Parameters(fit.names).starting_at(np.zeros(count), np.flatnonzero(~free))
-    data = Observations(misfit, np.ones(1), True)
-    inverse = covariance_of(
-        solve(Problem(DesignModel(jacobian), data, held, Options(True))).solution
-    )
+    parts = (_plain_part(DesignModel(jacobian), misfit, True),)
+    inverse = covariance_of(solve(Problem(parts, held, Options(True))).solution)
     return inverse if absolute else inverse * (fit.solution.chi2 / dof)

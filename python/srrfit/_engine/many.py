@@ -8,59 +8,61 @@ from typing import Any
 
 import numpy as np
 
+from .._errors import Remark
 from .._input.arguments import numeric, protected
 from .._input.columns import column_keys, stack_columns
 from .._input.containers import conversion, is_masked, mask_of, unit_of
 from .._input.data import UNIT_SIGMA, Observations, as_floats
 from .._input.formula import Formula, has_families
-from .._input.options import choose, refuse_with_counts
-from .._input.parameters import labelled
+from .._input.options import choose
+from .._input.parameters import labelled, named_in, read_parameters
+from .._input.request import Given, Request
 from .._input.stacks import SIGMA, Curves, Groups, Stack, Y, by_curve, fits_into
-from .._models.function import FunctionModel, parameter_names
-from .._models.parts import is_complex
-from .._models.sources import ProgramModel
+from .._models.formula_curve import formula_curve
+from .._models.function import FunctionModel, Movable, parameter_names
+from .._models.planes import is_complex
 from .._models.symbols import Term
-from .._models.trace import agrees, traces
-from .._native import CONVERGED, DOUBTFUL, FAILED, FITTED, Floats, Options, Program
+from .._models.trace import TracedModel, traces_of
+from .._native import CONVERGED, DOUBTFUL, FAILED, FITTED, NOTHING, Floats, Program
 from .batches import Batch, Results, Rows
-from .curves import solve_curves
+from .fitting import fit_sets
 from .naming import with_y
+from .noise import NOISES
+from .reading import check_counts
 from .record import Record
-from .set_input import Given, formula_shape, named_in, read_parameters
 from .sigmas import FITTED as FITTED_VALUE
 from .sigmas import columns_for, named_column
-from .tasks import Curve, progress_bar
+from .tasks import progress_bar
 
 
 class Many:
     """A batch as it was given. It can fit all the curves, or any one of them again."""
 
-    def __init__(
-        self, given: Given, how: Curve, p0: Any, constraints: tuple[Any, ...], nan_policy: str,
-        options: Options, axis: Any, by: Any,
-    ) -> None:  # fmt: skip
-        choose("nan_policy", nan_policy, ("raise", "omit"))
+    def __init__(self, given: Given, request: Request, axis: Any, by: Any) -> None:
+        choose("nan_policy", request.nan_policy, ("raise", "omit"))
         if isinstance(given.model, list | tuple) or (
             isinstance(given.model, str) and has_families(given.model)
         ):
             raise TypeError("fit_many takes one model without families; use fit for a global fit")
-        if options.counts:
-            refuse_with_counts(sigma=given.sigma)
         given = with_y(given)
+        if given.noise != "normal":
+            check_counts(given, request)
         if isinstance(by, str) and (by := named_column(name := by, given.x)) is None:
             raise ValueError(f"by names {name!r}, which is no column of x")
-        self.curves = Stack(given.y, axis) if by is None else Groups(given.y, by, nan_policy)
-        self.how, self.nan_policy, self.options = how, nan_policy, options._replace(progress=False)
+        self.nan_policy = request.nan_policy
+        self.curves = Stack(given.y, axis) if by is None else Groups(given.y, by, self.nan_policy)
+        self.noise = NOISES[given.noise](Observations(NOTHING, UNIT_SIGMA, given.sigma is not None))
+        absolute = request.options.absolute_sigma or self.noise.is_absolute
+        self.options = request.options._replace(progress=False, absolute_sigma=absolute)
         self.program: Program | None = None
         self.given = self._read_sigma(given)
-        p0, starts = by_curve(labelled(p0), self.curves.shape, "p0")
-        fixed, held = by_curve(constraints[0], self.curves.shape, "fixed")
-        self.constraints = constraints = (fixed, *constraints[1:])
-        names = self._read_model(p0)
-        self.parameters = read_parameters(names, {}, p0, constraints)
+        p0, starts = by_curve(labelled(request.p0), self.curves.shape, "p0")
+        fixed, held = by_curve(request.constraints.fixed, self.curves.shape, "fixed")
+        self.request = request._replace(constraints=request.constraints._replace(fixed=fixed))
+        self.parameters = read_parameters(self._read_model(p0), {}, p0, self.request.constraints)
         self.varying = {self.parameters.index(k, "p0"): v for k, v in (starts | held).items()}
         self._check_starts()
-        self.first_failure = ""
+        self.remarks: tuple[Remark, ...] = ()  # on the data
 
     def _read_sigma(self, given: Given) -> Given:
         sigma = given.sigma
@@ -71,6 +73,9 @@ class Many:
             for name, values in columns.items():
                 if values is not None:
                     self.curves.add((name,), values)
+        elif self.curves.is_covariance(sigma):
+            factor = conversion(sigma, given.y, "sigma", 2)
+            self.curves.add_covariance(factor * as_floats(sigma, "sigma"))
         elif sigma is not None:
             factor = conversion(sigma, given.y, "sigma")
             self.curves.add(SIGMA, sigma if factor == 1 else factor * as_floats(sigma, "sigma"))
@@ -80,13 +85,9 @@ class Many:
         """Its parameters. variables gets the keys of the arrays that it takes from x."""
         model, x = self.given.model, self.given.x
         if isinstance(model, str):
-            if self.how.jac is not None:
-                raise TypeError("a formula has exact derivatives; leave out jac")
-            shape = formula_shape(
-                self.given, named_in(p0, *self.constraints), compiled=not is_complex(self.given.y)
-            )
-            variables, self.program = shape.columns, shape.program
-            names = tuple(slot.name for slot in shape.slots)
+            curve = formula_curve(self.given, named_in(p0, *self.request.constraints))
+            variables, names = curve.x, curve.names
+            self.program = None if is_complex(self.given.y) else curve.program(variables)
         elif callable(model):
             variables, names = self._variables_of_function(x), parameter_names(model, p0)
         else:
@@ -176,11 +177,21 @@ class Many:
             and not parameters.ties
         ):
             p0 = start  # which says how many arguments of the function are parameters
-        given = Given(
-            self.given.model, self._x_of(arrays), arrays[Y], arrays.get(SIGMA, self.given.sigma)
-        )
-        constraints = fixed or None, *self.constraints[1:]
-        return solve_curves([given], self.how, p0, constraints, self.nan_policy, options)
+        sigma = arrays.get(SIGMA, self.given.sigma)
+        if self.curves.covariance is not None:
+            sigma = self.curves.covariance_of(place)
+        given = Given(self.given.model, self._x_of(arrays), arrays[Y], sigma)
+        constraints = self.request.constraints._replace(fixed=fixed or None)
+        request = self.request._replace(p0=p0, constraints=constraints, options=options)
+        return fit_sets([given._replace(noise=self.given.noise, jac=self.given.jac)], request)
+
+    def trouble_of(self, place: int) -> Remark:
+        """What a fit of this curve by itself has to say first."""
+        try:
+            remarks = self.fit_one(place, self.curves.one(place)).outcome.remarks
+        except (ValueError, ArithmeticError, RuntimeError) as error:
+            return Remark("", str(error))
+        return remarks[0] if remarks else Remark("", "")
 
     def _loop(self, curves: Curves, count: Callable[[int], Any]) -> Results:
         results = Results.pending(len(curves.places), len(self.parameters.names))
@@ -189,8 +200,7 @@ class Many:
             count(1)
             try:
                 fit = self.fit_one(place, curves.one(k))
-            except (ValueError, ArithmeticError, RuntimeError) as error:
-                self.first_failure = self.first_failure or str(error)
+            except (ValueError, ArithmeticError, RuntimeError):
                 continue
             if fit.outcome.status == CONVERGED and not fit.solution.null.shape[1]:
                 found = fit.solution
@@ -241,38 +251,24 @@ class Many:
         )
 
     def _function(self, arrays: Mapping[Any, Any]) -> FunctionModel:
-        plain = {key: np.asarray(values) for key, values in arrays.items()}
-        x = self._x_of({k: protected(as_floats(a, "x")) for k, a in plain.items()})
-        return FunctionModel(self.given.model, protected(numeric(x)), plain[Y], None)
+        """For one curve. Variables that all the curves share need not be movable."""
+        plain = {key: protected(as_floats(np.asarray(a), "x")) for key, a in arrays.items()}
+        model = FunctionModel(
+            self.given.model, protected(numeric(self._x_of(plain))), plain[Y], None
+        )
+        if keys := self._moving_variables():
+            columns = stack_columns([plain[key].ravel() for key in keys], model.n_rows)
+            model.movable = Movable(
+                columns, model.shape, lambda x: self._x_of(dict(zip(keys, x, strict=True)))
+            )
+        return model
 
     def _trace(self, curves: Curves) -> tuple[Program, Floats] | None:
-        """A program, and its columns beyond the variables. Shared ones need no symbols."""
-        k = int(np.diff(curves.ends).argmax())
-        arrays, model, parameters = curves.one(k), self.given.model, self.parameters
-        function, moving = self._function(arrays), self._moving_variables()
-
-        def call(symbols: Any) -> Any:
-            recorder = symbols[0].recorder
-            x = {
-                key: Term(
-                    recorder, recorder.node(as_floats(arrays[key], "x").reshape(function.shape))
-                )
-                for key in moving
-            }
-            return model(self._x_of(x), *symbols)
-
-        for sign, traced in zip(
-            (1, -1),
-            traces(call if moving else function.call, parameters.start, function.shape),
-            strict=False,
-        ):
-            more = traced.columns[:, len(moving) :]
-            is_portable = self.curves.labels is None or not more.shape[1]
-            if (
-                is_portable
-                and traced.columns.shape[1] >= len(moving)
-                and _agree(traced, function, parameters.moved(sign=sign))
-            ):
+        """A program, and its columns beyond the variables."""
+        function = self._function(curves.one(int(np.diff(curves.ends).argmax())))
+        for traced in traces_of(function, self.parameters):
+            more = traced.columns[:, len(self._moving_variables()) :]
+            if self.curves.labels is None or not more.shape[1]:
                 return traced.program, more
         return None
 
@@ -289,23 +285,28 @@ class Many:
             np.unique(good[[*values.argmin(axis=0), *values.argmax(axis=0)]]) if len(good) else ()
         ):
             x = rows.x if len(rows.x) < len(rows.y) else rows.x[rows.ends[k] : rows.ends[k + 1]]
-            traced = ProgramModel(program, np.asfortranarray(x), m)
-            if not _agree(traced, self._function(curves.one(k)), results.table[k, :m]):
+            traced = TracedModel(program, x, m)
+            traced.function = self._function(curves.one(k))
+            if not traced.agrees_at(results.table[k, :m]):
                 return False
         return bool(len(good))
 
     def _suits_fortran(self) -> bool:
         is_plain = not (self.parameters.ties or self.parameters.n_priors or self.options.robust)
         is_plain = is_plain and not (
-            isinstance(self.given.sigma, str) or is_complex(self.curves.own[Y])
+            isinstance(self.given.sigma, str)
+            or is_complex(self.curves.own[Y])
+            or self.curves.covariance is not None
         )
-        return is_plain and (self.program is not None or (self.how.trace and self.how.jac is None))
+        return is_plain and (
+            self.program is not None or (self.request.may_trace and self.given.jac is None)
+        )
 
     @np.errstate(all="ignore")
     def fit_all(self, progress: bool | None) -> Results:
         total = math.prod(self.curves.shape)
         results = Results.pending(total, len(self.parameters.names))
-        batch, more, by_loop, places_seen = None, None, not self._suits_fortran(), 0
+        batch, more, by_loop = None, None, not self._suits_fortran()
         with progress_bar("fitting", " curves", total, progress) as bar:
             for curves in self.curves.parts():
                 if not (by_loop or batch):
@@ -314,13 +315,12 @@ class Many:
                         if self.program
                         else self._trace(curves) or (None, None)
                     )
-                    weighted = self.given.sigma is not None
-                    batch = program and Batch(program, self.parameters, self.options, weighted)
+                    batch = program and Batch(program, self.parameters, self.options, self.noise)
                     by_loop = batch is None
-                if self.options.counts and places_seen == 0:
-                    y = as_floats(curves.own[Y], "y")
-                    Observations(y, UNIT_SIGMA, True).tell_of_fractions()
-                places_seen += len(curves.places)
+                if not (by_loop or self.remarks) and self.noise.is_absolute:
+                    self.remarks = Observations(
+                        as_floats(curves.own[Y], "y"), UNIT_SIGMA
+                    ).fractions()
                 found, done = None, bar.n
                 if batch and not by_loop:
                     found = batch.fit(rows := self._rows(curves, more), bar.update)
@@ -334,7 +334,3 @@ class Many:
                 at = slice(places[0], places[-1] + 1) if is_run else places
                 results.table[at], results.verdicts[at] = found
         return results
-
-
-def _agree(traced: ProgramModel, function: FunctionModel, point: Floats) -> bool:
-    return agrees(traced.table(point, False)[0], lambda: function.values(point))

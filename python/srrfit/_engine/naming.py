@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
-from .._errors import listing
+from .._errors import Remark, listing
 from .._input.columns import column_keys, match_column
 from .._input.containers import is_dask, unit_of
 from .._input.data import as_floats
 from .._input.formula import Formula, sides_of
+from .._input.request import Given
 from .._input.sentinels import likely_sentinel
 from .._input.times import date_order_of, in_numbers
+from .problem import Part
 from .record import Record
-from .set_input import Given
 from .sigmas import columns_for, in_columns, named_column
 
 
@@ -40,7 +41,9 @@ def with_y(given: Given) -> Given:
     columns = columns_for(formula := Formula(left), given.x, "the left side", {})
     if not columns:
         raise ValueError(f"the left side uses no column; choose from {listing(keys, 40)}")
-    shape = np.broadcast_shapes(*map(np.shape, columns.values()))
+    shape = (
+        () if is_dask(*columns.values()) else np.broadcast_shapes(*map(np.shape, columns.values()))
+    )
     y = in_columns(formula, columns, None, shape)
     return given._replace(model=model, y=y, y_name=left, in_y=tuple(columns.values()))
 
@@ -65,30 +68,41 @@ def _array_title(values: Any, table: Any, default: str) -> str:
     return _title(name if name and isinstance(name, str) else default, unit_of(values))
 
 
-def with_axis_names(fit: Record, given: Given) -> Record:
-    keys, columns = column_keys(given.x), fit.problem.sets[0].curve.columns
-    x_name = "" if keys else _array_title(given.x, None, "x")
+def with_names(fit: Record, sets: Sequence[Given]) -> Record:
+    """With the titles of x and y, and with a warning of any sentinels in a table."""
+    for given, part in zip(sets, fit.problem.parts, strict=True):
+        is_bare = type(given.x) is type(given.y) is np.ndarray and not given.y_name
+        if is_bare or part.curve.kind == "design":
+            continue
+        y_name = given.y_name or _array_title(given.y, given.x, "y")
+        if not fit.problem.is_list:
+            fit = fit._replace(labels=fit.labels._replace(y_name=y_name, x_name=_x_title(given)))
+        remarks = (*fit.outcome.remarks, *_sentinels(part, y_name))
+        fit = fit._replace(outcome=fit.outcome._replace(remarks=remarks))
+    return fit
+
+
+def _x_title(given: Given) -> str:
+    keys, columns = column_keys(given.x), given.model.columns
+    title = "" if keys else _array_title(given.x, None, "x")
     if keys and len(columns) == 1 and (key := match_column(columns[0], keys)) is not None:
-        x_name = column_title(given.x, key)
-    for clock in (fit.problem.sets[0].curve.clocks or {}).values() if x_name else ():
-        x_name = f"{x_name} ({str(clock).removeprefix('in ')})"
-    y_name = given.y_name or _array_title(given.y, given.x, "y")
-    return fit._replace(labels=fit.labels._replace(y_name=y_name, x_name=x_name))
+        title = column_title(given.x, key)
+    for clock in given.model.clocks.values() if title else ():
+        title = f"{title} ({str(clock).removeprefix('in ')})"
+    return title
 
 
-def with_sentinels_named(fit: Record) -> Record:
-    """For the columns of a table, and the y that goes with them."""
-    problem, remarks = fit.problem, []
-    curve, data = problem.sets[0].curve, problem.data
-    if not len(data.y) or data.covariance_root is not None or not isinstance(curve.x, dict):
-        return fit
-    used, columns = data.used(), curve.x if isinstance(curve.model, str) else {}
-    for name, values in {fit.labels.y_name: data.y, **columns}.items():
+def _sentinels(part: Part, y_name: str) -> Iterator[Remark]:
+    """In the columns of a table, and the y that goes with them."""
+    if not len(part.y) or not isinstance(part.curve.x, Mapping):
+        return
+    used, columns = part.used, part.curve.x if part.curve.text else {}
+    for name, values in {y_name: part.y, **columns}.items():
         if np.shape(values) == used.shape and (
             number := likely_sentinel(as_floats(values, name)[used])
         ):
-            remarks.append(
+            yield Remark(
+                "sentinel",
                 f"{name} has {number:g}, far from its other values; if that stands for no value, "
-                f"read the table with missing_values=[{number:g}] (--missing-value={number:g})"
+                f"read the table with missing_values=[{number:g}] (--missing-value={number:g})",
             )
-    return fit._replace(outcome=fit.outcome._replace(remarks=(*fit.outcome.remarks, *remarks)))

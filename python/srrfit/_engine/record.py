@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._input.data import read_only
-from .._models.parts import as_complex
-from .._models.sources import FactorModel, LostModel
+from .._input.data import checksum
 from .._native import Floats, Rounding, Solution, Sparse, codes, routines
-from .tasks import Outcome, Problem, evaluate, round_outcome
-from .x_errors import shifts_at
+from .chunks import lazy_residuals
+from .problem import Misses, Outcome, Part, Problem
+from .tasks import evaluate, round_outcome
 
-# The data are unchanged if no residual has moved by more than the first of the scatter, or by
-# more than rounding explains: the second of the model's terms, and the third of y.
-_OF_SCATTER, _OF_TERMS, _OF_Y = 1e-4, 1e-12, 1e-13
+# The data are unchanged if no residual has moved by more than the sum of these.
+_OF_SCATTER = 1e-4  # far below anything that matters to the fit
+_OF_TERMS = 1e-12  # of the model's terms: their rounding errors
+_OF_Y = 1e-13  # likewise
 
 
 class Summary(NamedTuple):
@@ -40,14 +40,13 @@ class Labels(NamedTuple):
     lines: Any = None  # of each datum, in its file
     notes: tuple[str, ...] = ()  # what the report said of them before the fit was saved
     left_out: int = 0
-    function: str = ""  # the model's signature, before the fit was saved
-    summary: Summary | None = None  # likewise
+    summary: Summary | None = None  # as it was before the fit was saved
 
 
 class Record(NamedTuple):
     problem: Problem
     outcome: Outcome
-    checksums: tuple[int, int]  # of sigma and y, which are not copied
+    checksums: list[tuple[int, int]]  # of each part's sigma and y, which are not copied
     labels: Labels = Labels()
     before: Record | None = None  # the fit that this one was rounded from
     rounding: Rounding | None = None
@@ -66,8 +65,8 @@ class Record(NamedTuple):
 
     @property
     def p_value(self) -> float | None:
-        known = self.problem.data.weighted and not self.problem.options.robust
-        if self.problem.options.counts:
+        known = self.problem.is_weighted and not self.problem.options.robust
+        if self.problem.has_absolute_noise:
             known = not math.isnan(self.solution.p_value)
         return self.solution.p_value if known else None
 
@@ -93,8 +92,15 @@ class Record(NamedTuple):
         return self._replace(outcome=self.outcome._replace(solution=solution))
 
 
+def _checksums(problem: Problem) -> list[tuple[int, int]]:
+    return [(checksum(p.noise.sigma), checksum(p.y, sees_order=False)) for p in problem.parts]
+
+
 def record_of(problem: Problem, outcome: Outcome) -> Record:
-    return Record(problem, outcome, (problem.data.checksum(), problem.data.y_checksum()))
+    """A sigma that has followed the fit stays from now on as the fit left it."""
+    if outcome.misses and any([part.noise.rule for part in problem.parts]):
+        problem = problem.with_parts(noise=[p.noise.replacing(rule=None) for p in problem.parts])
+    return Record(problem, outcome, _checksums(problem))
 
 
 def rounded(fit: Record, rounding: Rounding, progress: bool | None) -> Record:
@@ -108,14 +114,15 @@ def rounded(fit: Record, rounding: Rounding, progress: bool | None) -> Record:
 def problem_for(fit: Record, purpose: str, with_rows: bool = False) -> Problem:
     """The problem, as its factor if that will do, and else after a check of its data."""
     problem, factor = fit.problem._replace(prior_unit=fit.solution.prior_unit), fit.outcome.factor
-    problem = problem._replace(options=problem.options._replace(search=0))
-    if factor and not (problem.has_rows and (with_rows or problem.options.robust)):
-        plain = problem.options._replace(robust=0)
-        return problem._replace(model=FactorModel(factor), options=plain)
-    if isinstance(problem.model, LostModel):
+    problem = problem._replace(options=problem.options._replace(search=-1))
+    has_rows = problem.supply != codes.FROM_FACTOR
+    if factor and not (has_rows and (with_rows or problem.options.robust)):
+        return problem._replace(factor=factor, options=problem.options._replace(robust=0))
+    if not has_rows:
         raise ValueError(f"a loaded fit has no data; fit again in order to {purpose}")
-    check_sigma(fit)
-    problem.model.forget()
+    check_data(fit, with_y=False)
+    for part in problem.parts:
+        part.model.forget()
     if not _still_gives(problem, fit.outcome):
         raise ValueError(
             "the data or the model were changed after the fit; fit again, or pass copies"
@@ -123,21 +130,19 @@ def problem_for(fit: Record, purpose: str, with_rows: bool = False) -> Problem:
     return problem
 
 
-def check_sigma(fit: Record) -> None:
-    if fit.problem.data.checksum() != fit.checksums[0]:
-        raise ValueError("sigma was changed after the fit; fit again, or pass a copy")
+def check_data(fit: Record, with_y: bool = True) -> None:
+    for part, (of_sigma, of_y) in zip(fit.problem.parts, fit.checksums, strict=True):
+        if checksum(part.noise.sigma) != of_sigma and part.noise.rule is None:
+            raise ValueError("sigma was changed after the fit; fit again, or pass a copy")
+        if with_y and checksum(part.y, sees_order=False) != of_y:
+            raise ValueError("y was changed after the fit; fit again, or pass a copy")
 
 
-def check_data(fit: Record) -> None:
-    check_sigma(fit)
-    if fit.problem.data.y_checksum() != fit.checksums[1]:
-        raise ValueError("y was changed after the fit; fit again, or pass a copy")
-
-
+@np.errstate(all="ignore")
 def _still_gives(problem: Problem, outcome: Outcome) -> bool:
     """The data are not copied, so see that they and the model give the fit's residuals."""
-    solution, data = outcome.solution, problem.data
-    residuals, chi2 = evaluate(problem, solution.values)
+    solution = outcome.solution
+    misses, chi2 = evaluate(problem, solution.values)
     triangle, sizes = solution.triangle, np.append(solution.values[solution.solved], 0.0)
     terms = abs(
         triangle.values * sizes[triangle.columns]
@@ -145,64 +150,72 @@ def _still_gives(problem: Problem, outcome: Outcome) -> bool:
         else triangle * sizes
     ).max(initial=0)
     allowed = _OF_SCATTER * math.sqrt(solution.chi2 / solution.n_data) + _OF_TERMS * float(terms)
-    if residuals is None or outcome.residuals is None:  # not in memory, or no longer finite
+    if misses is None or outcome.misses is None:  # not in memory, or no longer finite
         plain = not (problem.options.robust or problem.parameters.n_priors)
         return bool(abs(chi2**0.5 - solution.chi2**0.5) <= allowed) if plain else chi2 >= 0
-    with np.errstate(all="ignore"):
-        changes = (abs(residuals - outcome.residuals) - _OF_Y * abs(data.y)) / data.sigma
-    return bool(changes.max(where=data.used(), initial=0) <= allowed)
+    for part, now, before in zip(problem.parts, misses, outcome.misses, strict=True):
+        changes = (abs(now.residuals - before.residuals) - _OF_Y * abs(part.y)) / part.noise.sigma
+        if not changes.max(where=part.used, initial=0) <= allowed:
+            return False
+    return True
 
 
-def with_residuals(fit: Record) -> Record:
+def with_misses(fit: Record) -> Record:
     """A rounding on the factor leaves its residuals until they are asked for."""
-    if fit.outcome.residuals is not None or fit.unrounded.outcome.residuals is None:
+    if fit.outcome.misses is not None or fit.unrounded.outcome.misses is None:
         return fit
     problem = problem_for(fit.unrounded, "find the residuals", with_rows=True)
-    residuals = evaluate(problem, fit.solution.values)[0]
-    return fit._replace(outcome=fit.outcome._replace(residuals=residuals))
+    misses = evaluate(problem, fit.solution.values)[0]
+    return fit._replace(outcome=fit.outcome._replace(misses=misses))
+
+
+def parts_with_misses(fit: Record) -> list[tuple[Part, Misses]]:
+    """None at all, if the data are not in memory."""
+    misses = with_misses(fit).outcome.misses
+    return [] if misses is None else list(zip(fit.problem.parts, misses, strict=True))
+
+
+def as_given(fit: Record, results: list[Any]) -> Any:
+    """From a result for each set."""
+    return results if fit.problem.is_list else results[0]
+
+
+def _residuals(fit: Record, place: int, column: int = -1) -> Any:
+    """In y, or in one of the variables with errors, as the caller has the data."""
+    part, misses = fit.problem.parts[place], fit.outcome.misses
+    if misses is None:
+        return lazy_residuals(fit.problem, part, fit.solution.values, column)
+    residuals, shifts = misses[place]
+    return part.layout.as_given(residuals if shifts is None else shifts[:, column].copy())
 
 
 def residuals_of(fit: Record) -> Any:
-    """As the caller has the data."""
-    if not fit.problem.in_memory:
-        return fit.problem.model.lazy_residuals(fit.solution.values)
-    residuals = residuals_in_y(fit)
-    return None if residuals is None else as_given(fit, residuals)
-
-
-def residuals_in_y(fit: Record) -> Floats | None:
-    """As Fortran has the data. With errors in x, they are from the curve at the shifted x."""
-    if fit.problem.has_x_errors:
-        return shifts_at(fit.problem, fit.solution.values)[0]
-    return with_residuals(fit).outcome.residuals
-
-
-def fitted_values(fit: Record) -> Floats:
-    residuals = residuals_in_y(fit)
-    assert residuals is not None
-    return fit.problem.data.y - residuals
-
-
-def as_given(fit: Record, values: Floats) -> Any:
-    """A value for each datum, in the shape of the caller's y, or in a list of those."""
-    restored, curve = read_only(fit.problem.data.restore(values)), fit.problem.curve
-    if not curve.sets and curve.part is None:
-        return restored
-    sets, found = fit.problem.sets, []
-    parts = np.split(restored.ravel(), np.cumsum([math.prod(one.shape) for one in sets])[:-1])
-    for part, one in zip(parts, sets, strict=True):
-        part = part.reshape(one.shape)
-        found.append(part if one.curve.part is None else read_only(as_complex(*part)))
-    return found if curve.is_list else found[0]
-
-
-def weights_of(fit: Record) -> Floats | None:
-    """The robust weights, as Fortran has the data."""
-    data, scheme = fit.problem.data, fit.problem.options.robust
-    if not scheme or (residuals := with_residuals(fit).outcome.residuals) is None:
+    if fit.problem.supply == codes.FROM_FACTOR:
         return None
-    check_sigma(fit)
-    standardised = np.where(data.used(), residuals / data.sigma, np.nan)
-    weights = routines.robust_weights(scheme, fit.solution.robust_scale, standardised)
-    weights[np.isnan(standardised)] = np.nan
-    return weights
+    return as_given(fit, [_residuals(fit, place) for place in range(len(fit.problem.parts))])
+
+
+def x_residuals_of(fit: Record) -> Any:
+    """For each set: one array, one for each row of x, or a mapping by column."""
+    found: list[Any] = []
+    for place, part in enumerate(fit.problem.parts):
+        keys = part.noise.shifted
+        each = [_residuals(fit, place, column) for column in range(len(keys))]
+        if len(each) > 1:
+            each = [
+                dict(zip(keys, each, strict=True)) if isinstance(keys[0], str) else np.stack(each)
+            ]
+        found.append(each[0] if each else None)
+    return None if all(some is None for some in found) else as_given(fit, found)
+
+
+def weights_of(fit: Record) -> list[Floats] | None:
+    """The robust weights of each part's rows, with NaN for those that are left out."""
+    scheme, scale = fit.problem.options.robust, fit.solution.robust_scale
+    if not scheme or not (pairs := parts_with_misses(fit)):
+        return None
+    check_data(fit, with_y=False)
+    whitened = [(part.used, part.noise.whitened(misses.residuals)) for part, misses in pairs]
+    return [
+        np.where(used, routines.robust_weights(scheme, scale, z), np.nan) for used, z in whitened
+    ]

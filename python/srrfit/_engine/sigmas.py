@@ -1,53 +1,77 @@
-"""A sigma that is the name of a column, or a formula in columns and the fitted value."""
+"""The errors of a set as the caller may give them: by name, as a formula, or for each variable."""
 
 from __future__ import annotations
 
-from typing import Any
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import listing
-from .._input.columns import column_keys, find_columns, match_column, stack_columns
+from .._errors import listing, require
+from .._input.columns import column_keys, find_columns, label, match_column, stack_columns
 from .._input.complex_numbers import COMPLEX_OP, in_real_terms
-from .._input.containers import is_dask
-from .._input.data import per_datum
+from .._input.containers import conversion, is_dask, magnitude
+from .._input.data import Observations, per_datum
 from .._input.formula import Formula
-from .._models.parts import is_complex, part_of
+from .._input.layout import Layout
+from .._input.request import Given
+from .._models.planes import is_complex, plane_of
 from .._models.sources import ProgramModel
 from .._native import NOTHING, OP, Floats, Program
+from .noise import SigmaRule
 
 FITTED = "fitted"
 
 
+class _Compiled:
+    """A formula of arrays, as a program with a column for each real array."""
+
+    def __init__(self, formula: Formula, columns: dict[str, Any], y: Any, shape: Any) -> None:
+        self.program, self.arrays = Program(), list[Floats]()
+        nodes = {}
+        for name, values in columns.items():
+            planes = [plane_of(values, k) for k in (0, 1)] if is_complex(values) else [values]
+            re, *im = (self.column(per_datum(plane, y, shape, name)) for plane in planes)
+            emit = self.program.emit
+            nodes[name] = emit(OP["add"], re, emit(COMPLEX_OP["imaginary"], *im)) if im else re
+        self.root = formula.emit(self.program, nodes.get)
+
+    def column(self, values: Any) -> int:
+        self.arrays.append(np.ma.filled(values, np.nan))
+        return self.program.column(len(self.arrays) - 1)
+
+    def plane(self, name: str) -> Program:
+        return in_real_terms(self.program, self.program.emit(COMPLEX_OP[name], self.root))
+
+
 def in_columns(formula: Formula, columns: dict[str, Any], y: Any, shape: tuple[int, ...]) -> Any:
     """A formula of arrays, with a value for each datum. It is NaN wherever one of them is."""
-    arrays: list[Floats] = []
-    program = Program()
-
-    def column(values: Any, name: str) -> int:
-        arrays.append(np.ma.filled(per_datum(values, y, shape, name), np.nan))
-        return program.column(len(arrays) - 1)
-
-    def node_for(name: str) -> int | None:
-        if name not in columns:
-            return None
-        if not is_complex(columns[name]):
-            return column(columns[name], name)
-        re, im = (column(part_of(columns[name], part), name) for part in (0, 1))
-        return program.emit(OP["add"], re, program.emit(COMPLEX_OP["imaginary"], im))
-
-    root = formula.emit(program, node_for)
-    matrix, parts = stack_columns(arrays, int(np.prod(shape))), []
-    for part in ("real", "imag") if min(program.code[::4]) < 0 else ("real",):
-        model = ProgramModel(
-            in_real_terms(program, program.emit(COMPLEX_OP[part], root)), matrix, 0
-        )
-        parts.append(model.table(NOTHING, False)[0])
-    values = (
-        parts[0] + 1j * parts[1] if len(parts) > 1 and np.nan_to_num(parts[1]).any() else parts[0]
+    if is_dask(*columns.values()):
+        return _in_chunks(formula, columns)
+    compiled = _Compiled(formula, columns, y, shape)
+    matrix = stack_columns(compiled.arrays, math.prod(shape))
+    names = ("real", "imag") if min(compiled.program.code[::4]) < 0 else ("real",)
+    values, *more = (
+        ProgramModel(compiled.plane(n), matrix, 0).table(NOTHING, False)[0] for n in names
     )
+    values = values + 1j * more[0] if more and np.nan_to_num(more[0]).any() else values
     values[np.isnan(matrix).any(axis=1)] = np.nan
     return values.reshape(shape)
+
+
+def _in_chunks(formula: Formula, columns: dict[str, Any]) -> Any:
+    array = require("dask.array", "dask", "a Dask array")
+    arrays = [
+        a.to_dask_array(lengths=True) if hasattr(a, "to_dask_array") else array.asarray(a)
+        for a in columns.values()
+    ]
+
+    def of_chunk(*some: Any) -> Any:
+        return in_columns(formula, dict(zip(columns, some, strict=True)), None, some[0].shape)
+
+    kind = complex if any(map(is_complex, arrays)) else float
+    return array.map_blocks(of_chunk, *array.broadcast_arrays(*arrays), dtype=kind)
 
 
 def named_column(text: str, x: Any) -> Any | None:
@@ -62,29 +86,91 @@ def columns_for(formula: Formula, x: Any, what: str, others: dict[str, Any]) -> 
     if unknown := [name for name in formula.names if name not in found and name != "pi"]:
         known = listing([*(column_keys(x) or ["x"]), *others], 40)
         raise ValueError(f"{what} has {unknown[0]!r}, which is no column; choose from {known}")
-    if is_dask(*found.values()):
-        raise TypeError(f"{what} as a formula is not for Dask arrays; give it as an array")
     return found
 
 
-class SigmaFormula:
-    def __init__(self, text: str, x: Any, y: Any) -> None:
-        self.formula, self.y = Formula(text), y
-        self.columns = columns_for(self.formula, x, "sigma", {"y": y, FITTED: None})
-        self.follows_fit = self.columns.get(FITTED, ...) is None
-        if is_dask(y):
-            raise TypeError("sigma as a formula is not for Dask arrays; give it as an array")
+class SigmaFormula(NamedTuple):
+    """The columns have None for the data and for the fitted values, which come with the part."""
 
-    def at(self, fitted: Any) -> Any:
-        columns = self.columns | {FITTED: fitted} if self.follows_fit else self.columns
-        return in_columns(self.formula, columns, self.y, np.shape(self.y))
+    formula: Formula
+    columns: dict[str, Any]
 
-    def first(self) -> Any:
-        """With the data for the fitted values, and a usual sigma where that gives far less."""
-        sigma = self.at(self.y)
-        if not self.follows_fit:
-            return sigma
-        size = abs(sigma)
-        sound = np.isfinite(size) & (size > 0)
-        usual = np.median(size[sound]) if sound.any() else 1.0
-        return np.where(sound, np.maximum(size, usual / 10), usual)
+    @property
+    def follows_fit(self) -> bool:
+        return self.columns.get(FITTED, ...) is None
+
+    def _with(self, y: Any) -> dict[str, Any]:
+        """With any fitted values first, and the data standing in for them."""
+        first = {FITTED: y} if self.follows_fit else {}
+        return first | {name: y if a is None else a for name, a in self.columns.items()}
+
+    def values(self, y: Any) -> Any:
+        return in_columns(self.formula, self._with(y), y, np.shape(y))
+
+    def gaps(self, y: Any, shape: tuple[int, ...]) -> dict[str, Any]:
+        """The arrays whose gaps leave out data."""
+        given = {name: a for name, a in self.columns.items() if a is not None}
+        return {label(n): per_datum(plane_of(a, 0), y, shape, n) for n, a in given.items()}
+
+    def rule(self, y: Any, layout: Layout) -> SigmaRule:
+        """A real formula holds for both planes of complex data. A complex one has a part each."""
+        compiled = _Compiled(self.formula, self._with(y), y, layout.shape)
+        program, n_planes = compiled.plane("real"), len(layout.planes)
+        arrays = list(map(layout.in_every_plane, compiled.arrays))
+        if layout.is_complex and np.iscomplexobj(self.values(y)):
+            arrays.append(np.arange(2.0).repeat(layout.size))
+            which = compiled.program.column(len(arrays) - 1)
+            program = in_real_terms(compiled.program, compiled.root, which)
+        return SigmaRule(program, stack_columns(arrays, n_planes * layout.size), n_planes)
+
+
+def with_errors_found(given: Given, variables: Any) -> Given:
+    """With data or a SigmaFormula for sigma, and for sigma_x a mapping by the key of each variable.
+    variables(shape) gives those of the model."""
+    sigma = given.sigma
+    if isinstance(sigma, str) and (sigma := named_column(given.sigma, given.x)) is None:
+        formula = Formula(given.sigma)
+        sigma = SigmaFormula(
+            formula, columns_for(formula, given.x, "sigma", {"y": None, FITTED: None})
+        )
+    if given.sigma_x is None:
+        return given._replace(sigma=sigma)
+    known, errors = variables(np.shape(given.y)), {}
+    for key, values in _by_variable(given.sigma_x, known).items():
+        found = named_column(values, given.x) if isinstance(values, str) else values
+        if found is None:
+            raise ValueError(f"sigma_x names {values!r}, which is no column of x")
+        factor = conversion(found, known[key], "sigma_x")
+        errors[key] = found if factor == 1 else factor * np.asanyarray(magnitude(found))
+    return given._replace(sigma=sigma, sigma_x=errors)
+
+
+def _by_variable(sigma_x: Any, variables: Mapping[Any, Any]) -> dict[Any, Any]:
+    if hasattr(sigma_x, "keys") and not hasattr(sigma_x, "dtype"):
+        named = {
+            name if name in variables else match_column(str(name), variables): name
+            for name in column_keys(sigma_x) or ()
+        }
+        if not named or (None in named and None not in variables):
+            raise ValueError(f"sigma_x must name columns that the model uses: {listing(variables)}")
+        return {key: sigma_x[name] for key, name in named.items()}
+    if len(variables) == 1:
+        return dict.fromkeys(variables, sigma_x)
+    if variables and list(variables) == list(range(len(variables))):  # as odrpack takes them
+        is_each = isinstance(sigma_x, tuple | list | np.ndarray) and len(sigma_x) == len(variables)
+        return {key: sigma_x[key] if is_each else sigma_x for key in variables}
+    raise ValueError(
+        f"the model has the columns {listing(variables) or 'none'}; give sigma_x by name"
+    )
+
+
+def checked_sigma_x(columns: list[Any], data: Observations) -> Floats:
+    errors = np.array([np.ma.filled(column, np.nan) for column in columns]).T
+    errors[~data.used()] = 0
+    is_sound = errors.min(initial=0) >= 0 and errors.max(initial=0) < np.inf
+    for row, k in () if is_sound else np.argwhere(~((errors >= 0) & (errors < np.inf)))[:1]:
+        raise ValueError(
+            f"sigma_x[{data.row(row)}] is {errors[row, k]:g}; give a positive value, or 0 where x "
+            "is exact"
+        )
+    return errors

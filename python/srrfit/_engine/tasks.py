@@ -1,216 +1,178 @@
-"""A problem, running Fortran's tasks on it, and what comes of them."""
+"""Running Fortran's tasks on a problem: fitting, rounding, and finding a profile."""
 
 from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from .._input.data import Observations
-from .._input.labels import Labelled, Slot
+from .._errors import Remark, one_of_each
 from .._input.parameters import Parameters
-from .._models.sources import Model
-from .._native import NOTHING, Ending, Factor, Floats, Options, Rounding, Solution, Workspace, codes
+from .._native import Ending, Factor, Floats, Options, Rounding, Solution, Workspace, codes
+from .chunks import ChunkSweeper
+from .problem import Misses, Outcome, Part, Problem
 
 
-class Curve(NamedTuple):
-    """The model as the caller gave it, for predictions and plots. A design has no model."""
+class Task:
+    """A problem that has been described to a workspace."""
 
-    model: str | Callable[..., Any] | None = None
-    x: Any = None
-    columns: tuple[str, ...] = ()  # the names in a formula that are data
-    jac: Callable[..., Any] | None = None
-    trace: bool = True
-    predicts: bool = True
-    given_x: Any = None  # a function's, before it was converted
-    as_given: bool = False  # whether that is the form which the function needs
-    like: Any = None  # y, if it has a unit or named axes
-    sets: tuple[DataSet, ...] = ()  # of a global fit, each with a curve of its own
-    is_list: bool = False  # whether those were given as a list
-    part: int | None = None  # for complex data, that which is predicted: 0 is the real one
-    clocks: Any = None  # by the name of each column of times; a plain x is "x"
-    findings: dict[str, bool] | None = None  # what has been learnt of a function by trying it
+    def __init__(self, work: Workspace, problem: Problem, job: int = codes.FIT_JOB) -> None:
+        self.work, self.problem, self.supply = work, problem, problem.supply
+        self.misses: tuple[Misses, ...] | None = None
+        self.chunks: ChunkSweeper | None = None
+        parameters, parts = problem.parameters, problem.parts
+        if problem.factor is not None:
+            work.absorb(problem.factor)
+            self.linear = True
+        elif self.supply == codes.FROM_CHUNKS:
+            self.chunks = ChunkSweeper(problem)
+            self.linear = all(part.curve.is_linear(part.layout.is_complex) for part in parts)
+            self.linear &= not any(part.noise.shifted for part in parts)
+        else:
+            count, by_slots = len(parameters.names), problem.by_slots
+            attached = [part.attach(work, count, by_slots, k) for k, part in enumerate(parts)]
+            self.misses, are_linear = zip(*attached, strict=True)
+            self.linear = all(are_linear)
+        counts = problem.has_absolute_noise
+        self.linear &= not (counts or parameters.n_brought_in)
+        weighted = parts[0].noise.is_given
+        work.new_task(job, parameters.limits, self.supply, weighted, counts, problem.options)
+        for index, program in parameters.tie_programs:
+            work.add_tie(index, program)
+        if self.chunks is not None:
+            work.describe_chunks(problem.by_slots, self.chunks.follows_fit)
+
+    def fit(self, may_be_linear: bool = True, only_folds: bool = False) -> Ending:
+        problem, linear = self.problem, self.linear and may_be_linear
+        parameters, effort = problem.parameters, problem.options.search
+        if effort or parameters.ranges is not None:
+            none = np.zeros((2, len(parameters.names)))
+            self.work.plan_search(effort, none if parameters.ranges is None else parameters.ranges)
+        start, guessed = parameters.start, parameters.guessed
+        self.work.start_fit(start, guessed, linear, only_folds, problem.prior_unit)
+        if linear and problem.options.progress:
+            return self.run("fitting", " rows", sum(len(p.y) for p in problem.parts) or None)
+        return self.run("fitting", " cycles")
+
+    def run(self, label: str, unit: str, total: int | None = None) -> Ending:
+        """Answer the task until it is done."""
+        names, work = self.problem.parameters.names, self.work
+        point = np.empty(len(names))
+        if (request := work.next_request(point)) or self.problem.options.progress:
+            bar = progress_bar(label, unit, total) if self.problem.options.progress else None
+            self._answer(request, point, bar)
+        ending = work.ending(names)
+        if ending.status == codes.OUT_OF_MEMORY:
+            raise MemoryError(ending.remarks[0].text)
+        return ending
+
+    @np.errstate(all="ignore")  # overflow at a trial point is the solver's business
+    def _answer(self, request: int, point: Floats, bar: Any) -> None:
+        work, answers = self.work, [part.model.answer for part in self.problem.parts]
+        answers = answers if self.chunks is None else [self.chunks.answer]
+        try:
+            while request:
+                if bar is not None:
+                    bar.update(max(0, work.progress() - bar.n))
+                if request == codes.NEEDS_TIME:
+                    request = work.next_request(point)
+                else:
+                    request = answers[len(answers) > 1 and work.wanted_part()](work, request, point)
+        finally:
+            if bar is not None:
+                bar.close()
 
 
-class DataSet(NamedTuple):
-    curve: Curve
-    slots: tuple[Slot, ...]
-    labels: dict[str, Labelled]  # of its rows, by the name of the index
-    shape: tuple[int, ...]  # of its y
+class Refusal(ValueError):
+    """A fit that has no result, with the code of the reason."""
 
-
-class Outcome(NamedTuple):
-    solution: Solution
-    residuals: Floats | None  # as Fortran has the data
-    factor: Factor | None = None  # of all the parameters, if the model is linear
-    status: int = codes.CONVERGED
-    cycles: int = 0
-    remarks: tuple[str, ...] = ()  # why it failed, or else warnings
-
-
-class Problem(NamedTuple):
-    model: Model
-    data: Observations
-    parameters: Parameters
-    options: Options
-    curve: Curve = Curve()
-    prior_unit: float = 0.0  # until a fit has found it
-    has_x_errors: bool = False  # the model is then a stand-in, whose residuals are distances
-
-    @property
-    def sets(self) -> tuple[DataSet, ...]:
-        """A plain fit has one."""
-        shape = self.data.shape or (self.data.n_given,)
-        return self.curve.sets or (DataSet(self.curve, (), {}, shape),)
-
-    @property
-    def is_weighted(self) -> bool:
-        return self.data.weighted or self.options.counts
-
-    @property
-    def has_rows(self) -> bool:
-        return self.model.supply != codes.FROM_FACTOR
-
-    @property
-    def in_memory(self) -> bool:
-        return self.model.supply != codes.FROM_CHUNKS
-
-    def attach(self, work: Workspace) -> tuple[Floats | None, bool]:
-        """The array into which sweeps write the residuals, and whether the model is linear."""
-        residuals = np.empty(len(self.data.y)) if self.has_rows and self.in_memory else None
-        work.set_data(self.data.y, self.data.sigma, NOTHING if residuals is None else residuals)
-        may_be_linear = self.parameters.are_all_in_model and not self.options.counts
-        return residuals, self.model.attach(work) and may_be_linear
-
-    @np.errstate(all="ignore")
-    def name_bad_number(self) -> None:
-        """Raise for the number that made the first sweep fail, if one can be found."""
-        self.model.check(self.data, self.parameters.start, self.parameters.names)
+    def __init__(self, text: str, code: str = "") -> None:
+        super().__init__(text)
+        self.code = code
 
 
 def solve(problem: Problem) -> Outcome:
-    with Workspace() as work:
-        return solve_in(work, problem, *problem.attach(work))
+    with Workspace(len(problem.parts)) as work:
+        task = Task(work, problem)
+        status, cycles, remarks = task.fit()
+        if status >= codes.BAD_START:
+            _refuse(problem, status, remarks[0])
+        if status == codes.CONVERGED:
+            for part in problem.parts if task.chunks is None else [task.chunks.verdict()]:
+                remarks = one_of_each(remarks + part.remarks) if part.remarks else remarks
+        solution = work.solution()
+        factor = work.factor() if task.linear else None
+        return Outcome(solution, task.misses, factor, status, cycles, remarks)
 
 
-def solve_in(work: Workspace, problem: Problem, residuals: Floats | None, linear: bool) -> Outcome:
-    if problem.options.robust and problem.data.covariance_root is not None:
-        raise ValueError("robust weights need independent data; give sigma as N values")
-    if problem.options.counts:
-        problem.data.check_counts()
-    status, cycles, remarks = _fit(work, problem, linear)
-    if status == codes.BAD_START:
-        problem.name_bad_number()
-    if status >= codes.BAD_START:
-        raise ValueError(remarks[0])
-    return Outcome(
-        work.solution(), residuals, work.factor() if linear else None, status, cycles, remarks
-    )
+@np.errstate(all="ignore")
+def _refuse(problem: Problem, status: int, reason: Remark) -> None:
+    """Name the number that made the first sweep fail, if one can be found."""
+    parameters = problem.parameters
+    for place, part in enumerate(problem.parts if status == codes.BAD_START else ()):
+        try:
+            part.model.check(part.data, parameters.start, parameters.names)
+        except ValueError as error:
+            if not problem.is_list:
+                raise
+            raise ValueError(f"in set {place}: {error}") from None
+    raise Refusal(reason.text, reason.code) if reason.code else ValueError(reason.text)
 
 
 def refit(problem: Problem) -> Outcome | None:
     """Fit sound data again from the start; None if the model is not finite there."""
-    with Workspace() as work:
-        residuals, _ = problem.attach(work)
-        status, cycles, _ = _fit(work, problem, linear=False)
+    with Workspace(len(problem.parts)) as work:
+        task = Task(work, problem._replace(prior_unit=problem.prior_unit or 1.0))
+        status, cycles, _ = task.fit(may_be_linear=False)
         if status >= codes.BAD_START:
             return None
-        return Outcome(work.solution(), residuals, None, status, cycles)
+        return Outcome(work.solution(), task.misses, None, status, cycles)
 
 
-def evaluate(problem: Problem, values: Floats) -> tuple[Floats | None, float]:
+def evaluate(problem: Problem, values: Floats) -> tuple[tuple[Misses, ...] | None, float]:
     """The residuals and chi2 at these values, without robust weights; NaN if not finite."""
     held = Parameters(problem.parameters.names).starting_at(values, np.arange(len(values)))
-    outcome = refit(
-        problem._replace(parameters=held, options=Options(counts=problem.options.counts))
-    )
-    return (outcome.residuals, outcome.solution.chi2) if outcome else (None, math.nan)
+    outcome = refit(problem._replace(parameters=held, options=Options()))
+    return (outcome.misses, outcome.solution.chi2) if outcome else (None, math.nan)
 
 
-def fold(model: Model, data: Observations, names: tuple[str, ...], factor: Factor | None) -> Factor:
+def fold(part: Part, names: tuple[str, ...], factor: Factor | None) -> Factor:
     """The factor of linear rows that will not be read again, added to an earlier one."""
-    problem = Problem(model, data, Parameters(names), Options())
+    problem = Problem((part,), Parameters(names), Options())
     with Workspace() as work:
         if factor:
             work.absorb(factor)
-        work.set_data(data.y, data.sigma)
-        model.attach(work)
-        status, _, remarks = _fit(work, problem, linear=True, only_folds=True)
-        if status == codes.CONVERGED and (folded := work.factor()):
-            return folded
-    problem.name_bad_number()
-    raise ValueError(remarks[0])
+        status, _, remarks = Task(work, problem).fit(only_folds=True)
+        if status != codes.CONVERGED:
+            _refuse(problem, codes.BAD_START, remarks[0])
+        folded = work.factor()
+    assert folded is not None
+    return folded
 
 
 def round_outcome(problem: Problem, outcome: Outcome, rounding: Rounding) -> Outcome:
     """With the rounded values and their chi2, and residuals if the rows were swept."""
-    with Workspace() as work:
-        residuals, _ = problem.attach(work)
-        if outcome.factor and problem.has_rows:
+    with Workspace(len(problem.parts)) as work:
+        if outcome.factor and problem.factor is None:
             work.absorb(outcome.factor)
-        _describe(work, problem, rounding.method)
-        work.start_rounding(outcome.solution, rounding)
-        count = outcome.solution.root.shape[1]
-        *_, remarks = _drive(work, problem, "rounding", " parameters", count)
+        task = Task(work, problem, rounding.method)
+        work.set_solution(outcome.solution)
+        work.start_rounding(rounding)
+        remarks = task.run("rounding", " parameters", outcome.solution.root.shape[1]).remarks
         solution = work.rounded(outcome.solution)
-    return outcome._replace(solution=solution, residuals=residuals, remarks=remarks)
+    return outcome._replace(solution=solution, misses=task.misses, remarks=remarks)
 
 
-def _describe(work: Workspace, problem: Problem, rounding: int = -1) -> None:
-    parameters, data = problem.parameters, problem.data
-    work.new_task(rounding, parameters.limits, problem.model.supply, data.weighted, problem.options)
-    for index, program in parameters.tie_programs:
-        work.add_tie(index, program)
-
-
-def _places(problem: Problem) -> Floats:
-    """The x of a function, if that is one number for each datum."""
-    x = problem.curve.x
-    is_plain = isinstance(x, np.ndarray) and x.shape == problem.data.y.shape and x.dtype == float
-    return np.ascontiguousarray(x) if is_plain else NOTHING
-
-
-def _fit(work: Workspace, problem: Problem, linear: bool, only_folds: bool = False) -> Ending:
-    _describe(work, problem)
-    parameters, effort = problem.parameters, problem.options.search
-    if effort or parameters.ranges is not None:
-        ranges = (
-            np.zeros((2, len(parameters.names))) if parameters.ranges is None else parameters.ranges
-        )
-        work.plan_search(effort, ranges, _places(problem))
-    work.start_fit(parameters.start, parameters.guessed, linear, only_folds, problem.prior_unit)
-    if linear:
-        return _drive(work, problem, "fitting", " rows", len(problem.data.y) or None)
-    return _drive(work, problem, "fitting", " cycles", None)
-
-
-def _drive(work: Workspace, problem: Problem, label: str, unit: str, total: int | None) -> Ending:
-    names = problem.parameters.names
-    point = np.empty(len(names))
-    if (request := work.next_request(point)) or problem.options.progress:
-        bar = progress_bar(label, unit, total) if problem.options.progress else None
-        _answer(work, problem.model, request, point, bar)
-    status, cycles, remarks = work.ending(names)
-    if status == codes.OUT_OF_MEMORY:
-        raise MemoryError(remarks[0])
-    return status, cycles, remarks
-
-
-@np.errstate(all="ignore")  # overflow at a trial point is the solver's business, not the user's
-def _answer(work: Workspace, model: Model, request: int, point: Floats, bar: Any) -> None:
-    answer = model.answer
-    try:
-        while request:
-            if bar is not None:
-                bar.update(max(0, work.progress() - bar.n))
-            waiting = request == codes.NEEDS_TIME
-            request = work.next_request(point) if waiting else answer(work, request, point)
-    finally:
-        if bar is not None:
-            bar.close()
+def find_profile(problem: Problem, fit: Solution, place: int) -> tuple[Floats, list[str], float]:
+    """The two ends, the kind of each, and any value at which chi2 was lower than the fit's."""
+    with Workspace(len(problem.parts)) as work:
+        task = Task(work, problem, codes.PROFILE_JOB)
+        work.set_solution(fit)
+        work.start_profile(place)
+        task.run("profiling", " cycles")
+        return work.profile()
 
 
 def progress_bar(label: str, unit: str, total: int | None, shown: bool | None = True) -> Any:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import warn
+from .._errors import Remark
 from .columns import column_keys
 from .containers import is_masked, mask_of
 from .data import FLOAT, Observations, as_floats, read_only, rows_of
@@ -137,7 +137,7 @@ def are_finite(arrays: Iterable[Any]) -> bool:
     return True
 
 
-def check_places(arrays: dict[str, Any], data: Observations) -> None:
+def check_places(arrays: dict[str, Any], data: Observations) -> Observations:
     """Refuse NaN in the rows that are used. An infinite x may be meant, as for a plateau."""
     by_row = {name: rows_of(array, len(data.y)) for name, array in arrays.items()}
     without = {
@@ -150,10 +150,12 @@ def check_places(arrays: dict[str, Any], data: Observations) -> None:
         if rows is not None and name in without:
             is_infinite = np.isinf(rows).reshape(len(rows), -1).any(axis=1) & data.used()
             for row in np.flatnonzero(is_infinite)[:1]:
-                warn(
+                text = (
                     f"{name} is infinite in row {data.row(row)}, which is fitted as the model's "
                     "limit there; if that is not meant, correct or remove the datum"
                 )
+                data = data._replace(remarks=(*data.remarks, Remark("infinite_x", text)))
+    return data
 
 
 def check_x(arrays: dict[str, Any], data: Observations) -> None:

@@ -90,8 +90,9 @@ def tell_of_other_cases(names: Iterable[str], keys: Sequence[Any], remedy: str =
             and name[0] != "`"
         ):
             warn(
+                "column_in_other_case",
                 f"{name!r} in the formula is taken for the column {key!r}; write it so, or if it "
-                f"is a parameter give it a start in {remedy}"
+                f"is a parameter give it a start in {remedy}",
             )
 
 
@@ -105,8 +106,9 @@ def tell_of_response(columns: Mapping[str, Any], in_y: Sequence[Any], is_named: 
     ]
     if None not in found:
         warn(
+            "response_on_both_sides",
             f"the response {listing(found)} is on both sides of the formula, so the fit can "
-            "match it with itself; solve the equation for it, in a function if need be"
+            "match it with itself; solve the equation for it, in a function if need be",
         )
 
 
@@ -129,8 +131,8 @@ def _same(column: Any, target: Any) -> bool:
         return False
 
 
-def label(name: str) -> str:
-    return "x" if name == "x" else f"x[{name!r}]"
+def label(name: Any) -> str:
+    return "x" if name in ("x", None) else f"x[{name!r}]"
 
 
 def as_column(values: Any, name: str) -> Floats:

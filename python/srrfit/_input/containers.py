@@ -81,7 +81,10 @@ def conversion(values: Any, y: Any, name: str, power: int = 1) -> float:
         return 1.0
     if target is None:
         if str(unit) not in ("", "dimensionless"):
-            warn(f"{name} has the unit '{unit}' and y has none; y is taken to be in the same unit")
+            warn(
+                "unit_ignored",
+                f"{name} has the unit '{unit}' and y has none; y is taken to be in the same unit",
+            )
         return 1.0
     try:
         return _factor(unit, target, power)

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._errors import warn
-from .._native import Floats, Mask, cholesky, whiten
+from .._errors import Remark
+from .._native import Floats, Mask, cholesky
 from .containers import along_axes_of, conversion, is_dask, is_masked, magnitude, mask_of
 from .options import choose
 
@@ -77,54 +77,26 @@ def read_only(array: NDArray[Any]) -> NDArray[Any]:
 
 
 class Observations(NamedTuple):
-    """y and sigma, whitened if they are correlated. A datum that is left out has sigma = inf."""
+    """y and sigma as they were read, flat. A datum that is left out has sigma = inf."""
 
     y: Floats
     sigma: Floats  # one value, or one for each datum
-    weighted: bool
-    covariance_root: Floats | None = None
-    kept: Mask | None = None  # the caller's rows that these are, where some were removed
+    weighted: bool = True
+    covariance: Floats | None = None  # if that was given; sigma is the root of its diagonal
     first_row: int = 0  # the place of a chunk in the whole
     shape: tuple[int, ...] = ()  # of the caller's y, if that has several axes
     has_gaps: bool = False  # whether rows were masked or omitted
+    remarks: tuple[Remark, ...] = ()
 
     def row(self, index: int) -> int:
         """The caller's number for a row."""
-        return self.first_row + int(index if self.kept is None else self.kept.nonzero()[0][index])
-
-    @property
-    def n_given(self) -> int:
-        return len(self.y if self.kept is None else self.kept)
+        return self.first_row + int(index)
 
     def used(self) -> Mask:
         return np.broadcast_to(self.sigma != np.inf, self.y.shape)
 
-    def as_given(self) -> "Observations":
-        """With a row for each of the caller's, to tell which of a model's rows are in use."""
-        if self.kept is None:
-            return self
-        return Observations(np.zeros(len(self.kept)), np.where(self.kept, 1.0, np.inf), True)
-
-    def restore(self, residuals: Floats) -> Floats:
-        """Residuals as the caller has the data."""
-        if self.covariance_root is not None:
-            residuals = self.covariance_root.T @ residuals
-        if self.kept is not None:
-            restored = np.full(len(self.kept), np.nan)
-            restored[self.kept] = residuals
-            residuals = restored
-        return residuals.reshape(self.shape) if self.shape else residuals
-
-    def checksum(self) -> int:
-        """Of sigma, in which a change of order shows too."""
-        if len(self.sigma) <= 4096:
-            return zlib.crc32(self.sigma.data)
-        bits = self.sigma.view(np.uint64)
-        table = bits[: len(bits) // 1021 * 1021].reshape(-1, 1021)  # sums are faster than a CRC
-        return zlib.crc32(np.concatenate([table.sum(0), table.sum(1), bits[table.size :]]).data)
-
-    def y_checksum(self) -> int:
-        return zlib.crc32(self.y.data) if len(self.y) <= 512 else int(self.y.view(np.uint64).sum())
+    def without(self, rows: Mask) -> "Observations":
+        return self._replace(sigma=np.where(rows, np.inf, self.sigma))
 
     def check(self) -> None:
         """Raise for the first datum that cannot be used."""
@@ -146,15 +118,18 @@ class Observations(NamedTuple):
                 "fit the raw counts, with any background in the model"
             )
 
-    def tell_of_fractions(self) -> None:
-        """For data that are given as counts."""
+    def fractions(self) -> tuple[Remark, ...]:
+        """The warning for data that are given as counts, if any is no whole number."""
         counts = np.where(self.used() & np.isfinite(self.y), self.y, 0.0)
-        for index in np.flatnonzero(abs(counts - counts.round()) > _WHOLE * (1 + counts))[:1]:
-            warn(
+        return tuple(
+            Remark(
+                "fractional_counts",
                 f"y[{self.row(index)}] is {self.y[index]:g}, which is no whole number, so the "
                 "errors of counts do not apply; give the raw counts, and put any time of "
-                "counting or scale into the model"
+                "counting or scale into the model",
             )
+            for index in np.flatnonzero(abs(counts - counts.round()) > _WHOLE * (1 + counts))[:1]
+        )
 
     def check_finite(self, name: str, values: Floats) -> None:
         """Raise for the first value in a used row that is NaN or infinite."""
@@ -167,6 +142,17 @@ class Observations(NamedTuple):
                 if np.isnan(value):
                     raise ValueError(f"{place} is NaN; {_OMIT}")
                 raise ValueError(f"{place} is {value}; correct or remove that datum")
+
+
+def checksum(values: Floats, sees_order: bool = True) -> int:
+    """Of an array that is not copied, to tell later whether it was changed."""
+    if len(values) <= (4096 if sees_order else 512):
+        return zlib.crc32(values.data)
+    bits = values.view(np.uint64)
+    if not sees_order:
+        return int(bits.sum())
+    table = bits[: len(bits) // 1021 * 1021].reshape(-1, 1021)  # sums are faster than a CRC
+    return zlib.crc32(np.concatenate([table.sum(0), table.sum(1), bits[table.size :]]).data)
 
 
 def rows_of(array: NDArray[Any], n: int) -> NDArray[Any] | None:
@@ -265,28 +251,28 @@ def observe(y: Any, sigma: Any, nan_policy: str, others: Iterable[Any] = ()) -> 
         inputs += [observed] if correlated else [observed, errors]
     missing = missing_rows(inputs, n, omit)
     has_gaps = missing is not None
+    covariance = errors if correlated else None
     if correlated:
-        return _decorrelate(observed, errors, missing)._replace(shape=shape, has_gaps=has_gaps)
+        errors = np.sqrt(abs(errors.diagonal()))
     errors = errors if missing is None else np.where(missing, np.inf, errors)
-    return Observations(observed, errors, sigma is not None, None, None, 0, shape, has_gaps)
+    return Observations(observed, errors, sigma is not None, covariance, 0, shape, has_gaps)
 
 
-def _decorrelate(y: Floats, covariance: Floats, missing: Mask | None) -> Observations:
-    kept = covariance.diagonal() != np.inf
-    if missing is not None:
-        kept &= ~missing
-    data = Observations(y[kept], UNIT_SIGMA, True, kept=None if kept.all() else kept)
-    data.check()
-    covariance = covariance[np.ix_(kept, kept)]
-    data.check_finite("sigma", covariance)
-    spread = np.sqrt(abs(covariance.diagonal()))
-    for i, j in np.argwhere(abs(covariance - covariance.T) > 1e-10 * np.outer(spread, spread))[:1]:
-        i, j = data.row(i), data.row(j)
+def correlation_root(data: Observations) -> Floats:
+    """The upper Cholesky factor of the correlations. A row that is left out has none."""
+    assert data.covariance is not None
+    used = data.used()
+    matrix = np.where(used & used[:, None], data.covariance, np.diag(1.0 * ~used))
+    data.check_finite("sigma", matrix)
+    data.check_finite("y", data.y)
+    spread = np.where(used & (data.sigma > 0), data.sigma, 1.0)
+    matrix /= np.outer(spread, spread)
+    for i, j in np.argwhere(abs(matrix - matrix.T) > 1e-10)[:1]:
         raise ValueError(f"sigma[{i}, {j}] differs from sigma[{j}, {i}]; a covariance is symmetric")
-    root, bad_row = cholesky(covariance)
+    root, bad_row = cholesky(matrix)
     if bad_row is not None:
         raise ValueError(
-            f"sigma is not positive definite at row {data.row(bad_row)}, so it is no covariance; "
+            f"sigma is not positive definite at row {bad_row}, so it is no covariance; "
             "check that datum's variance and its correlations with the earlier ones"
         )
-    return data._replace(y=whiten(root, data.y), covariance_root=root)
+    return root

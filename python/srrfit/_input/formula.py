@@ -6,7 +6,7 @@ import math
 import re
 from collections.abc import Callable
 from itertools import accumulate, pairwise
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .._errors import suggestion
 from .._native import Program
@@ -85,6 +85,9 @@ class Formula:
         self._steps: list[str | float | tuple[int, Builder]] = []  # in postfix order
         self._flatten(self._parse())
         self.names = tuple(dict.fromkeys(step for step in self._steps if isinstance(step, str)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Formula, (self.text,)
 
     def emit(self, program: Program, node_for: Callable[[str], int | None]) -> int:
         """Add the formula to a program. node_for gives None for pi, unless that name is taken."""

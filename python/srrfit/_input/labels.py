@@ -11,6 +11,7 @@ import numpy as np
 
 from .._errors import listing, suggestion
 from .._native import Integers, Members
+from .columns import column_keys
 from .containers import along_axes_of, is_masked, magnitude, mask_of
 from .data import Observations
 
@@ -177,6 +178,7 @@ def members_of(
     places: Mapping[str, int],
     families: Mapping[str, Family],
     n_rows: int,
+    planes: int = 1,
 ) -> Members:
     """A row without a label takes the first member, and must be left out of the fit."""
     base, which = [], []
@@ -187,12 +189,16 @@ def members_of(
             which.append(-1)
             continue
         codes = _codes(slot.name, families[slot.name], indices[slot.by])
+        if len(indices[slot.by].labels) == 1:
+            base.append(families[slot.name].first + int(codes.max()))
+            which.append(-1)
+            continue
         columns[id(codes)] = codes
         base.append(families[slot.name].first)
         which.append(list(columns).index(id(codes)))
-    table = np.empty((n_rows, len(columns)), np.int32, order="F")
+    table = np.empty((planes * n_rows, len(columns)), np.int32, order="F")
     for k, codes in enumerate(columns.values()):
-        np.maximum(codes, 0, out=table[:, k])
+        np.maximum(codes, 0, out=table[:, k].reshape(planes, n_rows))
     return Members(np.array(base, np.int32), np.array(which, np.int32), table)
 
 
@@ -200,12 +206,20 @@ def without_unlabelled(
     data: Observations, labels: Mapping[str, Labelled], nan_policy: str
 ) -> Observations:
     for name, index in labels.items():
-        missing = (index.codes < 0) & data.used()
+        missing = np.resize(index.codes < 0, len(data.y)) & data.used()
         if missing.any():
             if nan_policy != "omit":
                 raise ValueError(
                     f"the label in {name} is missing for row {data.row(int(missing.argmax()))}; "
                     'give one, or pass nan_policy="omit"'
                 )
-            data = data._replace(sigma=np.where(missing, np.inf, data.sigma))
+            data = data.without(missing)
     return data
+
+
+def labels_per(per: Any, x: Any) -> dict[str, Any]:
+    """The labels that per names or holds, by parameter."""
+    if not isinstance(per, Mapping):
+        raise TypeError('per must map the names of parameters to labels, as {"a": run}')
+    keys = column_keys(x) or ()
+    return {name: x[v] if isinstance(v, str) and v in keys else v for name, v in per.items()}

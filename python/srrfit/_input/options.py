@@ -44,27 +44,16 @@ def fit_options(
     max_cycles: int | None = None,
     progress: bool = False,
     search: bool | int | None = None,
-    noise: str = "normal",
 ) -> Options:
-    counts = noise != "normal" and bool(choose("noise", noise, ("normal", "poisson")))
-    if counts and robust is not None:
-        raise ValueError('robust weights are not for noise="poisson"; leave out one of them')
     return Options(
-        counts or bool(absolute_sigma),
+        bool(absolute_sigma),
         probability(confidence),
         0 if robust is None else choose("robust", robust, ROBUST),
         choose("method", method, METHODS),
         0 if max_cycles is None else whole_number("max_cycles", max_cycles),
-        counts,
         bool(progress),
         0 if search is None else _effort(search),
     )
-
-
-def refuse_with_counts(**given: object) -> None:
-    for name, value in given.items():
-        if value is not None:
-            raise ValueError(f'noise="poisson" sets the errors of counts itself; leave out {name}')
 
 
 def rounding_options(

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cached_property
 from numbers import Integral
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,6 +24,15 @@ from .labels import Family, member_name
 _MOVE = 2**-10
 _PLAIN_NUMBERS = frozenset((float, int, np.float64))
 _NO_LIMITS = np.array([[0.0], [-np.inf], [np.inf], [0.0], [np.inf]])
+
+
+class Constraints(NamedTuple):
+    """As the caller gave them."""
+
+    fixed: Any = None
+    tied: Any = None
+    bounds: Any = None
+    priors: Any = None
 
 
 def check_count(count: int, sparse: bool = False) -> None:
@@ -91,7 +100,10 @@ def brought_in(tied: Any, known: Collection[str]) -> tuple[str, ...]:
 
 def _tell_of_unit(value: Any, place: str) -> None:
     if (unit := unit_of(value)) is not None and str(unit) not in ("", "dimensionless"):
-        warn(f"the unit '{unit}' of {place} is ignored; give parameters as plain numbers")
+        warn(
+            "unit_ignored",
+            f"the unit '{unit}' of {place} is ignored; give parameters as plain numbers",
+        )
 
 
 def _number(value: Any, place: str, finite: bool = True) -> float:
@@ -118,7 +130,7 @@ class Parameters:
 
     families: Mapping[str, Family] = MappingProxyType({})
     _bounds_on_ties: tuple[tuple[Any, ...], ...] = ()  # which the solver cannot keep
-    are_all_in_model = True  # or ties bring in some, which no linear solution would find
+    n_brought_in = 0  # by ties. They come last, and no linear solution would find them
 
     def __init__(
         self,
@@ -201,9 +213,6 @@ class Parameters:
         if self.ranges is not None:
             other.ranges = np.ascontiguousarray(self.ranges[:, places])
         return other
-
-    def hold(self, chosen: Mask, values: Floats) -> None:
-        self.start[chosen], self.fixed[chosen], self.guessed[chosen] = values[chosen], 1, False
 
     def starting_at(self, values: Floats, holding: Any = ()) -> Parameters:
         """holding is the places of parameters to fix, or a mask of them."""
@@ -374,8 +383,9 @@ class Parameters:
         for j, low, high in self._bounds_on_ties:
             if not low <= values[j] <= high:
                 warn(
+                    "tie_beyond_bound",
                     f"{self.names[j]} is tied, so the bounds ({low:g}, {high:g}) did not hold it, "
-                    f"and it is {values[j]:g}; bound the parameters that it is tied to"
+                    f"and it is {values[j]:g}; bound the parameters that it is tied to",
                 )
                 return
 
@@ -390,3 +400,31 @@ class Parameters:
         """What is said of a family leaves out the members that are fixed or tied."""
         held = family.start + np.flatnonzero(~self.is_free()[family])
         self.limits[rows, held] = _NO_LIMITS[rows]
+
+
+def named_in(*settings: Any) -> list[str]:
+    """The names that are known to be parameters."""
+    return [name for given in settings if isinstance(given, Mapping) for name in given]
+
+
+def read_parameters(
+    names: tuple[str, ...], families: dict[str, Family], p0: Any, constraints: Constraints
+) -> Parameters:
+    """The model's, and then those that ties bring in. Lists of starts or bounds may have one entry
+    for each family, as a function has them."""
+    more = brought_in(constraints.tied, {*names, *families}) if constraints.tied else ()
+    if not (families or more):
+        return Parameters(names, p0, *constraints)
+    outline = list(dict.fromkeys([name.partition("[")[0] for name in names]))
+    for keys in [names] * bool(more) + [outline + list(more), outline]:
+        if isinstance(p0, list | tuple | np.ndarray) and len(p0) == len(keys) < len(names + more):
+            p0 = dict(zip(keys, p0, strict=True))
+    bounds, outline = constraints.bounds, outline + list(more)
+    if len(outline) < len(names + more) and bounds is not None and not hasattr(bounds, "items"):
+        sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
+        if any(np.shape(side) == (len(outline),) for side in sides):
+            ends = (np.broadcast_to(side, len(outline)) for side in sides)
+            bounds = dict(zip(outline, zip(*ends, strict=True), strict=True))
+    parameters = Parameters(names + more, p0, *constraints._replace(bounds=bounds), families)
+    parameters.n_brought_in = len(more)
+    return parameters

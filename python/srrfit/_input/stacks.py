@@ -70,6 +70,7 @@ class Stack:
     """Curves that lie along some axes of y."""
 
     labels: Any = None
+    covariance: Any = None  # one for all the curves, or one for each
 
     def __init__(self, y: Any, axis: Any) -> None:
         axes = axis if isinstance(axis, tuple | list) else (axis,)
@@ -114,6 +115,15 @@ class Stack:
             array.reshape(()) if is_single else _spread(array, self.curve_shape).ravel()
         )
 
+    def is_covariance(self, sigma: Any) -> bool:
+        """A shape that could be a sigma for each datum is taken as that."""
+        n, shape = math.prod(self.curve_shape), np.shape(sigma)
+        is_square = n > 1 and shape[-2:] == (n, n) and fits_into(shape[:-2], self.shape)
+        return is_square and not (fits_into(shape, self.given_shape) or shape == self.shape)
+
+    def add_covariance(self, matrices: Any) -> None:
+        self.covariance = np.broadcast_to(matrices, self.shape + matrices.shape[-2:])
+
     def _tiles(self) -> Iterator[tuple[slice, ...]]:
         """Dask's own chunks, or else runs of whole rows."""
         if is_dask(self.own[Y]):
@@ -143,6 +153,9 @@ class Stack:
         index = np.unravel_index(place, self.shape)
         return self._tile(tuple(slice(int(k), int(k) + 1) for k in index)).one(0)
 
+    def covariance_of(self, place: int) -> Any:
+        return self.covariance[np.unravel_index(place, self.shape)]
+
 
 def _in_runs(curves: Curves) -> Iterator[Curves]:
     first, ends = 0, curves.ends
@@ -161,6 +174,7 @@ class Groups:
     """Curves whose rows have the same label, in order of first appearance. The data are copied."""
 
     curve_shape = (-1,)
+    covariance: Any = None  # of all the rows; each curve has its own block
 
     def __init__(self, y: Any, by: Any, nan_policy: str) -> None:
         if is_dask(y, by):
@@ -186,6 +200,16 @@ class Groups:
             self.shared[key] = array.reshape(())
         else:
             self.own[key] = _spread(array, self.given_shape)[self.order]
+
+    def is_covariance(self, sigma: Any) -> bool:
+        return self.given_shape[0] > 1 and np.shape(sigma) == self.given_shape * 2
+
+    def add_covariance(self, matrix: Any) -> None:
+        self.covariance = matrix
+
+    def covariance_of(self, place: int) -> Any:
+        rows = self.order[self.ends[place] : self.ends[place + 1]]
+        return self.covariance[np.ix_(rows, rows)]
 
     def _all(self) -> Curves:
         return Curves(np.arange(self.shape[0]), self.ends, self.curve_shape, self.own, self.shared)

@@ -106,7 +106,10 @@ def _from_text(cells: list[str], name: str, order: str | None) -> tuple[Any, str
             raise ValueError(f"{name} has {cell!r} in row {row}, which {error}") from None
     times = np.array(found, "m8[us]" if is_clock else "M8[us]")
     if is_clock and _passes_midnight(times / _SECOND):
-        warn(f"{name} seems to pass midnight, where its seconds start again; give it with dates")
+        warn(
+            "past_midnight",
+            f"{name} seems to pass midnight, where its seconds start again; give it with dates",
+        )
     return times, order
 
 

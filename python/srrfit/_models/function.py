@@ -1,21 +1,25 @@
 """A Python function as a model: its parameters' names, and calling it safely."""
 
+from __future__ import annotations
+
 import copy
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from types import FunctionType
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from .._input.arguments import arrays_in, check_x
 from .._input.containers import along_axes_of, fresh, in_unit_of, unit_of
-from .._input.data import FLOAT, Observations, as_floats, image_shape
+from .._input.data import FLOAT, Observations, as_floats, image_shape, read_only
 from .._input.parameters import check_count, checked_names
-from .._native import FROM_DERIVATIVES, FROM_VALUES, Floats, Mask
+from .._native import FROM_DERIVATIVES, Floats, Mask, Members, Workspace
 from .callbacks import CallbackModel, shaped
+
+_NO_COLUMNS = np.empty((1, 0))
 
 
 def signature_of(function: Callable[..., Any]) -> tuple[list[str], int, str | None]:
@@ -56,24 +60,34 @@ def parameter_names(function: Callable[..., Any], p0: Any) -> tuple[str, ...]:
     return tuple(names)
 
 
-class WithMore:
-    """A function, or its jac, that passes over the parameters beyond its own."""
+class PerDatum:
+    """A function that gets arrays for some of its parameters, even where it is tried on numbers."""
 
-    def __init__(self, function: Callable[..., Any], count: int, is_jac: bool = False) -> None:
-        self.function, self.count, self.is_jac = function, count, is_jac
-        self.__name__ = getattr(function, "__name__", "")
+    def __init__(self, function: Callable[..., Any], spread: Sequence[bool], shape: Any) -> None:
+        self.function, self.spread, self.shape = function, spread, shape
 
     def __call__(self, x: Any, *parameters: Any) -> Any:
-        result = self.function(x, *parameters[: self.count])
-        if not self.is_jac:
-            return result
-        own = np.reshape(result, (-1, self.count))
-        return np.pad(own, [(0, 0), (0, len(parameters) - self.count)])
+        pairs = zip(parameters, self.spread, strict=True)
+        plain = (float, np.float64)  # and not the symbols of a trace
+        return self.function(
+            x, *(np.full(self.shape, p) if wide and type(p) in plain else p for p, wide in pairs)
+        )
+
+
+class Movable(NamedTuple):
+    """The variables in a function's x that a fit shifts, or that a trace follows as symbols."""
+
+    columns: Floats
+    shape: tuple[int, ...]  # in which the function takes each
+    place: Callable[[Sequence[Any]], Any]  # makes the function's x of them
 
 
 class FunctionModel(CallbackModel):
     as_given = writes_to_x = False
     kept: Mask | None = None  # the rows that x has, if it had to be cut
+    movable: Movable | None = None
+    mixes_groups = False  # whether a member reaches the rows of other labels
+    n_shifted = 0
     calls = 0  # of the function and its jac
 
     def __init__(
@@ -83,13 +97,49 @@ class FunctionModel(CallbackModel):
         self.function = function
         self.jac = jac
         self.x = x
-        self.supply = FROM_VALUES if jac is None else FROM_DERIVATIVES
         self.holds_columns = type(x) is not np.ndarray and (
             isinstance(x, dict) or hasattr(x, "iloc")
         )
         self.expect(y)
         if jac is not None:
+            self.supply, self.derivatives = FROM_DERIVATIVES, "supplied"
             self.forget()
+
+    @property
+    def needs_slots(self) -> bool:
+        return self.members is not None and not self.mixes_groups
+
+    def attach(self, work: Workspace, n_parameters: int, by_slots: bool, n_shifted: int) -> bool:
+        if by_slots:
+            members = self.members or Members.plain(range(self.n_slots or n_parameters), 0)
+            if self.mixes_groups:  # so each member is moved by itself
+                members = Members.plain(np.unique(members.table()), self.n_rows)
+            work.set_members(members if members.vary else Members.plain(members.base, self.n_rows))
+        x = self.movable.columns if self.movable else self.x
+        is_known = type(x) is np.ndarray and x.shape[:1] == self.flat and x.dtype is FLOAT
+        if is_known and (x.ndim == 1 or n_shifted):
+            x = x[:, None] if x.ndim == 1 else x
+        else:
+            x = _NO_COLUMNS
+        work.set_callback(self.jac is not None, x)
+        self.n_shifted = n_shifted
+        return False
+
+    def answer(self, work: Workspace, request: int, point: Floats) -> int:
+        x = work.shifted_x((self.n_rows, self.n_shifted)) if self.n_shifted else None
+        return CallbackModel.answer(self if x is None else self.moved_to(x), work, request, point)
+
+    def variables(self) -> Floats:
+        assert self.movable is not None
+        return self.movable.columns
+
+    def moved_to(self, x: Floats) -> Self:
+        assert self.movable is not None
+        columns, shape, place = self.movable
+        columns = np.hstack([x, columns[:, x.shape[1] :]]) if x.shape != columns.shape else x
+        other = self.with_x(place([read_only(column.reshape(shape)) for column in columns.T]))
+        other.movable = Movable(columns, shape, place)
+        return other
 
     def expect(self, y: Any) -> None:
         self.like = None  # y, if results must be put in its unit or on its axes
@@ -101,13 +151,14 @@ class FunctionModel(CallbackModel):
         is_flat = len(shape) == 1 or y is None
         self.shape = shape if is_flat else image_shape(shape) or (math.prod(shape),)
         self.flat = (math.prod(shape),) if shape else None  # the shape that needs no work
+        self.n_rows = self.flat[0] if self.flat else 1
 
     def forget(self) -> None:
         """With jac, the last result of each function is kept, since the solver asks again."""
         self.last_values: tuple[bytes, Any] = b"", None
         self.last_jacobian: tuple[bytes, Any] = b"", None
 
-    def with_x(self, x: Any, as_given: bool = False, kept: Mask | None = None) -> "FunctionModel":
+    def with_x(self, x: Any, as_given: bool = False, kept: Mask | None = None) -> Self:
         other = copy.copy(self)
         other.x, other.as_given, other.kept = x, as_given, kept
         other.flat = self.flat if kept is None else None
@@ -131,15 +182,26 @@ class FunctionModel(CallbackModel):
                 self.writes_to_x = True
         return function(copy.deepcopy(self.x), *parameters)
 
-    def result(self, parameters: Sequence[Any] | Floats) -> Any:
+    def result(self, parameters: Iterable[Any]) -> Any:
         result = self.call(parameters)
         if self.like is None or type(result) is np.ndarray:
             return result
         return in_unit_of(along_axes_of(result, self.like), self.like, "the model's result")
 
+    def arguments(self, point: Floats) -> Iterable[Any]:
+        """A family's is an array, with a value for each datum."""
+        if self.members is None:
+            return point[: self.n_slots].flat  # which is quicker to unpack than an array
+        found = (point[self.members.of_slot(k)] for k in range(len(self.members.base)))
+        return [value.reshape(self.shape) if value.ndim else value for value in found]
+
+    def first_arguments(self, point: Floats) -> Floats:
+        """Those of the first row."""
+        return point[: self.n_slots] if self.members is None else point[self.members.first_row()]
+
     def values(self, point: Floats) -> Floats:
-        # An array takes longer to unpack than its flat iterator.
-        result = self.call(point.flat) if self.like is None else self.result(point)
+        arguments = self.arguments(point)
+        result = self.call(arguments) if self.like is None else self.result(arguments)
         if type(result) is np.ndarray and result.shape == self.flat and result.dtype is FLOAT:
             return result if result.flags.aligned else result.copy()
         return self._rows(result, (), "the model's result for x")
@@ -170,17 +232,30 @@ class FunctionModel(CallbackModel):
             self.last_values = key, self.values(point).copy()
         if derivatives and self.last_jacobian[0] != key:
             self.last_jacobian = b"", None  # so that two are never in memory
-            jacobian = self._rows(self.call(point, self.jac), (len(point),), "jac's result")
+            arguments = list(self.arguments(point))
+            jacobian = self._rows(self.call(arguments, self.jac), (len(arguments),), "jac's result")
             self.last_jacobian = key, jacobian
         return self.last_values[1], self.last_jacobian[1] if derivatives else None
 
-    def table_at(self, arguments: Sequence[Any], derivatives: bool) -> tuple[Floats, Floats | None]:
-        """The same for arguments that may be arrays, with one value for each datum."""
-        values = self._rows(self.result(arguments), (), "the model's result for x")
-        if self.jac is None or not derivatives:
-            return values, None
-        values = values.copy()  # jac may write to the same array
-        return values, self._rows(self.call(arguments, self.jac), (len(arguments),), "jac's result")
+    @np.errstate(all="ignore")
+    def finds_mixed_groups(self, point: Floats) -> bool:
+        """Whether moving some members of a family changes rows that have other members."""
+        if self.members is None or not self.members.vary:
+            return False
+        try:
+            before = self.values(point).copy()
+            for slot in np.flatnonzero(self.members.indices >= 0):
+                members = self.members.of_slot(slot)
+                for parity in (0, 1):
+                    moved = point.copy()
+                    chosen = members % 2 == parity
+                    moved[members[chosen]] += 1e-6 * (abs(point[members]).max() or 1.0)
+                    change = abs(self.values(moved) - before)
+                    if np.nanmax(change[~chosen], initial=0) > 1e-6 * np.nanmax(change, initial=0):
+                        return True
+        except Exception:  # the fit will meet it in its own way, or never
+            return False
+        return False
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
         data.check()

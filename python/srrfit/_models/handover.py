@@ -4,18 +4,21 @@ Converted x is read-only float64, as fast as can be. But the function may need x
 and it needs every row, since it may convolve or count them.
 """
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._errors import warn
-from .._input.arguments import arrays_in, has_nan, map_arrays, numeric, protected
+from .._input.arguments import arrays_in, has_nan, map_arrays, numeric, protected, times_in_x
 from .._input.columns import column_keys
-from .._input.containers import is_masked, unit_of
-from .._input.data import FLOAT, Observations, as_floats, rows_of, spread_over
+from .._input.containers import fresh, is_masked, unit_of
+from .._input.data import FLOAT, Observations, as_floats, per_datum, rows_of, spread_over
 from .._native import Floats, Mask
-from .function import FunctionModel
+from .function import FunctionModel, Movable
+from .symbols import Term
 
 _SAME = 1e-5  # of the model: float32 data differ by less from their conversion
 
@@ -79,8 +82,9 @@ def choose_form(
     if prefers_given:
         return other
     warn(
+        "x_converted",
         f"the function gives other values for x as a {type(given).__name__} than as an array; "
-        "the array was fitted, so make the conversion that you mean within the function"
+        "the array was fitted, so make the conversion that you mean within the function",
     )
     return model
 
@@ -134,7 +138,7 @@ def _under_masks(x: Any) -> Any:
 
 def around_gaps(model: FunctionModel, given: Any, data: Observations, at: Floats) -> FunctionModel:
     """The model for data with rows left out. It gets every row of x if it can work with them."""
-    used = data.as_given().used()
+    used = data.used()
     options = [model]
     if not model.as_given and has_nan(arrays_in(model.x).values()):
         options = [model.with_x(_filled(model.x, len(used), pick)) for pick in (0, -1)]
@@ -147,7 +151,10 @@ def around_gaps(model: FunctionModel, given: Any, data: Observations, at: Floats
         hidden = model.with_x(protected(_under_masks(given)))
         known = not has_nan(arrays_in(hidden.x).values())
         done = "the values under its mask were used" if known else "those rows were cut from x"
-        warn(f"the function mixes the rows of x, which has gaps; {done}, so check that this suits")
+        warn(
+            "gaps_in_mixed_rows",
+            f"the function mixes the rows of x, which has gaps; {done}, so check that this suits",
+        )
         if known:
             return hidden
     try:
@@ -155,3 +162,80 @@ def around_gaps(model: FunctionModel, given: Any, data: Observations, at: Floats
     except (TypeError, ValueError, IndexError):
         return model
     return model if isinstance(_result(shorter, at), Exception) else shorter
+
+
+def without_times(function: Any, x: Any, start: Floats) -> tuple[Any, Any]:
+    """x with its times as numbers, and their clocks; unless the function deals with them itself."""
+    counted: Any
+    clocks: Any
+    try:
+        counted, clocks = times_in_x(x, {})
+    except ValueError as error:
+        counted, clocks = error, {"": None}
+    if not clocks:
+        return x, {}
+
+    def takes(form: Any) -> bool:
+        with suppress(Exception), np.errstate(all="ignore"):
+            return as_floats(function(numeric(fresh(form)), *start), "the result") is not None
+        return False
+
+    is_readable = not isinstance(counted, ValueError)
+    if takes(x if column_keys(x) else np.asarray(x)) or (
+        not (is_readable and takes(counted)) and takes(x)
+    ):
+        return x, {}
+    if isinstance(counted, ValueError):
+        raise counted
+    return counted, clocks
+
+
+def variables_in(x: Any, shape: tuple[int, ...]) -> tuple[dict[Any, Any], Callable[..., Any]]:
+    """The variables in a function's x for data of this shape, and how to make such an x of them."""
+
+    def stacked(axis: int) -> Callable[[dict[Any, Any]], Any]:
+        return lambda parts: (
+            tuple(parts.values())
+            if Term in map(type, parts.values())
+            else np.stack([*parts.values()], axis)
+        )
+
+    def table(columns: dict[Any, Any]) -> Any:
+        is_frame = hasattr(x, "iloc") and Term not in map(type, columns.values())
+        return type(x)(columns) if is_frame else columns
+
+    if (keys := column_keys(x)) is not None:
+        return {key: x[key] if isinstance(x, dict) else np.asarray(x[key]) for key in keys}, table
+    if isinstance(x, tuple):
+        return dict(enumerate(x)), lambda parts: tuple(parts.values())
+    if np.size(x) == math.prod(shape):
+        return {None: np.reshape(x, shape)}, lambda parts: parts[None]
+    for axis in (0, -1):
+        if np.ndim(x) and np.moveaxis(x, axis, 0).shape[1:] == shape:
+            return dict(enumerate(np.moveaxis(x, axis, 0))), stacked(axis)
+    raise ValueError("sigma_x needs an x with a value for each datum, or columns of those")
+
+
+def movable_in(x: Any, shape: tuple[int, ...], keys: Sequence[Any]) -> Movable:
+    """These variables of a converted x."""
+    variables, rebuild = variables_in(x, shape)
+    columns = np.array([per_datum(variables[key], None, shape, "x") for key in keys]).T
+    return Movable(
+        columns, shape, lambda moved: rebuild(variables | dict(zip(keys, moved, strict=True)))
+    )
+
+
+@np.errstate(all="ignore")
+def refuse_mixed_shifts(model: FunctionModel, sigma_x: Floats, point: Floats) -> None:
+    x = model.variables()[:, : sigma_x.shape[1]]
+    before = model.moved_to(x).values(point).copy()
+    for parity in (0, 1):  # every other x is moved, by less than any shift that matters
+        stays = np.arange(len(x)) % 2 != parity
+        after = model.moved_to(x + 1e-3 * sigma_x * ~stays[:, None]).values(point)
+        change = np.nan_to_num(abs(after - before))
+        if change[stays].max(initial=0) > max(1e-3 * change.max(), 1e-10 * np.nanmax(abs(before))):
+            raise ValueError(
+                "sigma_x needs a function whose value for each datum follows that datum's x "
+                "alone, but this one mixes its rows; if it integrates from the first x, give "
+                "that one a sigma_x of 0"
+            )

@@ -12,50 +12,54 @@ from .._input.containers import is_masked
 from .._input.data import Observations, as_floats, image_shape, observe, per_datum
 from .._input.formula import Formula
 from .._input.parameters import check_count
-from .._native import Floats, Program, Sparse, as_dense, as_sparse, whiten
-from .sources import DesignModel, ProgramModel, SparseModel
+from .._native import Floats, Program, Sparse, as_dense, as_sparse
+from .sources import DesignModel, ProgramModel
 
 # A dense design is copied without its zeros where its fit would be slow, and the copy is small.
 _MANY_COLUMNS, _SHARE_FILLED, _ROWS_TO_SEE = 500, 0.1, 64
 
 
 def read_design(
-    design: Any, y: Any, sigma: Any, nan_policy: str
+    design: Any, y: Any, sigma: Any, nan_policy: str, others: Sequence[Any] = ()
 ) -> tuple[DesignModel, Observations]:
-    if (rows := sparse_rows(design, "design")) is not None:  # for an accumulator, or a chunk
-        check_count(rows.n_columns)
-        design = as_dense(rows)
-    shape: tuple[int, ...] = getattr(design, "shape", ())
-    if len(shape) == 2:
-        check_count(shape[1])  # before anything is converted
-    matrix = as_floats(design, "design")
-    if matrix.ndim == 1:
-        matrix = matrix[:, None]
-    if matrix.ndim != 2:
+    """A sparse design stays so."""
+    matrix: Any = design if isinstance(design, Sparse) else sparse_rows(design, "design")
+    if matrix is not None:
+        others = [*others, *[matrix.times(np.ones(matrix.n_columns))] * (nan_policy == "omit")]
+    else:
+        matrix = dense_design(design)
+        is_gappy = is_masked(design) and len(design) == len(matrix)
+        others = [*others, matrix, design] if is_gappy else [*others, matrix]
+    data = observe(y, sigma, nan_policy, others)
+    if matrix.shape[0] != len(data.y):
         raise ValueError(
-            f"design has shape {matrix.shape}; give a matrix with a row for each datum"
+            f"design has {matrix.shape[0]} rows, but y has {len(data.y)} values; give one for each"
         )
-    masks = [design] if is_masked(design) and len(design) == len(matrix) else []
-    data = observe(y, sigma, nan_policy, [matrix, *masks])
-    if len(matrix) != data.n_given:
-        raise ValueError(
-            f"design has {len(matrix)} rows, but y has {data.n_given} values; give one for each"
-        )
-    if data.covariance_root is not None:
-        matrix = matrix if data.kept is None else matrix[data.kept]
-        data.check_finite("design", matrix)
-        matrix = whiten(data.covariance_root, matrix)
     return DesignModel(matrix), data
 
 
-def without_zeros(model: DesignModel) -> DesignModel | SparseModel:
-    n, m = model.design.shape
-    if not n >= m >= _MANY_COLUMNS:
+def dense_design(design: Any) -> Floats:
+    shape: tuple[int, ...] = getattr(design, "shape", ())
+    if len(shape) == 2:
+        check_count(shape[1])  # before anything is converted
+    if (rows := sparse_rows(design, "design")) is not None:
+        return as_dense(rows)
+    matrix = as_floats(design, "design")
+    if matrix.ndim not in (1, 2):
+        raise ValueError(
+            f"design has shape {matrix.shape}; give a matrix with a row for each datum"
+        )
+    return matrix if matrix.ndim == 2 else matrix[:, None]
+
+
+def without_zeros(model: DesignModel) -> DesignModel:
+    design, (n, m) = model.design, model.design.shape
+    if not n >= m >= _MANY_COLUMNS or isinstance(design, Sparse):
         return model
-    for rows in (model.design[:: n // _ROWS_TO_SEE], model.design):
+    for rows in (design[:: n // _ROWS_TO_SEE], design):
         if np.count_nonzero(rows != 0) > _SHARE_FILLED * rows.size:
             return model
-    return SparseModel(as_sparse(model.design))
+    return DesignModel(as_sparse(design))
 
 
 def sparse_rows(matrix: Any, name: str) -> Sparse | None:
@@ -74,20 +78,6 @@ def sparse_rows(matrix: Any, name: str) -> Sparse | None:
     if not (in_order and in_range and len(columns) == len(values) == ends[-1]):
         raise ValueError(f"the indices of the sparse {name} are damaged; build it again")
     return Sparse(ends, columns.astype(np.int32, copy=False), values, n_columns)
-
-
-def read_sparse_design(
-    design: Sparse, y: Any, sigma: Any, nan_policy: str
-) -> tuple[DesignModel | SparseModel, Observations]:
-    n = design.shape[0]
-    if n > 1 and np.shape(sigma) == (n, n):  # whitening fills the rows
-        check_count(design.n_columns)
-        return read_design(as_dense(design), y, sigma, nan_policy)
-    sums = [design.times(np.ones(design.n_columns))] if nan_policy == "omit" else []
-    data = observe(y, sigma, nan_policy, sums)
-    if n != data.n_given:
-        raise ValueError(f"design has {n} rows, but y has {data.n_given} values; give one for each")
-    return SparseModel(design), data
 
 
 def build_program(formula: Formula, columns: Sequence[str], parameters: Sequence[str]) -> Program:
@@ -113,13 +103,10 @@ class FormulaModel(ProgramModel):
         super().__init__(program, stack_columns(list(columns.values()), n_rows), n_parameters)
         self.column_names = tuple(columns)
 
-    def check_columns(self, data: Observations) -> None:
-        for name, column in zip(self.column_names, self.columns.T, strict=True):
-            data.check_finite(label(name), column)
-
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
         data.check()
-        self.check_columns(data)
+        for name, column in zip(self.column_names, self.columns.T, strict=True):
+            data.check_finite(label(name), column)
         super().check(data, point, names)
 
 
@@ -131,25 +118,18 @@ def _column(values: Any, y: Any, shape: tuple[int, ...], name: str) -> Floats:
     return as_column(values, name)
 
 
-def read_formula_rows(
-    program: Program,
-    columns: dict[str, Any],
-    y: Any,
-    sigma: Any,
-    nan_policy: str,
-    count: int,
-    first_row: int = 0,
-) -> tuple[FormulaModel, Observations]:
+def read_columns(
+    columns: dict[str, Any], y: Any, sigma: Any, nan_policy: str, others: Sequence[Any]
+) -> tuple[dict[str, Floats], Observations]:
     shape = image_shape(y.shape if type(y) is np.ndarray else np.shape(y))
     vectors = {name: _column(values, y, shape, name) for name, values in columns.items()}
-    data = observe(y, sigma, nan_policy, vectors.values())
-    if first_row:
-        data = data._replace(first_row=first_row)
-    model = FormulaModel(
-        program, {k: np.asarray(v) for k, v in vectors.items()}, data.n_given, count
+    data = observe(y, sigma, nan_policy, [*vectors.values(), *others])
+    return {name: np.asarray(vector) for name, vector in vectors.items()}, data
+
+
+def check_columns(model: FormulaModel, data: Observations) -> Observations:
+    if are_finite([model.columns]):
+        return data
+    return check_places(
+        dict(zip(map(label, model.column_names), model.columns.T, strict=True)), data
     )
-    if data.kept is not None:
-        model.columns = np.asfortranarray(model.columns[data.kept])
-    if not are_finite([model.columns]):
-        check_places(dict(zip(map(label, vectors), model.columns.T, strict=True)), data)
-    return model, data

@@ -1,30 +1,35 @@
 """What every model can do, and the models that Fortran evaluates by itself."""
 
+from __future__ import annotations
+
+import copy
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._input.data import Observations
-from .._native import Factor, Floats, Matrix, Program, Sparse, Workspace, codes
+from .._native import Floats, Matrix, Members, Program, Sparse, Workspace, as_dense, codes
 
 _ROWS_TO_CHECK = 8192  # at a time, so that the search for a bad number needs little memory
 
 
 class Model:
+    """The rows of one part. Its slots are the fit's first parameters, unless it has members."""
+
     supply = codes.FROM_SOURCE  # how Fortran comes by its rows
+    derivatives = "exact"
+    members: Members | None = None
+    n_slots: int | None = None  # if that is not known, all the parameters are its slots
 
     @property
-    def derivatives(self) -> str:
-        kinds = {
-            codes.FROM_VALUES: "differences",
-            codes.FROM_DERIVATIVES: "supplied",
-            codes.FROM_ROWS: "supplied",
-        }
-        return kinds.get(self.supply, "exact")
+    def needs_slots(self) -> bool:
+        """Whether a slot stands for different parameters in different rows."""
+        return self.members is not None and self.members.vary
 
-    def attach(self, work: Workspace) -> bool:
-        """Give the workspace what it needs; tell whether that is a source of linear rows."""
+    def attach(self, work: Workspace, n_parameters: int, by_slots: bool, n_shifted: int) -> bool:
+        """Make this the model of the workspace's part, and tell whether it is linear. The first
+        n_shifted of its variables have errors."""
         return False
 
     def answer(self, work: Workspace, request: int, point: Floats) -> int:
@@ -32,19 +37,30 @@ class Model:
         raise NotImplementedError
 
     def table(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats | None]:
-        """The values in every row, and the Jacobian if it is wanted and to be had."""
+        """The values in every row, and the derivatives by the slots if wanted and to be had."""
+        raise NotImplementedError
+
+    def gradients(self, point: Floats) -> tuple[Floats, Matrix | None]:
+        """The values, and any derivatives by every parameter."""
+        values, slopes = self.table(point, True)
+        if slopes is None or self.members is None:
+            return values, slopes if slopes is None else widened(slopes, len(point))
+        return values, self.members.spread(slopes, len(point))
+
+    def variables(self) -> Floats:
+        """The columns of x that can be moved."""
+        raise NotImplementedError
+
+    def moved_to(self, x: Floats) -> Self:
+        """The model with these in place of its first variables."""
         raise NotImplementedError
 
     def forget(self) -> None:
         """Drop any results that were kept, since the data may have changed."""
 
-    def lazy_residuals(self, point: Floats) -> Any:
-        """The residuals of a model that is not in memory."""
-        raise NotImplementedError
-
     def blocks(self, point: Floats) -> Iterator[tuple[int, Floats, Matrix | None]]:
-        """The same by parts, each with its first row."""
-        yield 0, *self.table(point, True)
+        """As gradients, some rows at a time, each time with the number of the first."""
+        yield 0, *self.gradients(point)
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
         """Raise for the first row that is not finite."""
@@ -67,6 +83,12 @@ class Model:
                     )
 
 
+def widened(matrix: Floats, n_columns: int) -> Floats:
+    """With zeros for the parameters that ties bring in."""
+    more = n_columns - matrix.shape[1]
+    return np.pad(matrix, [(0, 0), (0, more)]) if more else matrix
+
+
 def _first_bad(matrix: Matrix, used: Any) -> list[tuple[int, int, float]]:
     """The row, column and value of the first entry in use that is not finite, if there is one."""
     if isinstance(matrix, Sparse):
@@ -76,80 +98,79 @@ def _first_bad(matrix: Matrix, used: Any) -> list[tuple[int, int, float]]:
     return [(i, j, matrix[i, j]) for i, j in np.argwhere(~np.isfinite(matrix) & used[:, None])[:1]]
 
 
-class SparseModel(Model):
-    def __init__(self, design: Sparse) -> None:
+class DesignModel(Model):
+    def __init__(self, design: Matrix) -> None:
         self.design = design
 
-    def attach(self, work: Workspace) -> bool:
-        work.set_sparse(self.design)
+    def attach(self, work: Workspace, n_parameters: int, by_slots: bool, n_shifted: int) -> bool:
+        if isinstance(self.design, Sparse):
+            work.set_sparse(self.design._replace(n_columns=n_parameters))
+        else:
+            work.set_matrix(widened(self.design, n_parameters))
         return True
+
+    def table(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats]:
+        return self.gradients(point)[0], as_dense(self.design)
+
+    def gradients(self, point: Floats) -> tuple[Floats, Matrix]:
+        if isinstance(self.design, Sparse):
+            return self.design.times(point), self.design._replace(n_columns=len(point))
+        return self.design @ point[: self.design.shape[1]], widened(self.design, len(point))
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
         data.check()
+        if not isinstance(self.design, Sparse):
+            data.check_finite("design", self.design)
+            return
         for i, j, value in _first_bad(self.design, data.used()):
             raise ValueError(f"design[{data.row(i)}, {j}] is {value}; correct or remove that datum")
 
 
-class DesignModel(Model):
-    def __init__(self, design: Floats) -> None:
-        self.design = design
-
-    def attach(self, work: Workspace) -> bool:
-        work.set_matrix(self.design)
-        return True
-
-    def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
-        data.check()
-        data.check_finite("design", self.design)
-
-
-class FactorModel(Model):
-    """A linear model of which only the factor is known, or needed."""
+class AbsentModel(Model):
+    """That of a loaded fit or an accumulator, whose rows are gone."""
 
     supply = codes.FROM_FACTOR
 
-    def __init__(self, factor: Factor) -> None:
-        self.factor = factor
-
-    def attach(self, work: Workspace) -> bool:
-        work.absorb(self.factor)
-        return True
+    def __init__(self, derivatives: str = "exact") -> None:
+        self.derivatives = derivatives
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
-        """Its rows were checked as they were added."""
-
-
-class LostModel(Model):
-    """A loaded fit's, which has no rows. Its factor is in the outcome, if there is one."""
-
-    def __init__(self, derivatives: str, has_factor: bool) -> None:
-        self.saved_derivatives = derivatives
-        self.supply = codes.FROM_FACTOR if has_factor else codes.FROM_SOURCE
-
-    @property
-    def derivatives(self) -> str:
-        return self.saved_derivatives
+        """Its rows were checked as they came."""
 
 
 class ProgramModel(Model):
-    def __init__(self, program: Program, columns: Floats, n_parameters: int) -> None:
+    n_slots: int
+
+    def __init__(self, program: Program, columns: Floats, n_slots: int) -> None:
         self.program = program
         self.columns = columns
-        self.n_parameters = n_parameters
+        self.n_slots = n_slots
 
-    def prepare(self, work: Workspace) -> None:
-        """Give the workspace whatever goes with its next formula."""
-
-    def attach(self, work: Workspace) -> bool:
-        self.prepare(work)
-        return work.set_formula(self.program, self.n_parameters, self.columns)
+    def attach(self, work: Workspace, n_parameters: int, by_slots: bool, n_shifted: int) -> bool:
+        program = self.program
+        if by_slots:
+            work.set_members(self.members or Members.plain(range(self.n_slots), len(self.columns)))
+            n_parameters = self.n_slots
+        elif self.members is not None:
+            program = program.renumbered(self.members.base.tolist())
+        return work.set_formula(program, n_parameters, self.columns, n_shifted)
 
     def table(self, point: Floats, derivatives: bool) -> tuple[Floats, Floats]:
         with Workspace() as work:
-            self.attach(work)
-            return work.tabulate(point, derivatives)
+            self.attach(work, len(point), self.members is not None, 0)
+            return work.tabulate(point, len(self.columns), self.n_slots * derivatives)
 
-    def blocks(self, point: Floats) -> Iterator[tuple[int, Floats, Floats | None]]:
+    def variables(self) -> Floats:
+        return self.columns
+
+    def moved_to(self, x: Floats) -> Self:
+        other = copy.copy(self)
+        other.columns = np.asfortranarray(np.hstack([x, self.columns[:, x.shape[1] :]]))
+        return other
+
+    def blocks(self, point: Floats) -> Iterator[tuple[int, Floats, Matrix | None]]:
         for first in range(0, len(self.columns), _ROWS_TO_CHECK):
-            columns = np.asfortranarray(self.columns[first : first + _ROWS_TO_CHECK])
-            yield first, *ProgramModel(self.program, columns, len(point)).table(point, True)
+            rows, some = slice(first, first + _ROWS_TO_CHECK), copy.copy(self)
+            some.columns = self.columns[rows]
+            some.members = self.members and self.members._replace(codes=self.members.codes[rows])
+            yield first, *some.gradients(point)

@@ -96,6 +96,11 @@ class Recorder(Program):
         self.columns.append(array)
         return self.column(len(self.columns) - 1)
 
+    def variable(self, values: Floats) -> int:
+        """A column of its own, even for a single value."""
+        self.columns.append(np.broadcast_to(values, self.shape).ravel())
+        return self.column(len(self.columns) - 1)
+
     def _array_of(self, operand: Any) -> Any:
         if hasattr(type(operand), "unit") or hasattr(type(operand), "units"):
             self.refuse()  # a program would drop it

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from .._input.columns import stack_columns
 from .._input.complex_numbers import in_real_terms
-from .._input.data import as_floats
+from .._input.data import UNIT_SIGMA, as_floats
 from .._input.operations import BUILDERS
-from .._native import NOTHING, OP, Floats, Program, iterates
+from .._input.parameters import Parameters
+from .._native import NOTHING, OP, Floats, Program, Workspace, iterates
+from .function import FunctionModel
 from .sources import ProgramModel
 from .symbols import Parameter, Recorder, Symbol, Term, Untraceable
 
@@ -20,38 +22,67 @@ _COMPARISONS = frozenset((OP["less"], OP["less_equal"]))
 TRACE_ERROR = 1e-10  # of the model: vector maths differs from numpy's in the last bits
 
 
-def traces(
-    call: Callable[[Sequence[Any]], Any], point: Floats, shape: tuple[int, ...]
-) -> Iterator[ProgramModel]:
-    """Models that may be what call(parameters) computes.
+class TracedModel(ProgramModel):
+    """A program that may be what a function computes. The function may treat symbols differently
+    from numbers, so the program counts only where it has been seen to agree."""
 
-    The function may treat symbols differently, so the caller must check a model against it at a
-    point where every parameter differs from this one. Symbols that are floats show least, but an
-    array made of them holds their values; so others are tried next.
+    function: FunctionModel
+
+    def agrees_at(
+        self,
+        point: Floats,
+        sigma: Floats = UNIT_SIGMA,
+        allowed: float = 0.0,
+        tolerance: float = TRACE_ERROR,
+    ) -> bool:
+        """Within the tolerance of the weighted values, and so much more."""
+        try:
+            expected = self.function.values(point)
+        except Exception:  # which a fit without the trace will meet in its own way, or never
+            return False
+        with Workspace() as work:
+            self.attach(work, len(point), self.members is not None, 0)
+            difference, magnitude = work.compare(point, expected, sigma)
+        return difference <= tolerance * magnitude + allowed
+
+
+def traces_of(
+    function: FunctionModel,
+    parameters: Parameters,
+    sigma: Floats = UNIT_SIGMA,
+    tolerance: float = TRACE_ERROR,
+) -> Iterator[TracedModel]:
+    """The traces that are made at the start, and that agree with the function at a point nearby.
+
+    Symbols that are floats show least, but an array made of them holds their values; so others are
+    tried next. Those are checked on the other side of the start, which may be at the edge of the
+    function's domain. The function's movable variables are symbols too, and the first columns.
     """
-    for as_floats_too in (True, False):
-        recorder = Recorder(point.tolist(), shape)
-        if model := _record(call, recorder, recorder.symbols(as_floats_too)):
-            yield model
+    if function.jac is not None or function.kept is not None:
+        return
+    arguments = function.first_arguments(parameters.start).tolist()
+    for side, as_floats_too in ((1, True), (-1, False)):
+        recorder = Recorder(arguments, function.shape)
+        if model := _record(function, recorder, recorder.symbols(as_floats_too)):
+            if model.agrees_at(parameters.moved(sign=side), sigma, 0.0, tolerance):
+                yield model
         elif recorder.spoiled:
             return
 
 
-def agrees(traced: Floats, call: Callable[[], Floats]) -> bool:
-    """Whether a trace's values are those of its function."""
-    try:
-        expected = call()
-    except Exception:  # which a fit without the trace will meet in its own way, or never
-        return False
-    size = abs(expected[np.isfinite(expected)]).max(initial=0)
-    return bool(np.isclose(traced, expected, 0, TRACE_ERROR * size, equal_nan=True).all())
+def _call(function: FunctionModel, recorder: Recorder, symbols: Sequence[Symbol]) -> Any:
+    if function.movable is None:
+        return function.call(symbols)
+    columns, shape, place = function.movable
+    variables = [Term(recorder, recorder.variable(column.reshape(shape))) for column in columns.T]
+    return function.function(place(variables), *symbols)
 
 
 def _record(
-    call: Callable[[Sequence[Any]], Any], recorder: Recorder, symbols: Sequence[Symbol]
-) -> ProgramModel | None:
+    function: FunctionModel, recorder: Recorder, symbols: Sequence[Symbol]
+) -> TracedModel | None:
     try:
-        result = call(symbols)
+        result = _call(function, recorder, symbols)
         if recorder.spoiled or type(result) not in (Term, Parameter):
             return None
         root, program = recorder.node(result), Program()  # without the copies of the columns
@@ -63,9 +94,10 @@ def _record(
         return None
     finally:
         recorder.over = True
-    return ProgramModel(
-        program, stack_columns(recorder.columns, math.prod(recorder.shape)), len(symbols)
-    )
+    columns = stack_columns(recorder.columns, math.prod(recorder.shape))
+    model = TracedModel(program, columns, len(symbols))
+    model.function, model.members = function, function.members
+    return model
 
 
 def evaluate(name: str, *operands: Any) -> Any:

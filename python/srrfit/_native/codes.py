@@ -25,11 +25,12 @@ FREE, FIXED, TIED, AT_BOUND = map(ROLES.index, ("free", "fixed", "tied", "at_bou
 UNDETERMINED, REDUNDANT = map(ROLES.index, ("undetermined", "redundant"))
 CONVERGED, BAD_START = map(STATUSES.index, ("converged", "bad_start"))
 OUT_OF_MEMORY = STATUSES.index("out_of_memory")
+FIT_JOB, PROFILE_JOB = -1, -2  # any other job is a method of rounding
 FROM_SOURCE, FROM_FACTOR, FROM_CHUNKS = map(SUPPLIES.index, ("source", "factor", "chunks"))
-FROM_FORMULA, FROM_VALUES = map(SUPPLIES.index, ("formula", "values"))
+FROM_VALUES = SUPPLIES.index("values")
 FROM_DERIVATIVES, FROM_ROWS = map(SUPPLIES.index, ("derivatives", "rows"))
 NEEDS_DERIVATIVES, NEEDS_TIME = map(_names("request").index, ("derivatives", "time"))
-ENDS = _names("end")
+ENDS, LAWS = _names("end"), _names("law")
 SHORTEST = ROUNDINGS.index("shortest")
 PENDING, FITTED, DOUBTFUL, FAILED = map(
     _names("verdict").index, ("pending", "fitted", "doubtful", "failed")

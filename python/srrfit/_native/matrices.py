@@ -102,8 +102,21 @@ class Members(NamedTuple):
             table[:, slot] = self.of_slot(slot)
         return table
 
-    def in_rows(self, rows: Any) -> Members:
-        return self._replace(codes=np.asfortranarray(self.codes[rows]))
+    def first_row(self) -> Integers:
+        """The parameter in each slot of the first row."""
+        found: Integers = self.base + np.append(self.codes[0], 0)[self.indices]
+        return found
+
+    @property
+    def vary(self) -> bool:
+        """Whether any slot has different parameters in different rows."""
+        return bool(self.codes.shape[1])
+
+    @staticmethod
+    def plain(places: Any, n_rows: int) -> Members:
+        """With the same parameter in each slot throughout."""
+        base = np.array(places, np.int32)
+        return Members(base, np.full(len(base), -1, np.int32), np.empty((n_rows, 0), np.int32))
 
     def spread(self, by_slots: Floats, n_parameters: int) -> Sparse:
         """Derivatives by the slots, as derivatives by the parameters."""

@@ -4,15 +4,15 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from .codes import ENDS, core
+from .codes import core
 from .matrices import Floats, Mask
 
 # Of the scheme, its scale and the standardised residuals.
 robust_weights: Callable[[int, float, Floats], Floats] = core.robust_weights
 # Student's t for a confidence and dof, or the normal factor if sigma is absolute.
 coverage_factor: Callable[[float, int, bool], float] = core.coverage_factor
-# Of counts and their means: each share of the deviance, and a sigma for a rough fit.
-count_errors: Callable[[Floats, Floats], tuple[Floats, Floats]] = core.count_errors
+# Of counts and their means: each count's share of the deviance.
+count_deviances: Callable[[Floats, Floats], Floats] = core.count_deviances
 
 
 def require_room(n_parameters: int, n_rows: int = 0, columns: int = 0) -> None:
@@ -50,16 +50,6 @@ def runs_test(residuals: Floats) -> tuple[int, float, float] | None:
     """The runs of one sign, the number expected, and the chance of so few."""
     runs, expected, p_value = core.count_runs(residuals)
     return None if np.isnan(p_value) else (runs, expected, p_value)
-
-
-def profile_end(
-    level: Callable[[float], float], value: float, width: float, bound: float
-) -> tuple[float, str]:
-    """Where the level reaches 1, between the value and the bound, and what kind of end that is."""
-    levels: list[float] = []
-    while (found := core.next_in_profile(value, width, bound, levels))[1] < 0:
-        levels.append(level(found[0]))
-    return found[0], ENDS[found[1]]
 
 
 def block_rows(n_parameters: int) -> int:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._errors import Remark
 from .codes import FREE, OP, UNDETERMINED
-from .matrices import Floats, Mask, Matrix, Sparse, filled_rows
+from .matrices import Floats, Integers, Mask, Matrix, Sparse, filled_rows
 
 NOTHING: Floats = np.zeros(0)
 _CONSTANT, _PARAMETER, _COLUMN = OP["constant"], OP["parameter"], OP["column"]
@@ -20,7 +22,6 @@ class Options(NamedTuple):
     robust: int = 0
     method: int = 0
     max_cycles: int = 0  # 0 leaves it to the solver
-    counts: bool = False  # the noise is Poisson's
     progress: bool = False
     search: int = 0  # the effort; 0 searches where a start is missing, and -1 never
 
@@ -45,12 +46,25 @@ class Factor(NamedTuple):
     heaviest: float
 
 
+class Sweep(NamedTuple):
+    """What a task wants of data in chunks."""
+
+    columns: Integers
+    n_columns: int  # of those that are meant; -1 asks for no factor
+    robust: int = 0
+    robust_scale: float = 1.0
+    counts: int = 0  # the level that the fit of counts has reached
+    weighed_at: Floats | None = None  # the values that sigma follows, if it follows any yet
+
+
 class Share(NamedTuple):
     """The result of a sweep over some of the rows."""
 
     factor: Factor | None
-    norms: Floats  # three norms, and then sums
+    norms: Floats  # three norms, and then sums; the last counts failures of a formula for sigma
     n_rows: int
+    scattered: Floats = NOTHING  # some standardised residuals, for robust weights
+    remarks: tuple[Remark, ...] = ()
 
 
 class Solution(NamedTuple):
@@ -121,3 +135,12 @@ class Program:
         if result != (len(self.code) >> 2) - 1:
             self.emit(OP["multiply"], result, self.constant(1.0))
         return self
+
+    def renumbered(self, places: Sequence[int]) -> Program:
+        """With each parameter j replaced by parameter places[j]."""
+        other = Program()
+        other.code, other.constants = list(self.code), self.constants
+        for k in range(0, len(self.code), 4):
+            if self.code[k] == _PARAMETER:
+                other.code[k + 1] = places[self.code[k + 1]]
+        return other

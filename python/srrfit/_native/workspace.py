@@ -4,19 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from itertools import compress
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from .._errors import listing
-from .codes import core
+from .._errors import Remark, listing
+from .codes import ENDS, core
 from .matrices import Floats, Mask, Members, Sparse
 from .routines import require_room
-from .types import NOTHING, Factor, Options, Program, Rounding, Share, Solution
+from .types import NOTHING, Factor, Options, Program, Rounding, Share, Solution, Sweep
 
-Ending = tuple[int, int, tuple[str, ...]]  # a task's status, its cycles and its remarks
 _FLOAT, _INT32 = np.dtype(np.float64), np.dtype(np.int32)
+
+
+class Ending(NamedTuple):
+    status: int
+    cycles: int
+    remarks: tuple[Remark, ...]  # why the task failed, or else warnings
 
 
 def _lent(array: Any, kind: Any = _FLOAT) -> Any:
@@ -33,10 +38,10 @@ def _lent(array: Any, kind: Any = _FLOAT) -> Any:
 class Workspace:
     """Every array that Fortran points to past a call goes through _lent, and is kept here."""
 
-    __slots__ = ("_columns", "_data", "_elements", "_held", "_shape", "_x", "handle")
+    __slots__ = ("_held", "_jacobian", "_shape", "handle")
 
-    def __init__(self) -> None:
-        self.handle: int = core.open_workspace()
+    def __init__(self, n_parts: int = 1) -> None:
+        self.handle: int = core.open_workspace(n_parts)
         self._held: list[Any] = []
 
     def __enter__(self) -> Self:
@@ -50,15 +55,14 @@ class Workspace:
         if handle:
             core.close_workspace(handle)
 
-    def set_data(self, y: Floats, sigma: Floats, residuals: Floats = NOTHING) -> None:
-        self._data = _lent(y), _lent(sigma), residuals
-        core.set_data(self.handle, *self._data)
+    def set_data(
+        self, y: Floats, sigma: Floats, residuals: Floats = NOTHING, law: int = 0, place: int = 0
+    ) -> None:
+        """Begin to describe a part. The calls that set a model or a noise then add to it."""
+        self._held.append(arrays := (_lent(y), _lent(sigma), residuals))
+        core.set_data(self.handle, place, *arrays, law)
 
-    @property
-    def n_rows(self) -> int:
-        return len(self._data[0])
-
-    def set_matrix(self, matrix: Floats) -> None:
+    def set_matrix(self, matrix: Floats, is_design: bool = True) -> None:
         """Use a matrix with any strides, in place."""
         origin = 0
         if not (matrix.flags.aligned and matrix.dtype == _FLOAT):
@@ -70,74 +74,71 @@ class Workspace:
             origin = -sum(span for span in spans if span < 0)
             lowest = matrix[tuple(slice(None, None, -1 if span < 0 else 1) for span in spans)]
             elements = as_strided(lowest, (sum(map(abs, spans)) + 1,), (8,), writeable=False)
-        self._elements = elements
+        if is_design:
+            self._held.append(elements)
+        else:
+            self._jacobian = elements
         down, across = matrix.strides
-        core.set_matrix(self.handle, elements, origin, down // 8, across // 8)
+        core.set_matrix(self.handle, elements, origin, down // 8, across // 8, is_design)
 
-    def set_formula(self, program: Program, n_parameters: int, columns: Floats) -> bool:
+    def set_formula(
+        self, program: Program, n_parameters: int, columns: Floats, n_moving: int = 0
+    ) -> bool:
         """Compile a program, and tell whether it is linear."""
-        self._columns = columns = _lent(columns)
+        self._held.append(columns := _lent(columns))
         code, constants = program.code, program.constants
-        return bool(core.set_formula(self.handle, code, constants, n_parameters, columns))
+        return bool(core.set_formula(self.handle, code, constants, n_parameters, columns, n_moving))
 
-    def shelve(self, *matrices: Sparse, first: int = 1) -> None:
+    def set_callback(self, has_derivatives: bool, x: Floats) -> None:
+        self._held.append(x := _lent(x))
+        core.set_callback(self.handle, has_derivatives, x)
+
+    def send(self, *matrices: Sparse, first: int = 1) -> None:
         """Copy matrices to where Fortran's next call looks for them."""
         for place, matrix in enumerate(matrices, first):
             core.put_sparse(self.handle, place, *matrix)
 
-    def shelved(self, place: int) -> Sparse:
+    def receive(self, place: int) -> Sparse:
         n_rows, n_entries, n_columns = core.sparse_shape(self.handle, place)
         ends, columns, values = core.get_sparse(self.handle, place, n_rows, n_entries)
         return Sparse(ends, columns, values, n_columns)
 
     def set_sparse(self, design: Sparse) -> None:
-        self.shelve(design, first=0)
+        self.send(design, first=0)
         core.use_design(self.handle)
 
-    def expect_sparse(self) -> None:
-        core.expect_sparse(self.handle)
-
     def set_members(self, members: Members) -> None:
-        """Those of the next formula, or of a model that Python evaluates."""
-        codes = _lent(members.codes, _INT32)
-        self._held.append(codes)
+        """Those of the part's model, which is set next."""
+        self._held.append(codes := _lent(members.codes, _INT32))
         core.set_members(self.handle, members.base, members.indices, codes)
 
-    def set_x_errors(self, y: Floats, sigma: Floats, sigma_x: Floats, residuals: Floats) -> None:
-        """Those of the next formula. residuals is written to, and is in Fortran order."""
-        y, sigma, sigma_x = _lent(y), _lent(sigma), _lent(sigma_x)
-        self._held += y, sigma, sigma_x, residuals
-        core.set_x_errors(self.handle, y, sigma, sigma_x, residuals.ravel("F"))
+    def set_correlation(self, root: Floats) -> None:
+        self._held.append(root := _lent(root))
+        core.set_correlation(self.handle, root)
 
-    def add_set(
-        self, place: int, count: int, first: int, program: Program, columns: Floats
-    ) -> bool:
-        """As set_formula, for one of several sets, whose rows begin at first."""
-        self._held.append(columns := _lent(columns))
-        code, constants = program.code, program.constants
-        return bool(core.add_set(self.handle, place, count, first, code, constants, columns))
+    def set_x_errors(self, sigma_x: Floats) -> Floats:
+        """Returns the array to which each sweep writes the misses in every x and in y."""
+        shifts = np.zeros((len(sigma_x), sigma_x.shape[1] + 1), order="F")
+        self._held.append(arrays := (_lent(sigma_x), shifts))
+        core.set_x_errors(self.handle, *arrays)
+        return shifts
 
-    def linear_subset(self, candidates: Any) -> Mask:
-        chosen: Mask = core.linear_subset(self.handle, candidates) != 0
-        return chosen
+    def set_sigma_rule(self, program: Program, columns: Floats, n_fitted: int) -> None:
+        core.set_sigma_rule(self.handle, program.code, program.constants, columns, n_fitted)
 
-    def forbid_threads(self) -> None:
-        core.forbid_threads(self.handle)
-
-    def tabulate(self, point: Floats, derivatives: bool, n_slots: int = 0) -> tuple[Floats, Floats]:
-        n_derivatives = n_slots or len(point) if derivatives else 0
-        values, jacobian = core.tabulate(self.handle, point, len(self._columns), n_derivatives)
+    def tabulate(self, point: Floats, n_rows: int, n_derivatives: int) -> tuple[Floats, Floats]:
+        values, jacobian = core.tabulate(self.handle, point, n_rows, n_derivatives)
         return values, jacobian
 
-    def compare(self, point: Floats, expected: Floats) -> tuple[float, float]:
-        """The weighted norms of the model's difference from expected, and of the model."""
-        difference, magnitude = core.compare(self.handle, point, expected)
+    def compare(self, point: Floats, expected: Floats, sigma: Floats) -> tuple[float, float]:
+        """The weighted norms of the formula's difference from expected, and of the formula."""
+        difference, magnitude = core.compare(self.handle, point, expected, sigma)
         return difference, magnitude
 
     def absorb(self, factor: Factor) -> None:
         triangles = factor.triangles
         if isinstance(triangles, tuple):
-            self.shelve(*triangles)
+            self.send(*triangles)
             triangles = np.empty((0, 0, len(triangles)))
         require_room(len(triangles))
         core.absorb_factor(self.handle, triangles, *factor[1:])
@@ -145,63 +146,86 @@ class Workspace:
     def factor(self) -> Factor | None:
         size, layers, *rest = core.factor_shape(self.handle)
         if size < 0:
-            return Factor(tuple(self.shelved(1 + layer) for layer in range(layers)), *rest)
+            return Factor(tuple(self.receive(1 + layer) for layer in range(layers)), *rest)
         return Factor(core.get_factor(self.handle, size, layers), *rest) if size else None
 
     def new_task(
-        self, rounding: int, limits: Floats, supply: int, weighted: bool, options: Options
+        self, job: int, limits: Floats, supply: int, weighted: bool, counts: bool, options: Options
     ) -> None:
-        """rounding is its method, or -1 for a fit."""
-        core.new_task(self.handle, rounding, limits.T, supply, weighted, *options[:6])
+        core.new_task(self.handle, job, limits.T, supply, weighted, counts, *options[:5])
+
+    def describe_chunks(self, sparse: bool, follows_fit: bool) -> None:
+        core.describe_chunks(self.handle, sparse, follows_fit)
 
     def add_tie(self, index: int, program: Program) -> None:
         core.add_tie(self.handle, index, program.code, program.constants)
 
-    def plan_search(self, effort: int, ranges: Floats, x: Floats) -> None:
-        self._x = x = _lent(x)
-        core.plan_search(self.handle, effort, ranges.T, x)
+    def plan_search(self, effort: int, ranges: Floats) -> None:
+        core.plan_search(self.handle, effort, ranges.T)
 
     def start_fit(
         self, start: Floats, guessed: Mask, linear: bool, only_folds: bool, prior_unit: float
     ) -> None:
         core.start_fit(self.handle, start, guessed, linear, only_folds, prior_unit)
 
-    def start_rounding(self, fit: Solution, rounding: Rounding) -> None:
+    def set_solution(self, fit: Solution) -> None:
+        """The fit that a rounding or a profile starts from."""
         triangle = fit.triangle
         if isinstance(triangle, Sparse):
-            self.shelve(triangle)
+            self.send(triangle)
             triangle = np.empty((0, 0))
         require_room(len(triangle))
         arrays = fit.values, fit.uncertainty, fit.sensitivity, fit.roles, triangle
         quality = fit.n_data, fit.dof, fit.chi2, fit.dse, fit.p_value
-        weights = fit.robust_scale, fit.prior_unit
-        core.start_rounding(self.handle, *arrays, *quality, *weights, *rounding[1:])
+        scales = fit.scale, fit.coverage, fit.robust_scale, fit.prior_unit
+        core.set_solution(self.handle, *arrays, *quality, *scales)
+
+    def start_rounding(self, rounding: Rounding) -> None:
+        core.start_rounding(self.handle, *rounding[1:])
+
+    def start_profile(self, place: int) -> None:
+        core.start_profile(self.handle, place)
+
+    def profile(self) -> tuple[Floats, list[str], float]:
+        """The two ends, the kind of each, and any value at which chi2 was lower than the fit's."""
+        ends, kinds, lower_at = core.get_profile(self.handle)
+        return ends, [ENDS[kind] for kind in kinds], lower_at
+
+    def wanted_part(self) -> int:
+        return int(core.wanted_part(self.handle))
+
+    def shifted_x(self, shape: tuple[int, ...]) -> Floats | None:
+        """Where the model is wanted, unless that is at the data's own x."""
+        is_shifted, x = core.shifted_x(self.handle, *shape)
+        return x if is_shifted else None
 
     def next_request(self, point: Floats) -> int:
         """What the task needs, or 0 when it is done; point is set to where it needs that."""
         return int(core.next_request(self.handle, point))
 
     def give_values(self, values: Floats, point: Floats) -> int:
-        """Answer a request when derivatives are by differences, and get the next."""
+        """Answer a request for values alone, and get the next."""
         request: int = core.give_values(self.handle, values, point)
         return request
 
     def give_block(self, first: int, values: Floats, derivatives: Floats | None) -> None:
         if derivatives is not None:
-            self.set_matrix(derivatives)
+            self.set_matrix(derivatives, is_design=False)
         core.give_block(self.handle, first, values)
 
-    def wanted_sweep(self, n_parameters: int) -> tuple[Any, ...]:
-        return tuple(core.wanted_sweep(self.handle, n_parameters))
+    def wanted_sweep(self, n_parameters: int) -> Sweep:
+        *wanted, weighed_at, is_weighed = core.wanted_sweep(self.handle, n_parameters)
+        return Sweep._make([*wanted, weighed_at if is_weighed else None])
 
-    def sweep_share(self, point: Floats, wanted: tuple[Any, ...]) -> Share:
-        norms, n_rows = core.sweep_share(self.handle, point, *wanted)
+    def sweep_share(self, point: Floats, wanted: Sweep) -> Share:
+        weighing = (point, False) if wanted.weighed_at is None else (wanted.weighed_at, True)
+        norms, n_rows = core.sweep_share(self.handle, point, *wanted[:-1], *weighing)
         return Share(self.factor(), norms, n_rows)
 
     def give_sweep(self, share: Share) -> None:
         if share.factor is not None:
             self.absorb(share.factor)
-        core.give_sweep(self.handle, share.norms, share.n_rows)
+        core.give_sweep(self.handle, share.norms, share.n_rows, share.scattered)
 
     def progress(self) -> int:
         return int(core.task_progress(self.handle))
@@ -211,15 +235,16 @@ class Workspace:
         self._shape = len(names), solved, n_null
         remarks = []
         for k in range(n_remarks):
-            text, concerned = core.get_remark(self.handle, k, len(names))
-            remarks.append(with_names(text.decode().rstrip(), compress(names, concerned)))
-        return status, cycles, tuple(remarks)
+            code, text, concerned = core.get_remark(self.handle, k, len(names))
+            text = with_names(text.decode().rstrip(), compress(names, concerned))
+            remarks.append(Remark(code.decode().rstrip(), text))
+        return Ending(status, cycles, tuple(remarks))
 
     def solution(self) -> Solution:
         """After the ending of a fit."""
         m, solved, n_null = self._shape
         found = core.get_solution(self.handle, m, max(solved, 0), n_null)
-        matrices = map(self.shelved, (1, 2, 3)) if solved < 0 else found[5:8]
+        matrices = map(self.receive, (1, 2, 3)) if solved < 0 else found[5:8]
         return Solution._make((*found[:5], None, *matrices, *found[8:], None))
 
     def rounded(self, fit: Solution) -> Solution:

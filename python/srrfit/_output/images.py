@@ -12,12 +12,12 @@ from .panels import Panel
 
 def _coordinates(panel: Panel) -> list[tuple[str, Any]]:
     """Down and across: a variable that changes that way alone, or else the pixels' numbers."""
-    shape, curve = panel.one.shape, panel.one.curve
+    shape, x = panel.part.layout.shape, panel.part.curve.shown_x
     found: list[tuple[str, Any]] = [("row", np.arange(shape[0])), ("column", np.arange(shape[1]))]
-    for name, values in (curve.x if isinstance(curve.x, dict) else arrays_in(curve.x)).items():
+    for name, values in (x if isinstance(x, dict) else arrays_in(x)).items():
         try:
             grid = np.broadcast_to(
-                np.asarray(magnitude(along_axes_of(values, curve.like)), float), shape
+                np.asarray(magnitude(along_axes_of(values, panel.part.layout.like)), float), shape
             )
         except (TypeError, ValueError):
             continue
@@ -54,7 +54,7 @@ def draw_image(pyplot: Any, panel: Panel, kind: str, given: list[Any] | None) ->
     ]
     for axes, (title, image, style) in zip(given, pictures[-count:], strict=True):
         mesh = axes.pcolormesh(
-            across, down, image.reshape(panel.one.shape), rasterized=True, **style
+            across, down, image.reshape(panel.part.layout.shape), rasterized=True, **style
         )
         axes.set(
             title=title, xlabel=literal(across_name), xscale="log" if "x" in panel.log else "linear"

@@ -7,16 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.noise import NOISES
+from .._engine.problem import Outcome, Part, Problem
 from .._engine.record import Labels, Record, Summary, record_of
-from .._engine.set_input import slots_of
-from .._engine.tasks import Curve, DataSet, Outcome, Problem
 from .._input.data import UNIT_SIGMA, Observations
 from .._input.formula import Formula
 from .._input.labels import Family, Slot
+from .._input.layout import Layout
 from .._input.options import fit_options, rounding_options
 from .._input.parameters import Parameters, checked_names
 from .._input.times import DATE_ORDERS, Clock
-from .._models.sources import LostModel
+from .._models.curves import Curve, DesignCurve
+from .._models.formula_curve import FormulaCurve
+from .._models.sources import AbsentModel
 from .._native import NOTHING, Factor, Floats, Matrix, Solution, Sparse, as_sparse, codes
 from .storage import ERRORS, FORMAT_VERSION, digest
 
@@ -133,57 +136,71 @@ def _restore_families(model: dict[str, Any], names: tuple[str, ...]) -> dict[str
     return families
 
 
-def _part(entry: dict[str, Any]) -> int | None:
-    return 0 if _typed(entry.get("complex", False), bool) else None
-
-
-def _clocks(entry: dict[str, Any]) -> dict[str, Clock] | None:
+def _clocks(entry: dict[str, Any]) -> dict[str, Clock]:
     clocks = {name: Clock(**clock) for name, clock in _typed(entry.get("clocks", {}), dict).items()}
     for origin, order in clocks.values():
         if order not in (None, *DATE_ORDERS) or (
             origin is not None and np.isnat(np.datetime64(_typed(origin, str)))
         ):
             raise ValueError("a column of times has no valid origin")
-    return clocks or None
+    return clocks
 
 
-def _restore_set(entry: dict[str, Any], parameters: Parameters) -> DataSet:
-    columns = tuple(_typed(name, str) for name in entry["columns"])
+def _formula_curve(entry: dict[str, Any], indices: list[str]) -> FormulaCurve:
+    columns = dict.fromkeys(_typed(name, str) for name in entry["columns"])
+    formula = Formula(_typed(entry["formula"], str))
+    return FormulaCurve(formula, columns, dict.fromkeys(indices), _clocks(entry))
+
+
+def _curve_of_set(entry: dict[str, Any], parameters: Parameters) -> Curve:
     if any(len(_typed(slot, list)) != 2 for slot in entry["slots"]):
         raise ValueError("a slot is not a name and its index")
     slots = tuple(Slot(_typed(name, str), _text_or_none(index)) for name, index in entry["slots"])
-    formula = _text_or_none(entry["formula"])
+    curve = Curve()
+    curve.names, curve.clocks = tuple(slot.name for slot in slots), _clocks(entry)
+    curve.indices = {slot.name: slot.by for slot in slots if slot.by}
+    if entry["formula"] is not None:
+        curve = _formula_curve(entry, [slot.by for slot in slots if slot.by])
     known = all(s.name in (parameters.families if s.by else parameters.places) for s in slots)
-    indices = [slot.by for slot in slots if slot.by]
-    if not known or (
-        formula and tuple(slots_of(Formula(formula), columns, indices).values()) != slots
-    ):
+    if not known or curve.slots != slots:
         raise ValueError("a set has a name that is neither a parameter nor a column")
-    return DataSet(
-        Curve(formula or None, columns=columns, part=_part(entry), clocks=_clocks(entry)),
-        slots,
-        {},
-        (0,),
-    )
+    return curve
 
 
-def _restore_curve(document: dict[str, Any], parameters: Parameters) -> Curve:
-    model, names = document["model"], parameters.names
-    if model["kind"] == "global":
-        sets = tuple(_restore_set(entry, parameters) for entry in model["sets"])
-        is_list, first = _typed(model["is_list"], bool), sets[0].curve.model
-        return Curve(None if is_list else first, sets=sets, is_list=is_list)
-    columns = tuple(_typed(name, str) for name in model["columns"])
-    formula = _typed(model["formula"], str) if model["kind"] == "formula" else None
-    if formula is not None and not set(Formula(formula).names) <= {*names, *columns, "pi"}:
+def _plain_curve(model: dict[str, Any], names: tuple[str, ...]) -> Curve:
+    if model["kind"] == "other":
+        curve = Curve()
+        curve.names, curve.clocks = names, _clocks(model)
+        return curve
+    if model["kind"] != "formula":
+        count = len(names) - _typed(model.get("brought_in", 0), int)
+        return DesignCurve(None, names[:count], count)
+    found = _formula_curve(model, [])
+    if found.names != names[: len(found.names)]:
         raise ValueError("its formula has a name that is neither a parameter nor a column")
-    return Curve(
-        formula,
-        columns=columns,
-        predicts=model["kind"] != "other",
-        part=_part(model),
-        clocks=_clocks(model),
-    )
+    return found
+
+
+def _restore_parts(document: dict[str, Any], parameters: Parameters) -> tuple[Part, ...]:
+    model, parts = document["model"], []
+    weighted = _typed(document.get("weighted", document["p_value"] is not None), bool)
+    is_global = model["kind"] == "global"
+    for entry in _typed(model["sets"], list) if is_global else [model]:
+        curve = (
+            _curve_of_set(entry, parameters) if is_global else _plain_curve(model, parameters.names)
+        )
+        curve.signature = _typed(model.get("function", ""), str)
+        law = entry.get("noise", document["options"].get("noise", "normal"))
+        parts.append(
+            Part(
+                AbsentModel(_typed(model["derivatives"], str)),
+                NOTHING,
+                NOISES[law](Observations(NOTHING, UNIT_SIGMA, weighted)),
+                Layout(is_complex=_typed(entry.get("complex", False), bool)),
+                curve,
+            )
+        )
+    return parts[0], *parts[1:]
 
 
 def _restore_factor(entry: dict[str, Any], size: int) -> Factor:
@@ -225,23 +242,22 @@ def _restore(document: dict[str, Any]) -> Record:
         families=_restore_families(document["model"], names),
     )
     _check_bounds(solution, parameters)
-    weighted = _typed(document.get("weighted", document["p_value"] is not None), bool)
+    parameters.n_brought_in = _typed(document["model"].get("brought_in", 0), int)
     factor = None
     if document["linear_factor"] is not None:
         factor = _restore_factor(document["linear_factor"], len(names) + 1)
+    options = {
+        key: value for key, value in _typed(document["options"], dict).items() if key != "noise"
+    }
+    is_list = document["model"]["kind"] == "global" and _typed(document["model"]["is_list"], bool)
     problem = Problem(
-        LostModel(_typed(document["model"]["derivatives"], str), factor is not None),
-        Observations(NOTHING, UNIT_SIGMA, weighted),
-        parameters,
-        fit_options(**document["options"]),
-        _restore_curve(document, parameters),
+        _restore_parts(document, parameters), parameters, fit_options(**options), is_list
     )
     labels = Labels(
         _typed(document["model"]["y"], str),
         source=_typed(document["source"], str),
         notes=tuple(_typed(note, str) for note in document["notes"]),
         left_out=_typed(document["left_out"], int),
-        function=_typed(document["model"].get("function", ""), str),
         summary=_restore_summary(document["model"].get("data")),
     )
     status = codes.STATUSES.index(document["status"])

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._analysis.components import components_of_set
+from .._analysis.components import components_of_part
 from .._analysis.mixing import mixes_rows
-from .._analysis.predictions import predict_set
+from .._analysis.predictions import predict_part
+from .._engine.problem import Part
 from .._engine.record import Record
-from .._engine.tasks import DataSet
 from .._native import Floats, Integers
 from .marks import DATA, MODEL, Rows, literal, points
 
@@ -24,7 +24,7 @@ def spaced(count: int, most: int) -> Integers:
 
 class Panel(NamedTuple):
     fit: Record
-    one: DataSet
+    part: Part
     rows: Rows
     x: tuple[str, Floats] | None  # its name and values, if there is a single one
     log: str
@@ -32,20 +32,22 @@ class Panel(NamedTuple):
 
     @property
     def residual_name(self) -> str:
-        if self.fit.problem.options.counts:
+        if self.part.noise.is_absolute:
             return "deviance residual"
         return "residual / σ" if self.fit.problem.is_weighted else "residual"
 
-    def _parts(self) -> Integers:
-        n = len(self.rows.y)
-        return np.arange(n) // (n if self.one.curve.part is None else n // 2)
+    def _planes(self) -> Integers:
+        return np.arange(len(self.rows.y)) // self.part.layout.size
 
     def _groups(self) -> tuple[list[tuple[str, Integers]], int]:
         """The name and the rows of some combinations of labels, and how many there are."""
         rows = np.flatnonzero(self.rows.used)
-        indices = [(i.labels, i.codes) for i in self.one.labels.values()] if self.x else []
-        if self.one.curve.part is not None:
-            indices.append((("real", "imaginary"), self._parts()))
+        layout = self.part.layout
+        indices = [
+            (i.labels, layout.in_every_plane(i.codes)) for i in layout.labels.values() if self.x
+        ]
+        if len(layout.planes) > 1:
+            indices.append((layout.planes, self._planes()))
         if not indices:
             return [("data", rows)], 1
         codes = np.column_stack([codes[rows] for _, codes in indices])
@@ -60,7 +62,7 @@ class Panel(NamedTuple):
         labels = self.fit.labels
         if self.x:
             return labels.x_name or self.x[0], self.x[1]
-        row = np.arange(len(self.rows.y)) % np.count_nonzero(self._parts() == 0)
+        row = np.arange(len(self.rows.y)) % np.count_nonzero(self._planes() == 0)
         return ("row", row.astype(float)) if labels.lines is None else ("line", labels.lines[row])
 
     def draw(self, pyplot: Any, above: Any, below: Any, among: int | None = None) -> None:
@@ -87,7 +89,9 @@ class Panel(NamedTuple):
         if count > len(groups):
             top.set_title(f"{len(groups)} of {count} groups", loc="right", fontsize="small")
         elif count <= _MOST_NAMED and (above or count > 1 or among is not None):
-            title = ", ".join(index for index in self.one.labels if not index.startswith("per["))
+            title = ", ".join(
+                index for index in self.part.layout.labels if not index.startswith("per[")
+            )
             place = "upper right" if len(x) > 10**5 else "best"
             top.legend(frameon=False, title=literal(title), fontsize="small", loc=place)
 
@@ -109,26 +113,35 @@ class Panel(NamedTuple):
     def _draw_curves(self, axes: Any, x: Floats, some: Integers, colour: Any) -> None:
         """With no colour it is the only curve, and gets its band and a name."""
         assert self.x is not None
-        one, grid = self.one, self._grid(x)
-        labels = {key: index.labels[index.codes[some[0]]] for key, index in one.labels.items()}
-        at: Any = {self.x[0]: grid, **labels} if isinstance(one.curve.x, dict) else grid
+        curve, layout, grid = self.part.curve, self.part.layout, self._grid(x)
+        labels = {
+            key: index.labels[index.codes[some[0] % layout.size]]
+            for key, index in layout.labels.items()
+        }
+        at: Any = {self.x[0]: grid, **labels} if isinstance(curve.shown_x, dict) else grid
         per = None
-        if callable(one.curve.model):
-            per = {s.name: [labels[s.by]] * len(grid) for s in one.slots if s.by} or None
-        part = np.imag if self._parts()[some[0]] else np.real
+        if not curve.text:
+            per = {name: [labels[by]] * len(grid) for name, by in curve.indices.items()} or None
+        plane = np.imag if self._planes()[some[0]] else np.real
         try:
-            if (per or len(one.shape) > 1) and mixes_rows(self.fit, one):
+            if (per or len(layout.shape) > 1 or layout.is_complex) and mixes_rows(
+                self.fit, self.part
+            ):
                 raise ValueError("no grid can be checked against the fit")
-            band = predict_set(self.fit, one, at, per=per)
-            value, width = (part(np.reshape(a, grid.shape)) for a in (band.value, band.uncertainty))
+            band = predict_part(self.fit, self.part, at, per=per)
+            value, width = (
+                plane(np.reshape(a, grid.shape)) for a in (band.value, band.uncertainty)
+            )
         except Exception:  # a function that works at its own x alone
             order = np.argsort(x)
             grid, value, width = x[order], self.rows.fitted[some][order], np.array(np.nan)
-            at = one.curve.given_x
-        terms = components_of_set(self.fit, one, at) if self.with_components else {}
+            at, per = curve.x, None
+        terms = (
+            components_of_part(self.fit, self.part, at, None, per) if self.with_components else {}
+        )
         for k, (term, estimate) in enumerate(terms.items()):
-            values = part(np.ravel(estimate.value))
-            values = values if at is not one.curve.given_x else values[some][np.argsort(x)]
+            values = plane(np.ravel(estimate.value))
+            values = values if at is not curve.x else values[some][np.argsort(x)]
             label = term if len(term) <= _LONGEST_LABEL else term[: _LONGEST_LABEL - 4] + " ..."
             style = {"color": colour or f"C{(1, 2, 4, 5, 6, 8, 9)[k % 7]}", "linewidth": 1}
             axes.plot(grid, values, "--", label=None if colour else literal(label), **style)

@@ -1,18 +1,15 @@
 """Figures of a fit, with matplotlib: which panels there are, and where."""
 
-import math
 from typing import Any
 
 import numpy as np
 
-from .._analysis.diagnostics import abscissa_of, weighted_residuals
-from .._engine.record import Record, problem_for, residuals_in_y
-from .._engine.tasks import DataSet
-from .._engine.x_errors import shifts_at
+from .._analysis.diagnostics import abscissa_of
+from .._engine.problem import Misses, Part
+from .._engine.record import Record, check_data, parts_with_misses, problem_for
 from .._errors import require
-from .._input.data import UNIT_SIGMA, Observations
 from .._input.options import choose
-from .._native import Floats, correlation_of
+from .._native import correlation_of
 from .images import draw_image
 from .marks import Rows, literal
 from .panels import Panel, spaced
@@ -29,20 +26,17 @@ def plot(fit: Record, kind: str, ax: Any, log: str | None, components: bool) -> 
     given = None if ax is None else list(np.ravel(np.array(ax, object)))
     if kind == "correlation":
         return _correlation(pyplot, fit, given)
-    if not len(fit.problem.data.y):
+    if not fit.problem.in_memory:
         raise ValueError('this fit has no data in memory to plot; only "correlation" needs none')
     problem_for(fit.unrounded, "plot", with_rows=True)
-    sets, rows = fit.problem.sets, _rows(fit)
+    check_data(fit, with_y=False)
+    sets = fit.problem.parts
     panels = [
-        Panel(fit, one, rows[k], _abscissa(one, rows[k].y), log or "", components)
-        for k, one in enumerate(sets)
+        Panel(fit, part, _rows(part, misses), abscissa_of(part), log or "", components)
+        for part, misses in parts_with_misses(fit)
     ]
-    if (
-        len(sets) == 1
-        and len(sets[0].shape) == 2
-        and not panels[0].x
-        and sets[0].curve.part is None
-    ):
+    layout = sets[0].layout
+    if len(sets) == len(layout.planes) == 1 and len(layout.shape) == 2 and not panels[0].x:
         return draw_image(pyplot, panels[0], kind, given)
     if components and not all(panel.x for panel in panels):
         raise ValueError("components can be drawn only against a single x")
@@ -60,37 +54,15 @@ def plot(fit: Record, kind: str, ax: Any, log: str | None, components: bool) -> 
     return given[0].figure
 
 
-def _abscissa(one: DataSet, y: Floats) -> tuple[str, Floats] | None:
-    return abscissa_of(one.curve, Observations(y, UNIT_SIGMA, False, shape=one.shape))
-
-
-def _rows(fit: Record) -> list[Rows]:
-    problem, data = fit.problem, fit.problem.data
-    residuals, standardised = residuals_in_y(fit), weighted_residuals(fit)
-    assert residuals is not None and standardised is not None
-    y, sigma = data.y, np.broadcast_to(data.sigma, data.y.shape)
-    if data.covariance_root is not None:
-        y, residuals = data.covariance_root.T @ y, data.covariance_root.T @ residuals
-        sigma = np.linalg.norm(data.covariance_root, axis=0)
-        standardised = residuals / sigma
-    if problem.options.counts:
-        sigma = np.sqrt(np.maximum(y, 0))
-    whole = np.full((4, data.n_given), np.nan)
-    whole[:, data.as_given().used()] = np.array([y, y - residuals, standardised, sigma])[
-        :, data.used()
-    ]
-    errors = shifts_at(problem, fit.solution.values)[1] if problem.has_x_errors else {}
-    parts = np.split(whole, np.cumsum([math.prod(one.shape) for one in problem.sets])[:-1], axis=1)
-    return [
-        Rows(
-            part[0],
-            part[1],
-            part[2],
-            part[3] if problem.is_weighted else None,
-            errors[k].sigma_x[:, 0] if k in errors else None,
-        )
-        for k, part in enumerate(parts)
-    ]
+def _rows(part: Part, misses: Misses) -> Rows:
+    noise, y = part.noise, np.where(part.used, part.y, np.nan)
+    standardised = misses.residuals / noise.sigma
+    if noise.is_independent:
+        standardised = noise.standardised(part.y, misses.residuals)
+    sigma_x = None if noise.sigma_x is None else noise.sigma_x[:, 0]
+    bars = noise.error_bars(part.y)
+    bars = None if bars is None else np.where(part.used, bars, np.nan)
+    return Rows(y, y - misses.in_y, np.where(part.used, standardised, np.nan), bars, sigma_x)
 
 
 def _new_figure(pyplot: Any, fit: Record, panels: list[Panel], kind: str) -> Any:
@@ -110,7 +82,7 @@ def _new_figure(pyplot: Any, fit: Record, panels: list[Panel], kind: str) -> Any
             above.tick_params(labelbottom=False)
         below = figure.add_subplot(place, sharex=above)
         panels[k].draw(pyplot, above, below)
-        if fit.problem.curve.is_list:
+        if fit.problem.is_list:
             (above or below).set_title(f"set {k}")
     return figure
 

@@ -14,13 +14,12 @@ from .._analysis.diagnostics import (
     abscissa,
     correlated_pairs,
     shares_of_chi2,
-    standardised_residuals,
+    weighted_residuals,
 )
 from .._analysis.notation import Written, last_place_of, place_for, place_of, text_to_place, written
 from .._analysis.statistics import criteria, r_squared, summary_of
 from .._engine.record import Record, Summary, weights_of
 from .._errors import listing
-from .._models.function import WithMore
 from .._native import (
     AT_BOUND,
     CONVERGED,
@@ -57,22 +56,12 @@ class Report(NamedTuple):
     notes: list[str]
 
 
-def signature(fit: Record) -> str:
-    """Of a model that is one function."""
-    if not callable(model := fit.problem.curve.model):
-        return fit.labels.function
-    name = getattr(model, "__name__", "")
-    names = [slot.name for slot in fit.problem.sets[0].slots] or fit.names
-    own = names[: model.count] if isinstance(model, WithMore) else names
-    return f"{name if name.isidentifier() else 'f'}(x, {listing(own)})"
-
-
 def model_texts(fit: Record) -> dict[str, str]:
-    curve = fit.problem.curve
-    models = {"Model": signature(fit) or curve.model}
-    if curve.is_list:
-        models = {f"Model of set {k}": one.curve.model for k, one in enumerate(curve.sets)}
-    return {k: " ".join(text.split()) for k, text in models.items() if isinstance(text, str)}
+    curves = [part.curve for part in fit.problem.parts]
+    models = {"Model": curves[0].signature or curves[0].text}
+    if fit.problem.is_list:
+        models = {f"Model of set {k}": curve.text for k, curve in enumerate(curves)}
+    return {title: " ".join(text.split()) for title, text in models.items() if text}
 
 
 def _models(fit: Record, full: bool) -> list[str]:
@@ -118,7 +107,7 @@ def describe(fit: Record, full: bool = False) -> Report:
 
 
 def left_out(fit: Record) -> int:
-    n_rows = fit.problem.data.n_given
+    n_rows = sum(len(part.y) for part in fit.problem.parts) if fit.problem.in_memory else 0
     return n_rows - fit.solution.n_data if n_rows else fit.labels.left_out
 
 
@@ -172,7 +161,8 @@ def summary_if_any(fit: Record) -> Summary | None:
 
 
 def _quality(fit: Record) -> str:
-    solution, name = fit.solution, "deviance" if fit.problem.options.counts else "chi2"
+    names = dict.fromkeys(part.noise.loss_name for part in fit.problem.parts)
+    solution, name = fit.solution, " + ".join(names)
     parts = [f"{name} = {solution.chi2:.6g}", f"dof = {solution.dof}", f"DSE = {solution.dse:.4g}"]
     if summary := summary_if_any(fit):
         share, aic = r_squared(fit, summary), criteria(fit, summary)[0]
@@ -190,7 +180,8 @@ def _errors(fit: Record) -> Iterator[str]:
         f"± is the {100 * fit.problem.options.confidence:.6g}% confidence interval: "
         f"{solution.coverage:.4g} standard errors"
     )
-    if fit.problem.options.counts:
+    laws = {part.noise.law for part in fit.problem.parts}
+    if laws == {"poisson"}:
         yield f"{interval}, from the Poisson likelihood of the counts."
     elif fit.problem.options.absolute_sigma:
         yield f"{interval}, which take sigma as absolute, not scaled by the DSE."
@@ -201,19 +192,19 @@ def _errors(fit: Record) -> Iterator[str]:
     if not fit.problem.is_weighted:
         yield "The DSE is in the units of y, since no sigma was given."
     elif solution.dof and fit.p_value is not None:
-        verdict, is_known = "", fit.problem.options.counts
+        verdict, is_known = "", fit.problem.has_absolute_noise
         if fit.p_value < _UNLIKELY:
             verdict = ": the model does not fit" + ("" if is_known else ", or sigma is too small")
         elif fit.p_value > 1 - _UNLIKELY:
             verdict = ": these may not be raw counts" if is_known else ": sigma seems too large"
         yield f"Goodness of fit: p = {fit.p_value:.3g} for a chi2 this large{verdict}."
-    elif fit.problem.options.counts:
+    elif fit.problem.has_absolute_noise:
         yield "The counts are too low for the deviance to tell the goodness of fit."
     if robust:
         yield f"Robust {robust} weights are included in the DSE and the errors."
-    for k, one in enumerate(fit.problem.sets):
-        for name, clock in (one.curve.clocks or {}).items():
-            yield f"{name}{f' of set {k}' * fit.problem.curve.is_list} is counted {clock}."
+    for k, part in enumerate(fit.problem.parts):
+        for name, clock in part.curve.clocks.items():
+            yield f"{name}{f' of set {k}' * fit.problem.is_list} is counted {clock}."
     if fit.solution.searched:
         yield "Starting values were found by a search."
     if fit.solution.on_kink:
@@ -262,33 +253,34 @@ def _shares(fit: Record, full: bool) -> Iterator[str]:
 
 def residual_notes(fit: Record, full: bool = False) -> list[str]:
     """The notes that need the data."""
-    shifts = ["There are errors in x, and chi2 includes the shifts."] * fit.problem.has_x_errors
+    is_shifted = any(part.noise.shifted for part in fit.problem.parts)
+    shifts = ["There are errors in x, and chi2 includes the shifts."] * is_shifted
     return shifts + _diagnostics(fit, full)
+
+
+def _place_of(fit: Record, index: int) -> str:
+    """Of a row among those of all the parts, as the caller knows it."""
+    for k, part in enumerate(fit.problem.parts):  # noqa: B007
+        if index < len(part.y):
+            break
+        index -= len(part.y)
+    plane, row = divmod(index, part.layout.size)
+    place = f"row {row}" if fit.labels.lines is None else f"line {fit.labels.lines[row]}"
+    return f"{f'set {k} ' * fit.problem.is_list}{place} {part.layout.planes[plane]}".rstrip()
 
 
 def _diagnostics(fit: Record, full: bool) -> list[str]:
     try:
-        found = standardised_residuals(fit)
+        residuals = weighted_residuals(fit)
     except ValueError as error:
         return [f"No diagnostics of the residuals: {error}."]
-    if found is None or not fit.solution.dof or not fit.solution.chi2:
+    if not residuals or not fit.solution.dof or not fit.solution.chi2:
         return []
-    (used, z), data, notes = found, fit.problem.data, list(_shares(fit, full))
-    lines = fit.labels.lines
-
-    def place(index: int) -> str:
-        row, sets = data.row(index), fit.problem.sets
-        starts = np.cumsum([0, *(math.prod(one.shape) for one in sets)])
-        k = int(np.searchsorted(starts, row, "right")) - 1
-        row, part = row - starts[k], ""
-        if sets[k].curve.part is not None:
-            imaginary, row = divmod(row, math.prod(sets[k].shape) // 2)
-            part = " imaginary" if imaginary else " real"
-        if fit.problem.curve.is_list:
-            return f"set {k} row {row}{part}"
-        return f"row {row}{part}" if lines is None else f"line {lines[row]}{part}"
-
-    x = abscissa(fit) if data.covariance_root is None and fit.problem.curve.part is None else None
+    parts, notes = fit.problem.parts, list(_shares(fit, full))
+    used = np.flatnonzero(np.concatenate([part.used for part in parts]))
+    z = np.concatenate(residuals)[used] / (fit.unrounded.solution.scale or 1.0)
+    is_plain = parts[0].noise.is_independent and len(parts[0].layout.planes) == 1
+    x = abscissa(fit) if is_plain else None
     if tested := runs_test(z[np.argsort(x[1][used], kind="stable")] if x else z):
         runs, expected, p_value = tested
         verdict = ": they have structure" if p_value < _STRUCTURED else ""
@@ -296,13 +288,15 @@ def _diagnostics(fit: Record, full: bool) -> list[str]:
             f"Runs test of the residuals by {x[0] if x else 'row'}: {_counted(runs, 'run')}, "
             f"{expected:.1f} expected, p = {p_value:.2g}{verdict}."
         )
-    largest = np.argpartition(-abs(z), min(2, len(z) - 1))[:3]
-    shown = [f"{place(used[k])} {z[k]:+.3g}" for k in sorted(largest, key=lambda k: -abs(z[k]))]
-    kind = "standardised" if data.covariance_root is None else "decorrelated"
-    notes.append(f"Largest {kind} residuals: {'; '.join(shown)}.")
-    if (weights := weights_of(fit)) is not None:
+    largest = sorted(np.argpartition(-abs(z), min(2, len(z) - 1))[:3], key=lambda k: -abs(z[k]))
+    shown = [f"{_place_of(fit, used[k])} {z[k]:+.3g}" for k in largest]
+    notes.append(
+        f"Largest {min(p.noise.residual_kind for p in parts)} residuals: {'; '.join(shown)}."
+    )
+    if each := weights_of(fit):
+        weights = np.concatenate(each)
         limit = 1 if ROBUST[fit.problem.options.robust] == "huber" else DOWN_WEIGHTED
         low = sorted(np.flatnonzero(weights < limit).tolist(), key=weights.__getitem__)
-        named = listing((f"{place(k)} ({weights[k]:.2g})" for k in low), 30)
+        named = listing((f"{_place_of(fit, k)} ({weights[k]:.2g})" for k in low), 30)
         notes.append(f"Down-weighted, to below {limit:g} of the weight: {named or 'none'}.")
     return notes

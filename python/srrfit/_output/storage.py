@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.problem import Outcome, Problem
 from .._engine.record import Record
-from .._engine.tasks import Curve, Outcome, Problem
+from .._models.curves import Curve
 from .._native import (
     METHODS,
     ROBUST,
@@ -24,10 +25,10 @@ from .._native import (
     Sparse,
     correlation_of,
 )
-from .report import left_out, residual_notes, signature, summary_if_any
+from .report import left_out, residual_notes, summary_if_any
 
 FORMAT = "srrfit"
-FORMAT_VERSION = 2  # a fit that version 1 can hold is written as that, for earlier releases
+FORMAT_VERSION = 3  # a fit is written in the first version that can hold it, for earlier releases
 ERRORS = ("stderr", "uncertainty", "sensitivity")
 
 
@@ -52,14 +53,12 @@ def digest(document: dict[str, Any]) -> str:
 
 def to_json(fit: Record, design_kind: str = "design") -> str:
     problem, outcome, solution = fit.problem, fit.unrounded.outcome, fit.solution
-    curve, options, parameters = problem.curve, problem.options, problem.parameters
+    options, parameters, first = problem.options, problem.parameters, problem.parts[0]
+    curve = Curve() if problem.is_list else first.curve
     factor = _factor_to_save(problem, outcome)
-    kind = "formula" if isinstance(curve.model, str) else "other"
-    if curve.model is None and curve.predicts:
-        kind = design_kind
     document: dict[str, Any] = {
         "format": FORMAT,
-        "format_version": 1,
+        "format_version": _version_for(fit, factor),
         "n_data": fit.solution.n_data,
         "dof": fit.solution.dof,
         **_quality_entry(fit),
@@ -76,12 +75,13 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
             for j, name in enumerate(fit.names)
         ],
         "model": {
-            "kind": kind,
-            "formula": curve.model if kind == "formula" else None,
-            "columns": curve.columns,
+            "kind": design_kind if curve.kind == "design" else curve.kind,
+            "formula": curve.text,
+            "columns": () if problem.is_global else curve.columns,
             "y": fit.labels.y_name,
-            "derivatives": fit.problem.model.derivatives,
-            "function": signature(fit),
+            "derivatives": problem.derivatives,
+            "function": curve.signature,
+            "brought_in": parameters.n_brought_in,
             "data": (summary := summary_if_any(fit)) and summary._asdict(),
         },
         "options": {
@@ -92,7 +92,7 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
         },
         "status": STATUSES[outcome.status],
         "cycles": outcome.cycles,
-        "weighted": problem.data.weighted,
+        "weighted": first.noise.is_given,
         "prior_unit": solution.prior_unit,
         "on_kink": bool(solution.on_kink),
         "searched": bool(solution.searched),
@@ -106,18 +106,13 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
         **{name: getattr(solution, name) for name in ("triangle", "root", "null")},
         "linear_factor": factor and factor._asdict(),
     }
-    if options.counts:
-        document["options"]["noise"] = "poisson"
-    if curve.part is not None:
-        document["model"]["complex"] = True
-    if curve.clocks:
-        document["model"]["clocks"] = _clocks_entry(curve)
-    if options.counts or curve.part is not None or curve.clocks:
-        document["format_version"] = FORMAT_VERSION
-    if curve.sets:
+    if laws := {part.noise.law for part in problem.parts} - {"normal"}:
+        document["options"]["noise"] = min(laws)
+    if problem.is_global:
         document["model"] |= _sets_entry(fit)
-    if curve.sets or solution.is_grouped or (factor and isinstance(factor.triangles, tuple)):
-        document["format_version"] = FORMAT_VERSION
+    else:
+        document["model"] |= {"complex": True} if first.layout.is_complex else {}
+        document["model"] |= {"clocks": _clocks_entry(curve)} if curve.clocks else {}
     document = plain(document)
     document["checksum"] = digest(document)
     entries = {key: json.dumps(value, allow_nan=False) for key, value in document.items()}
@@ -126,24 +121,34 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
     return "{\n" + ",\n".join(f'  "{key}": {text}' for key, text in entries.items()) + "\n}"
 
 
+def _version_for(fit: Record, factor: Factor | None) -> int:
+    problem, first = fit.problem, fit.problem.parts[0]
+    is_wide_design = first.curve.kind == "design" and problem.parameters.n_brought_in
+    if len({part.noise.law for part in problem.parts}) > 1 or is_wide_design:
+        return 3
+    is_sparse = fit.solution.is_grouped or (factor and isinstance(factor.triangles, tuple))
+    is_new_kind = first.noise.law != "normal" or first.layout.is_complex or first.curve.clocks
+    return 2 if is_sparse or is_new_kind or problem.is_global else 1
+
+
 def _clocks_entry(curve: Curve) -> dict[str, Any]:
-    return {str(name): clock._asdict() for name, clock in (curve.clocks or {}).items()}
+    return {str(name): clock._asdict() for name, clock in curve.clocks.items()}
 
 
 def _sets_entry(fit: Record) -> dict[str, Any]:
-    curve = fit.problem.curve
     sets = [
         {
-            "formula": one.curve.model if isinstance(one.curve.model, str) else None,
-            "columns": one.curve.columns,
-            "slots": one.slots,
-            "complex": one.curve.part is not None,
-            "clocks": _clocks_entry(one.curve),
+            "formula": part.curve.text,
+            "columns": part.curve.columns,
+            "slots": part.curve.slots,
+            "complex": part.layout.is_complex,
+            "clocks": _clocks_entry(part.curve),
+            "noise": part.noise.law,
         }
-        for one in curve.sets
+        for part in fit.problem.parts
     ]
     families = {name: family.labels for name, family in fit.problem.parameters.families.items()}
-    return {"kind": "global", "is_list": curve.is_list, "sets": sets, "families": families}
+    return {"kind": "global", "is_list": fit.problem.is_list, "sets": sets, "families": families}
 
 
 def _factor_to_save(problem: Problem, outcome: Outcome) -> Factor | None:

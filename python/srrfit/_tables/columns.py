@@ -164,6 +164,7 @@ def _tell_of_a_shift(block: Block, result: Reading) -> None:
             names.cells[0] or "i",
         ):
             warn(
+                "doubtful_table",
                 f"{result.source}, line {names.line}: there is one name too few, and the first "
-                "column counts the rows; if the names belong to the others, use col2, col3, ..."
+                "column counts the rows; if the names belong to the others, use col2, col3, ...",
             )

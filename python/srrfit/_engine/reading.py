@@ -1,0 +1,213 @@
+"""From the arguments of a fit to its problem: the stages that read the data and compile a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._input.arguments import arrays_in
+from .._input.columns import column_keys
+from .._input.containers import unit_of
+from .._input.data import Observations, image_shape, per_datum
+from .._input.labels import (
+    Family,
+    Labelled,
+    members_of,
+    name_parameters,
+    read_labels,
+    without_unlabelled,
+)
+from .._input.layout import Layout
+from .._input.options import choose
+from .._input.parameters import Parameters, brought_in, check_count, named_in, read_parameters
+from .._input.request import Given, Request, for_each_set
+from .._models.curves import Curve, Reading
+from .._models.formula_curve import formula_curve
+from .._models.function import signature_of
+from .._models.function_curve import FunctionCurve
+from .._models.planes import is_complex, split_data
+from .naming import with_y
+from .noise import NOISES, CorrelatedNoise, Noise
+from .problem import Part, Problem
+from .sigmas import SigmaFormula, checked_sigma_x, with_errors_found
+
+
+class Numbering(NamedTuple):
+    """Where the parameters of a part's slots are among those of the fit."""
+
+    places: Mapping[str, int]
+    families: Mapping[str, Family]
+
+
+def read_set(given: Given, request: Request) -> Given:
+    """With a curve for its model, and with what it names in x looked up."""
+    curve = given.model
+    if not isinstance(curve, Curve):
+        is_formula = isinstance(curve, str)
+        if (
+            type(given.y) is not np.ndarray
+            or given.y.dtype.kind not in "fi"
+            or (is_formula and "=" in curve)
+        ):
+            given = with_y(given)
+        if request.constraints.tied:
+            _refuse_columns_in_ties(given, request.constraints.tied)
+        if is_formula:
+            curve = formula_curve(given, named_in(request.p0, *request.constraints))
+        else:
+            curve = FunctionCurve(given, None if request.is_list else request.p0)
+    if given.noise != "normal":
+        check_counts(given, request)
+    given = Given(curve, *given[1:])
+    if given.sigma_x is not None or isinstance(given.sigma, str):
+        return with_errors_found(given, curve.variables)
+    return given
+
+
+def _refuse_columns_in_ties(given: Given, tied: Any) -> None:
+    own = signature_of(given.model)[0] if callable(given.model) else ()
+    for name in set(brought_in(tied, own)).intersection(column_keys(given.x) or ()):
+        raise ValueError(f"a tie has the column {name!r}; it may use parameters alone")
+
+
+def check_counts(given: Given, request: Request) -> None:
+    choose("noise", given.noise, tuple(NOISES))
+    subject = f'noise="{given.noise}"'
+    if request.options.robust:
+        raise ValueError(f"robust weights are not for {subject}; leave out one of them")
+    for name in ("sigma", "sigma_x"):
+        if getattr(given, name) is not None:
+            raise ValueError(f"{subject} sets the errors of counts itself; leave out {name}")
+    if is_complex(given.y):
+        raise ValueError(f"complex data take neither {subject} nor sigma_x")
+
+
+def shape_of(y: Any) -> tuple[int, ...]:
+    shape = y.shape if type(y) is np.ndarray else np.shape(y)
+    return shape if len(shape) == 1 else image_shape(shape) or (int(np.prod(shape)),)
+
+
+def labels_in(given: Given) -> dict[str, Labelled]:
+    labels = given.model.labels
+    return {name: read_labels(labels[name], shape_of(given.y), name, given.y) for name in labels}
+
+
+def parameters_of(
+    sets: Sequence[Given], labels: Sequence[Mapping[str, Labelled]], request: Request
+) -> Parameters:
+    curve, families = sets[0].model, dict[str, Family]()
+    names = curve.names
+    if len(sets) > 1 or curve.indices or (curve.text and "[" in curve.text):
+        names, families = name_parameters(zip((s.model.slots for s in sets), labels, strict=True))
+    check_count(len(names), bool(families) or request.is_list or curve.may_be_sparse)
+    return read_parameters(names, families, request.p0, request.constraints)
+
+
+def read_problem(sets: Sequence[Given], request: Request) -> Problem:
+    """For sets that have been through read_set, and whose data are in memory."""
+    labels = for_each_set(labels_in, request.is_list, sets)
+    parameters = parameters_of(sets, labels, request)
+    return problem_of(sets, labels, parameters, numbering_of(parameters, len(sets)), request)
+
+
+def numbering_of(parameters: Parameters, n_sets: int) -> Numbering | None:
+    """A single set without families needs none."""
+    is_plain = n_sets == 1 and not parameters.families
+    return None if is_plain else Numbering(parameters.places, parameters.families)
+
+
+def problem_of(
+    sets: Sequence[Given],
+    labels: Sequence[Mapping[str, Labelled]],
+    parameters: Parameters,
+    numbering: Numbering | None,
+    request: Request,
+    movable: Sequence[Sequence[Any]] = (),
+) -> Problem:
+    def part_of(given: Given, own: Mapping[str, Labelled], keys: Sequence[Any]) -> Part:
+        return read_part(given, own, numbering, request, parameters, keys)
+
+    parts = for_each_set(part_of, request.is_list, sets, labels, movable or [()] * len(sets))
+    return assembled(parts, parameters, request)
+
+
+def assembled(parts: list[Part], parameters: Parameters, request: Request) -> Problem:
+    """If any part is counts, the errors are absolute."""
+    options = request.options
+    if not options.absolute_sigma and any([part.noise.is_absolute for part in parts]):
+        options = options._replace(absolute_sigma=True)
+    return Problem(tuple(parts), parameters, options, request.is_list)
+
+
+def read_part(
+    given: Given,
+    labels: Mapping[str, Labelled],
+    numbering: Numbering | None,
+    request: Request,
+    parameters: Parameters | None,
+    movable: Sequence[Any] = (),
+    first_row: int = 0,
+) -> Part:
+    """A chunk comes without parameters. movable names variables that must be the model's first,
+    after those that have errors."""
+    curve, y, sigma = given.model, given.y, given.sigma
+    is_bare = type(y) is np.ndarray
+    like = y if not is_bare and (unit_of(y) is not None or hasattr(y, "dims")) else None
+    layout = Layout(shape_of(y), is_complex(y), like, labels, first_row)
+    if numbering is not None and not layout.size:
+        raise ValueError("y is empty; give some data")
+    gaps, sigma_x = {}, []
+    if isinstance(sigma, SigmaFormula):
+        gaps = sigma.gaps(y, layout.shape) if sigma.follows_fit else {}
+        sigma = np.ones(layout.shape) if sigma.follows_fit else sigma.values(y)
+    if given.sigma_x is not None:
+        sigma_x = [per_datum(v, y, layout.shape, "sigma_x") for v in given.sigma_x.values()]
+        movable = list(dict.fromkeys([*given.sigma_x, *movable]))
+    others = [*gaps.values(), *sigma_x]
+    if layout.is_complex:
+        others += [] if curve.text else arrays_in(curve.x).values()
+        (y, sigma), others = split_data(y, sigma, request.nan_policy, others), []
+    members = None
+    if numbering is not None:
+        members = members_of(curve.slots, labels, *numbering, layout.size, len(layout.planes))
+        parameters = parameters and parameters.subset(members.first_row())
+    elif parameters is not None and parameters.n_brought_in:
+        parameters = parameters.subset(np.arange(len(curve.names)))
+    model, data = curve.read(Reading(y, sigma, layout, request, parameters, others, movable))
+    model.members, model.n_slots = members, len(curve.names)
+    if first_row:
+        data = data._replace(first_row=first_row)
+    if labels:
+        data = without_unlabelled(data, labels, request.nan_policy)
+    if request.is_list:
+        data.check()
+    if layout.size == 1 != len(data.y) and not layout.is_complex:  # a single y that was spread
+        layout = layout._replace(shape=data.y.shape)
+    for name, values in gaps.items():
+        data.check_finite(name, layout.in_every_plane(np.ma.filled(values, np.nan)))
+    noise = _noise_of(given, data, layout, sigma_x, request)
+    return Part(model, data.y, noise, layout, curve, data.remarks + noise.remarks(data))
+
+
+def _noise_of(
+    given: Given, data: Observations, layout: Layout, sigma_x: list[Any], request: Request
+) -> Noise:
+    if data.covariance is not None:
+        if request.options.robust:
+            raise ValueError("robust weights need independent data; give sigma as N values")
+        if sigma_x:
+            raise ValueError("sigma_x cannot go with a covariance as the same set's sigma")
+        return CorrelatedNoise(data)
+    noise = NOISES[given.noise](data)
+    if isinstance(given.sigma, SigmaFormula) and given.sigma.follows_fit:
+        noise.rule = given.sigma.rule(given.y, layout)
+        noise.sigma = np.array(np.broadcast_to(data.sigma, data.y.shape))
+    if sigma_x:
+        if layout.is_complex:
+            raise ValueError('complex data take neither noise="poisson" nor sigma_x')
+        if not data.weighted:
+            raise ValueError("sigma_x needs sigma too, to weigh the errors in x against those in y")
+        noise.sigma_x, noise.shifted = checked_sigma_x(sigma_x, data), tuple(given.sigma_x)
+    return noise
