@@ -140,7 +140,8 @@ def monte_carlo(fit: Record, n: int, seed: Any, progress: bool) -> Simulation:
     if failed:
         warn(
             "failed_refits",
-            f"{failed} of {n} refits failed; their samples are NaN, and intervals may be too narrow",
+            f"{failed} of {n} refits failed; their samples are NaN, and intervals may be too "
+            "narrow",
         )
     return Simulation(fit.names, read_only(samples), failed, fit)
 

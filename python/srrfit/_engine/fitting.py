@@ -40,7 +40,7 @@ _OF_THE_SEARCH = "rival_minimum", "search_in_doubt"  # remarks that hold for the
 def fit_sets(given: Sequence[Given], request: Request) -> Record:
     """Fit the given sets of data together, and return the record of the finished fit."""
     sets = for_each_set(read_set, request.is_list, given, [request] * len(given))
-    if any([is_in_chunks(one) for one in sets]):
+    if any(map(is_in_chunks, sets)):
         problem, outcome = _solve_in_chunks(sets, request)
     else:
         problem, outcome = solve_in_memory(read_problem(sets, request), request.may_trace)
@@ -61,23 +61,21 @@ def solve_in_memory(problem: Problem, may_trace: bool) -> tuple[Problem, Outcome
 def _solve_functions(problem: Problem, may_trace: bool) -> tuple[Problem, Outcome]:
     """Each function is replaced by its trace, for as long as there is one that agrees with it near
     the start and at the solution. Otherwise it is called back."""
-    options = [_forms_of(part, problem.parameters, may_trace) for part in problem.parts]
-    models = [next(forms) for forms in options]
-    while True:
-        tried = problem._replace(
-            parts=tuple([Part(m, *p[1:]) for m, p in zip(models, problem.parts, strict=True)])
-        )
-        doubted = [k for k, model in enumerate(models) if isinstance(model, TracedModel)]
+    parts = list(problem.parts)
+    forms = [_forms_of(part, problem.parameters, may_trace) for part in parts]
+    doubted: Sequence[int] = range(len(parts))
+    while doubted:
+        for k in doubted:
+            parts[k] = Part(next(forms[k]), *parts[k][1:])
+        tried = Problem(tuple(parts), *problem[1:])
         try:
             outcome = _solve_forms(tried, may_trace)
-            doubted = [k for k, part in enumerate(tried.parts) if not _holds(part, tried, outcome)]
+            doubted = [k for k, part in enumerate(parts) if not _holds(part, tried, outcome)]
         except ValueError:  # a function will name the cause, or get by with differences
+            doubted = [k for k, part in enumerate(parts) if isinstance(part.model, TracedModel)]
             if not doubted:
                 raise
-        if not doubted:
-            return tried, outcome
-        for k in doubted:
-            models[k] = next(options[k])
+    return tried, outcome
 
 
 def _forms_of(part: Part, parameters: Parameters, may_trace: bool) -> Iterator[Model]:
@@ -107,19 +105,22 @@ def _holds(part: Part, problem: Problem, outcome: Outcome) -> bool:
         return model.mixes_groups or not model.finds_mixed_groups(solution.values)
     if not isinstance(model, TracedModel):
         return True
-    allowed, ends = _OF_SCATTER * (solution.chi2 / solution.n_data) ** 0.5, [solution.values]
+    allowed = _OF_SCATTER * (solution.chi2 / solution.n_data) ** 0.5
     if solution.null.shape[1]:  # which a term that the trace has lost would explain
-        far = problem.parameters.starting_at(solution.values).moved(
-            1 + abs(part.y[part.used]).max(initial=0)
-        )
-        ends.append(np.where(solution.undetermined, far, solution.values))
-    return all([model.agrees_at(point, part.noise.sigma, allowed) for point in ends])
+        reach = 1 + abs(part.y[part.used]).max(initial=0)
+        far = problem.parameters.starting_at(solution.values).moved(reach)
+        far = np.where(solution.undetermined, far, solution.values)
+        if not model.agrees_at(far, part.noise.sigma, allowed):
+            return False
+    return model.agrees_at(solution.values, part.noise.sigma, allowed)
 
 
 def _solve_forms(problem: Problem, may_trace: bool) -> Outcome:
     """A function that cannot be traced in its x may still be traced, and so searched, without the
     errors in x."""
-    called = [p for p in problem.parts if p.model.supply == FROM_VALUES and p.noise.shifted]
+    called = False
+    for part in problem.parts:
+        called |= bool(part.noise.shifted) and part.model.supply == FROM_VALUES
     if not (called and may_trace and problem.parameters.lacks_start().any()):
         return solve(problem)
     parts = []

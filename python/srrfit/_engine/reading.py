@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -126,18 +127,17 @@ def problem_of(
     request: Request,
     movable: Sequence[Sequence[Any]] = (),
 ) -> Problem:
-    def part_of(given: Given, own: Mapping[str, Labelled], keys: Sequence[Any]) -> Part:
-        return read_part(given, own, numbering, request, parameters, keys)
-
-    parts = for_each_set(part_of, request.is_list, sets, labels, movable or [()] * len(sets))
+    common = repeat(numbering), repeat(request), repeat(parameters)
+    parts = for_each_set(read_part, request.is_list, sets, labels, *common, movable or repeat(()))
     return assembled(parts, parameters, request)
 
 
 def assembled(parts: list[Part], parameters: Parameters, request: Request) -> Problem:
     """If any part is counts, the errors are absolute."""
     options = request.options
-    if not options.absolute_sigma and any([part.noise.is_absolute for part in parts]):
-        options = options._replace(absolute_sigma=True)
+    for part in parts:
+        if part.noise.is_absolute:
+            options = options._replace(absolute_sigma=True)
     return Problem(tuple(parts), parameters, options, request.is_list)
 
 

@@ -92,15 +92,15 @@ class Record(NamedTuple):
         return self._replace(outcome=self.outcome._replace(solution=solution))
 
 
-def _checksums(problem: Problem) -> list[tuple[int, int]]:
-    return [(checksum(p.noise.sigma), checksum(p.y, sees_order=False)) for p in problem.parts]
-
-
 def record_of(problem: Problem, outcome: Outcome) -> Record:
     """A sigma that has followed the fit stays from now on as the fit left it."""
-    if outcome.misses and any([part.noise.rule for part in problem.parts]):
+    checksums, has_rule = [], False
+    for part in problem.parts:
+        checksums.append((checksum(part.noise.sigma), checksum(part.y, sees_order=False)))
+        has_rule |= part.noise.rule is not None
+    if has_rule and outcome.misses:
         problem = problem.with_parts(noise=[p.noise.replacing(rule=None) for p in problem.parts])
-    return Record(problem, outcome, _checksums(problem))
+    return Record(problem, outcome, checksums)
 
 
 def rounded(fit: Record, rounding: Rounding, progress: bool | None) -> Record:

@@ -32,9 +32,12 @@ class Task:
             self.linear &= not any(part.noise.shifted for part in parts)
         else:
             count, by_slots = len(parameters.names), problem.by_slots
-            attached = [part.attach(work, count, by_slots, k) for k, part in enumerate(parts)]
-            self.misses, are_linear = zip(*attached, strict=True)
-            self.linear = all(are_linear)
+            self.linear, found = True, []
+            for place, part in enumerate(parts):
+                misses, is_linear = part.attach(work, count, by_slots, place)
+                found.append(misses)
+                self.linear &= is_linear
+            self.misses = tuple(found)
         counts = problem.has_absolute_noise
         self.linear &= not (counts or parameters.n_brought_in)
         weighted = parts[0].noise.is_given

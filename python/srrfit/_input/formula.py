@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable
 from itertools import accumulate, pairwise
+from functools import lru_cache
 from typing import Any, NoReturn
 
 from .._errors import suggestion
@@ -228,3 +229,6 @@ class Formula:
         if len(node.args) != n_operands:
             self._refuse(index, f"{name} takes {n_operands} argument(s), not {len(node.args)}")
         return FUNCTIONS[name], node.args
+
+
+parsed = lru_cache(maxsize=128)(Formula)  # for text that is likely to come again

@@ -404,7 +404,7 @@ class Parameters:
 
 def named_in(*settings: Any) -> list[str]:
     """The names that are known to be parameters."""
-    return [name for given in settings if isinstance(given, Mapping) for name in given]
+    return [name for given in settings if hasattr(given, "keys") for name in given.keys()]  # noqa: SIM118
 
 
 def read_parameters(

@@ -86,11 +86,14 @@ def naming_set(place: int) -> Iterator[None]:
 
 
 def for_each_set(action: Callable[..., Any], is_list: bool, *lists: Any) -> list[Any]:
-    """action of each set's entries in the lists. An error in one of a list of sets names it."""
+    """action of each set's entries in the lists, of which some may repeat without end.
+
+    An error in one of a list of sets names it.
+    """
     if not is_list:
         return list(map(action, *lists))
     results = []
-    for place, entries in enumerate(zip(*lists, strict=True)):
+    for place, entries in enumerate(zip(*lists, strict=False)):
         with naming_set(place):
             results.append(action(*entries))
     return results

@@ -19,7 +19,7 @@ from .._input.columns import (
 from .._input.complex_numbers import PART
 from .._input.containers import along_axes_of, in_unit_of
 from .._input.data import Observations, as_floats
-from .._input.formula import Formula
+from .._input.formula import Formula, parsed
 from .._input.labels import member_name, split_member
 from .._input.layout import Layout
 from .._input.request import Given
@@ -27,7 +27,7 @@ from .._input.times import Clock, columns_in_numbers, date_order_of
 from .._native import Floats, Program, Workspace
 from .curves import Curve, Placed, Reading, labels_of_data
 from .planes import which_plane
-from .rows import FormulaModel, build_program, check_columns, read_columns
+from .rows import FormulaModel, build_program, check_columns, compiled, read_columns
 from .sources import Model, ProgramModel
 
 
@@ -83,7 +83,7 @@ class FormulaCurve(ProgramCurve):
             )
 
     def program(self, columns: Collection[Any]) -> Program:
-        return build_program(self.formula, list(columns), self.in_text)
+        return compiled(self.formula, (*columns,), (*self.in_text,))
 
     def terms(self, is_complex: bool) -> dict[str, Program]:
         """A program for each term that the formula adds, in the columns that at gives."""
@@ -159,7 +159,7 @@ def formula_curve(given: Given, known: Collection[str]) -> FormulaCurve:
         )
     if given.jac is not None:
         raise TypeError("a formula has exact derivatives; leave out jac")
-    formula, keys = Formula(given.model), column_keys(given.x)
+    formula, keys = parsed(given.model), column_keys(given.x)
     members = [name for name in formula.names if name[-1] == "]"]
     plain = [name for name in formula.names if name not in members] if members else formula.names
     columns = find_columns(plain, given.x, known, (given.y, given.sigma, *given.in_y))

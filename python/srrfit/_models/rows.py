@@ -1,6 +1,7 @@
 """The rows of a design or a formula, read from the user's arrays."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -91,6 +92,10 @@ def build_program(formula: Formula, columns: Sequence[str], parameters: Sequence
 
     part = node_for(PART) if PART in columns else None
     return in_real_terms(program, formula.emit(program, node_for), part)
+
+
+# Programs are never changed once they are built, so a fit that is repeated can share one.
+compiled = lru_cache(maxsize=128)(build_program)
 
 
 class FormulaModel(ProgramModel):
