@@ -48,10 +48,11 @@ def test_the_design_is_not_copied(rng, layout):
     assert y.nbytes / 2 < peak.bytes < 3 * y.nbytes  # the residuals, where a copy is 20
 
 
-def test_pandas_gives_names_and_no_alignment_by_label(rng):
+def test_pandas_gives_names_and_other_labels_go_by_position(rng):
     design, y, _ = linear_data(rng)
     frame = pd.DataFrame(design, columns=list("abcd"))
-    fit = srrfit.fit_linear(frame, pd.Series(y, index=range(60, 0, -1)))
+    with pytest.warns(srrfit.FitWarning, match="paired by position"):
+        fit = srrfit.fit_linear(frame, pd.Series(y, index=range(60, 0, -1)))
     assert fit.names == tuple("abcd")
     assert_same_fit(fit, srrfit.fit_linear(design, y))
     assert_same_fit(srrfit.Accumulator(list("abcd")).add(frame[list("dcba")], y).solve(), fit)

@@ -5,9 +5,12 @@ import functools
 import importlib
 import inspect
 import os
+import re
 import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
+
+_CONTROLS = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 class Remark(NamedTuple):
@@ -58,6 +61,11 @@ def scipy_warning() -> type[FitWarning]:
     return type("FitWarning", (FitWarning, theirs), members)
 
 
+def printable(text: str) -> str:
+    """With the characters that would steer a terminal written out. Line breaks stay."""
+    return _CONTROLS.sub(lambda found: found[0].encode("unicode_escape").decode(), text)
+
+
 def warn(code: str, message: str, category: type[FitWarning] = FitWarning) -> None:
     """Warn at the first line outside this package."""
     package = os.path.dirname(__file__) + os.sep
@@ -65,7 +73,7 @@ def warn(code: str, message: str, category: type[FitWarning] = FitWarning) -> No
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warning = category(message)
+    warning = category(printable(message))
     warning.code = code
     warnings.warn(warning, stacklevel=level)
 
@@ -79,7 +87,7 @@ def one_of_each(remarks: Iterable[Remark]) -> tuple[Remark, ...]:
 
 
 def listing(items: Iterable[object], limit: int = 12) -> str:
-    words = [str(item) for item in items]
+    words = [printable(str(item)) for item in items]
     if len(words) > limit:
         return f"{', '.join(words[:limit])} and {len(words) - limit} more"
     return ", ".join(words)

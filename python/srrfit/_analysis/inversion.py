@@ -10,8 +10,10 @@ import numpy as np
 
 from .._engine.record import Record
 from .._errors import listing
-from .._input.containers import in_unit_of
 from .._input.data import as_floats
+from .._input.settings import counted
+from .._input.units import as_fitted
+from .._models.curves import Curve
 from .._models.function_curve import FunctionCurve
 from .._native import Floats, as_dense
 from .derived import as_estimate
@@ -26,6 +28,16 @@ _JUMP = 1e-3  # of a bracket's rise: what is left across neighbouring numbers is
 _STEP = 1e-5  # of the range or of x, for the slope
 
 
+def _ends_as_fitted(curve: Curve, between: Any) -> Floats:
+    key = next(iter(curve.columns), None)
+    fitted = curve.x if key is None else curve.x[key]
+    if curve.clocks:
+        between = counted(between, curve.clocks.values(), "between")
+    if isinstance(between, tuple | list):
+        return np.array([_ends_as_fitted(curve, end) for end in between])
+    return as_floats(curve.as_fitted(between, key, fitted), "between")
+
+
 def _range(fit: Record, between: Any) -> tuple[float, float]:
     part = fit.problem.parts[0]
     if fit.problem.is_global or part.layout.is_complex:
@@ -36,7 +48,7 @@ def _range(fit: Record, between: Any) -> tuple[float, float]:
     ):
         raise ValueError("invert needs a formula or a function in a single x")
     if between is not None:
-        ends = as_floats(between, "between")
+        ends = _ends_as_fitted(part.curve, between)
         if ends.shape != (2,) or not -math.inf < ends[0] < ends[1] < math.inf:
             raise ValueError(f"between must be (low, high), finite and in order, not {between!r}")
         return float(ends[0]), float(ends[1])
@@ -69,7 +81,7 @@ def _roots(curve: Callable[[Floats], Floats], grid: Floats, y: Floats) -> tuple[
 @np.errstate(all="ignore")
 def invert(fit: Record, y: Any, sigma: Any, between: Any) -> Estimate:
     low, high = _range(fit, between)
-    readings = as_floats(in_unit_of(y, fit.problem.parts[0].layout.like, "y"), "y")
+    readings = as_floats(as_fitted(y, fit.problem.parts[0].layout.like, "y"), "y")
     if not readings.size or not np.isfinite(readings).all():
         raise ValueError("invert needs finite values of y")
 

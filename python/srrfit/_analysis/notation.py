@@ -30,7 +30,7 @@ def place_of(width: float) -> int:
 
 def last_place_of(value: float) -> int:
     """That of the last digit of the shortest decimal."""
-    return int(Decimal(repr(float(value))).normalize().as_tuple().exponent)
+    return int(Decimal(repr(float(value))).normalize(_WIDE).as_tuple().exponent)
 
 
 def place_for(uncertainty: float, digits: int = 2) -> int:
@@ -51,14 +51,14 @@ def written(value: float, uncertainty: float, place: int | None = None, digits: 
 
     def cut(number: float, at: int) -> Decimal:
         exact = Decimal(repr(float(number))) if at <= last_place_of(number) else Decimal(number)
-        return exact.quantize(Decimal(1).scaleb(at), context=_WIDE)
+        return exact.quantize(Decimal(1).scaleb(at, _WIDE), context=_WIDE)
 
     numbers = [cut(value, place)]
     if error_place is not None:
         numbers.append(cut(uncertainty, max(min(place, error_place), error_place - _MOST_DIGITS)))
     leading = max((number.adjusted() for number in numbers if number), default=0)
     exponent = 0 if leading in _PLAIN else leading
-    texts = [f"{(n or abs(n)).scaleb(-exponent, _WIDE):f}" for n in numbers]
+    texts = [f"{(n or n.copy_abs()).scaleb(-exponent, _WIDE):f}" for n in numbers]
     return Written(
         texts[0], texts[1] if has_error else "" if uncertainty == 0 else str(uncertainty), exponent
     )

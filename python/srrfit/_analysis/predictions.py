@@ -10,10 +10,10 @@ import numpy as np
 
 from .._engine.problem import Part
 from .._engine.record import Record, as_given, problem_for
-from .._input.containers import conversion
 from .._input.data import as_floats
 from .._input.labels import members_of, read_labels
 from .._input.request import checked_list, for_each_set
+from .._input.units import conversion
 from .._models.curves import Placed
 from .._models.planes import is_complex
 from .derived import Propagated, allowing_for_bounds, as_estimate, from_model

@@ -14,13 +14,15 @@ from .._engine.problem import Part, Problem
 from .._engine.reading import read_part
 from .._engine.record import Record, record_of
 from .._engine.tasks import fold, solve
-from .._input.containers import is_masked
+from .._input.containers import is_masked, unwrapped
 from .._input.data import UNIT_SIGMA, Observations
 from .._input.layout import Layout
+from .._input.matching import covariance_in_order_of, in_order_of
 from .._input.options import fit_options
 from .._input.parameters import Constraints, Parameters, checked_names
 from .._input.request import Given, Request
-from .._models.curves import DesignCurve
+from .._input.units import InUnit, as_fitted, conversion, scaled, unit_of, unit_text
+from .._models.curves import DesignCurve, by_names
 from .._models.planes import is_complex
 from .._models.rows import dense_design
 from .._models.sources import AbsentModel
@@ -100,6 +102,7 @@ class Accumulator:
             self._names = checked_names(names_or_count)  # type: ignore[arg-type]
         self._factor: Factor | None = None
         self._weighted = False
+        self._units: dict[str, str] = {}  # those of the first rows
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -115,10 +118,21 @@ class Accumulator:
     ) -> Self:
         """Add one row or many. If they are refused, the accumulator stays as it was."""
         count = len(self._names)
-        if hasattr(design_rows, "columns") and set(design_rows.columns) == set(self._names):
-            design_rows = design_rows[list(self._names)]
+        y = unwrapped(y)
+        design_rows = by_names(design_rows, self._names, "design_rows")
+        if np.ndim(y):
+            design_rows = in_order_of(design_rows, y, "design_rows")
+            sigma = covariance_in_order_of(sigma, y)
+        units = {"y": unit_text(y), "design_rows": unit_text(design_rows)}
+        if self._factor:
+            known = {name: InUnit(self._units.get(name)) for name in units}
+            if units["y"] and unit_of(sigma) is None and sigma is not None:
+                power = 1 + (np.size(sigma) > np.size(y))  # a plain sigma is in the unit of its y
+                sigma = scaled(sigma, conversion(y, known["y"], "y") ** power)
+            y = as_fitted(y, known["y"], "y")
+            design_rows = as_fitted(design_rows, known["design_rows"], "design_rows")
         if np.ndim(y) == 0:
-            y = np.ma.atleast_1d(y) if is_masked(y) else [y]
+            y = np.ma.atleast_1d(y) if is_masked(y) else y[None] if unit_of(y) else [y]
         if np.ndim(design_rows) < 2 and len(y) == 1:
             design_rows = (
                 np.reshape(design_rows, (1, -1)) if is_masked(design_rows) else [design_rows]
@@ -133,7 +147,10 @@ class Accumulator:
         given = Given(curve, None, y, sigma)
         part = read_part(given, {}, None, Request(nan_policy=nan_policy), None)
         if len(part.y):
-            self._factor = fold(part, self._names, self._factor)
+            folded = fold(part, self._names, self._factor)
+            if not self._factor:
+                self._units = {name: unit for name, unit in units.items() if unit is not None}
+            self._factor = folded
             self._weighted |= part.noise.is_given
         return self
 
@@ -143,7 +160,14 @@ class Accumulator:
             raise TypeError(f"other must be an Accumulator, not {type(other).__name__}")
         if other._names != self._names:
             raise ValueError("other has different parameters; give both the same names, in order")
+        for name in self._units.keys() & other._units.keys():
+            if self._units[name] != other._units[name]:
+                raise ValueError(
+                    f"other has {name} in '{other._units[name]}', and this accumulator in "
+                    f"'{self._units[name]}'; add the rows to both in one unit"
+                )
         if other._factor:
+            self._units = other._units | self._units
             self._factor = merge_factors(*filter(None, (self._factor, other._factor)))
             self._weighted |= other._weighted
         return self
@@ -163,8 +187,9 @@ class Accumulator:
             raise ValueError("the accumulator has no data; add some rows first")
         noise = Noise(Observations(NOTHING, UNIT_SIGMA, self._weighted))
         curve = DesignCurve(None, self._names, len(self._names))
+        like = InUnit(self._units["y"]) if "y" in self._units else None
         problem = Problem(
-            (Part(AbsentModel(), NOTHING, noise, Layout(), curve),),
+            (Part(AbsentModel(), NOTHING, noise, Layout(like=like), curve),),
             Parameters(self._names, None, fixed, tied, bounds, priors),
             fit_options(absolute_sigma, confidence),
             factor=self._factor,
@@ -180,12 +205,14 @@ class Accumulator:
             **self._factor._asdict(),
             "triangles": np.asarray(self._factor.triangles, "<f8").tobytes("F"),
         }
-        return {"version": 1, "names": self._names, "weighted": self._weighted, "factor": factor}
+        state = {"version": 1, "names": self._names, "weighted": self._weighted, "factor": factor}
+        return state | ({"units": self._units} if self._units else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state["version"] > 1:
             raise ValueError("this accumulator was pickled by a later srrfit; upgrade to read it")
         self._names, self._weighted, self._factor = state["names"], state["weighted"], None
+        self._units = state.get("units", {})
         if factor := state["factor"]:
             size = len(self._names) + 1
             flat = np.frombuffer(factor["triangles"], "<f8").astype(float)

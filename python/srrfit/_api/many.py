@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import math
 import operator
 from collections.abc import Callable, Mapping
@@ -15,6 +16,7 @@ from .._engine.batches import Results
 from .._engine.many import Many
 from .._errors import listing, require, suggestion, warn
 from .._input.data import read_only
+from .._input.labels import canonical, label_text
 from .._input.options import fit_options
 from .._input.parameters import Constraints
 from .._input.request import Given, Request
@@ -69,7 +71,10 @@ class Fits:
 
     @cached_property
     def _places(self) -> dict[str, int]:
-        return {} if self.labels is None else {str(label): k for k, label in enumerate(self.labels)}
+        labels = list(enumerate(() if self.labels is None else self.labels))
+        return {
+            canonical(text(label) or ""): k for text in (label_text, str) for k, label in labels
+        }
 
     def __len__(self) -> int:
         return len(self.converged)
@@ -78,8 +83,8 @@ class Fits:
         if isinstance(key, str) and key in self.names:
             j = self.names.index(key)
             return Estimate(self.values[..., j], self.stderr[..., j], self.uncertainty[..., j])
-        if isinstance(key, str):
-            if key not in self._places:
+        if isinstance(key, str | np.datetime64 | datetime.date):
+            if (key := canonical(str(key))) not in self._places:
                 hint = suggestion(key, [*self.names, *self._places])
                 raise KeyError(f"there is no {key!r}; {hint}")
             key = self._places[key]
@@ -122,7 +127,8 @@ class Fits:
 
         A long table is abridged, except in CSV and JSON or if full is true.
         """
-        return render_batch(self._table(), format, full)
+        notes = [f"{name} is counted {clock}." for name, clock in self._many.clocks.items()]
+        return render_batch(self._table(), format, full, notes)
 
     def __str__(self) -> str:
         return self.report()

@@ -9,8 +9,9 @@ import numpy as np
 
 from .._engine.fitting import fit_sets
 from .._input.options import fit_options, whole_number
-from .._input.parameters import Constraints, checked_names, labelled
+from .._input.parameters import Constraints, checked_names
 from .._input.request import Given, Request, split_sets
+from .._input.settings import labelled
 from .._models.curves import RowsCurve
 from .._native import Floats
 from .result import Fit, conclude

@@ -180,10 +180,9 @@ class Fit:
         parameters = self._record.problem.parameters
         if isinstance(name, str) and name in parameters.families:
             return derived.family(self._record, name)
-        if not isinstance(name, str) or name not in parameters.places:
+        if not isinstance(name, str) or (j := parameters.place_of(name)) is None:
             raise KeyError(f"there is no parameter {name!r}; {suggestion(name, self.names)}")
-        j, solution = parameters.places[name], self._record.solution
-        return Estimate(*(float(array[j]) for array in solution[:3]))
+        return Estimate(*(float(array[j]) for array in self._record.solution[:3]))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.names)

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any
@@ -17,8 +17,10 @@ from .._engine.tasks import Refusal
 from .._errors import ConvergenceError, Remark, listing, scipy_warning, suggestion, warn
 from .._input.containers import is_dask
 from .._input.options import fit_options
-from .._input.parameters import Constraints, labelled
+from .._input.parameters import Constraints
 from .._input.request import Given, Request
+from .._input.settings import labelled
+from .._input.times import Clock
 from .._models.function import FunctionModel, parameter_names
 from .._native import AT_BOUND, CONVERGED, Floats, covariance_of
 from .result import Fit
@@ -89,6 +91,7 @@ def _solve(given: Given, request: Request, loss: Loss | None) -> tuple[Record, i
         record = fit_sets([given], request)
         return record, record.outcome.cycles + 1
     problem = read_problem([read_set(given, request)], request)
+    _tell_of_times(given.x, problem.parts[0].curve.clocks)
     function = problem.parts[0].model
     assert isinstance(function, FunctionModel)
     if loss is not None:
@@ -108,6 +111,17 @@ def _check_options(method: str | None, jac: Any, options: dict[str, Any]) -> Non
         raise ValueError(f'method cannot be {method!r}; choose from "lm", "trf", "dogbox"')
     if not (jac is None or callable(jac) or jac in ("2-point", "3-point", "cs")):
         raise ValueError(f'jac cannot be {jac!r}; give a function, "2-point", "3-point" or "cs"')
+
+
+def _tell_of_times(x: Any, clocks: Mapping[Any, Clock]) -> None:
+    """SciPy takes numpy's times for counts of their own unit."""
+    dtype = getattr(x, "dtype", None)
+    if clocks and isinstance(dtype, np.dtype) and dtype.kind in "Mm" and dtype != "m8[s]":
+        text = (
+            f"xdata of type {dtype} is counted {clocks['x']}, and not in its own unit as in "
+            "SciPy; to choose the unit, convert it to numbers"
+        )
+        warn("times_converted", text, scipy_warning())
 
 
 def _start(f: Any, p0: Any) -> Any:

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import NoReturn
 
-from .._errors import ConvergenceError, FitWarning
+from .._errors import ConvergenceError, FitWarning, printable
 from .._input.times import DATE_ORDERS
 from .._native import METHODS, ROBUST, ROUNDINGS
 from .._output.formats import FORMATS
@@ -54,6 +54,7 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
         "--missing-value", action="append", default=[], metavar="-99.99", help="stands for no value"
     )
     add("--date-order", choices=DATE_ORDERS, help="in dates such as 01/02/2024")
+    add("--transpose", action="store_true", help="each row is a quantity, with its name first")
 
 
 def _add_fitting(parser: argparse.ArgumentParser) -> None:
@@ -156,7 +157,7 @@ def _complain(message: object) -> None:
     first, *rest = str(message).splitlines() or [""]
     if len(rest) == 2:  # a formula above a pointer
         first += f", near {rest[0][len(rest[1]) - 1 :][:20].strip() or 'the end'!r}"
-    print(f"srrfit: {first}", file=sys.stderr)
+    print(f"srrfit: {printable(first)}", file=sys.stderr)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

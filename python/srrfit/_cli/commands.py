@@ -38,6 +38,7 @@ def _read(arguments: Namespace) -> Reading:
         arguments.header,
         arguments.missing_value,
         arguments.date_order,
+        arguments.transpose,
     )
     file = sys.stdin.buffer if arguments.file == "-" else arguments.file
     return reader.read(file, arguments.sheet, arguments.encoding)

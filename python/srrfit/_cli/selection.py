@@ -10,10 +10,10 @@ import numpy as np
 
 from .._engine.sigmas import FITTED, in_columns
 from .._errors import listing
-from .._input.columns import bare_name, match_column, tell_of_other_cases
+from .._input.columns import bare_name, match_column, tell_of_other_cases, transpose_hint
 from .._input.formula import Formula, has_families
 from .._input.labels import member_name, split_member
-from .._input.times import Clock, in_numbers
+from .._input.times import Clock, in_numbers, origin_among
 from .._native import Floats, Mask
 from .._tables.cells import read_number
 from .._tables.table import Reading
@@ -52,7 +52,9 @@ class Selection:
 
     @property
     def listing(self) -> str:
-        return f"the columns are {listing(self.table.columns, 40)}"
+        return (
+            f"the columns are {listing(self.table.columns, 40)}{transpose_hint(self.table.columns)}"
+        )
 
     def column(self, key: str) -> Floats:
         values = self.table.column(key)
@@ -68,7 +70,8 @@ class Selection:
 
     def _times(self, key: str, cells: Any) -> Any:
         try:
-            values, clock = in_numbers(cells, f"column {key!r}", order=self.table.date_order)
+            origin, order = origin_among(self.clocks.values()), self.table.date_order
+            values, clock = in_numbers(cells, f"column {key!r}", None, order, origin)
         except ValueError as error:
             lines = self.table.lines
             raise ValueError(

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._input.columns import label
-from .._input.containers import conversion, is_dask, is_masked, magnitude
+from .._input.containers import is_dask, is_masked, magnitude
 from .._input.data import UNIT_SIGMA, Observations, needs_chunks
 from .._input.labels import Labelled, read_labels
 from .._input.layout import Layout
 from .._input.request import Given, Request
+from .._input.units import conversion
 from .._models.curves import Curve
 from .._models.formula_curve import ProgramCurve
 from .._models.function_curve import FunctionCurve

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import one_of_each, require
-from .._input.containers import is_dask, is_masked, magnitude, mask_of
+from .._input.containers import as_dask_array, is_dask, is_masked, magnitude, mask_of
 from .._input.data import Observations
 from .._models.sources import Model
 from .._native import NOTHING, Floats, Share, Sweep, Workspace, codes, merge_factors, routines
@@ -35,6 +35,8 @@ class Chunks:
     def __init__(self, arrays: dict[str, Any]) -> None:
         self.uses_dask = is_dask(*arrays.values())
         self.names = list(arrays)
+        # Columns of a frame must keep the tasks that they share; see as_dask_array.
+        self.may_optimise = not any(hasattr(a, "to_dask_array") for a in arrays.values())
         self.arrays, self.lengths = _aligned(arrays, self.uses_dask)
 
     def map(self, job: Job) -> Any:
@@ -44,7 +46,8 @@ class Chunks:
             cuts = (slice(*ends) for ends in pairwise(starts))
             return (run(c.start, *(a[c] if np.ndim(a) else a for a in self.arrays)) for c in cuts)
         pieces = [
-            a.to_delayed().ravel() if np.ndim(a) else [a] * len(self.lengths) for a in self.arrays
+            a.to_delayed(self.may_optimise).ravel() if np.ndim(a) else [a] * len(self.lengths)
+            for a in self.arrays
         ]
         delayed = require("dask", "dask", "a Dask array").delayed
         run = delayed(run, name=f"srrfit-{uuid.uuid4().hex}")
@@ -86,7 +89,7 @@ def _aligned(arrays: dict[str, Any], uses_dask: bool) -> tuple[list[Any], list[i
         if is_masked(values):
             values = np.ma.array(np.asarray(values), mask=mask_of(values))
         elif hasattr(values, "to_dask_array"):
-            values = values.to_dask_array(lengths=True)
+            values = as_dask_array(values)
         elif not is_dask(values):
             values = values if values is None else np.asanyarray(values)
         elif not values.ndim:

@@ -20,6 +20,7 @@ from .._models.trace import TracedModel, traces_of
 from .._native import CONVERGED, FROM_VALUES, Floats, Options
 from .chunk_reading import holder_of, is_in_chunks
 from .naming import with_names
+from .pairing import tell_of_units_between
 from .problem import Outcome, Part, Problem
 from .reading import (
     assembled,
@@ -40,6 +41,8 @@ _OF_THE_SEARCH = "rival_minimum", "search_in_doubt"  # remarks that hold for the
 def fit_sets(given: Sequence[Given], request: Request) -> Record:
     """Fit the given sets of data together, and return the record of the finished fit."""
     sets = for_each_set(read_set, request.is_list, given, [request] * len(given))
+    if request.is_list:
+        tell_of_units_between(sets)
     if any(map(is_in_chunks, sets)):
         problem, outcome = _solve_in_chunks(sets, request)
     else:

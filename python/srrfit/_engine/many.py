@@ -4,20 +4,31 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from .._errors import Remark
-from .._input.arguments import numeric, protected
+from .._input.arguments import numeric, protected, times_in_x
 from .._input.columns import column_keys, stack_columns
-from .._input.containers import conversion, is_masked, mask_of, unit_of
+from .._input.containers import is_masked, mask_of, unwrapped
 from .._input.data import UNIT_SIGMA, Observations, as_floats
 from .._input.formula import Formula, has_families
 from .._input.options import choose
-from .._input.parameters import labelled, named_in, read_parameters
+from .._input.parameters import Constraints, named_in, read_parameters
 from .._input.request import Given, Request
+from .._input.settings import labelled
 from .._input.stacks import SIGMA, Curves, Groups, Stack, Y, by_curve, fits_into
+from .._input.units import (
+    InUnit,
+    conversion,
+    for_sigma_formula,
+    scaled,
+    tell_of_mixed_units,
+    unit_of,
+)
+from .._models.curves import Curve
 from .._models.formula_curve import formula_curve
 from .._models.function import FunctionModel, Movable, parameter_names
 from .._models.planes import is_complex
@@ -28,6 +39,7 @@ from .batches import Batch, Results, Rows
 from .fitting import fit_sets
 from .naming import with_y
 from .noise import NOISES
+from .pairing import with_times_counted
 from .reading import check_counts
 from .record import Record
 from .sigmas import FITTED as FITTED_VALUE
@@ -56,46 +68,55 @@ class Many:
         self.options = request.options._replace(progress=False, absolute_sigma=absolute)
         self.program: Program | None = None
         self.given = self._read_sigma(given)
-        p0, starts = by_curve(labelled(request.p0), self.curves.shape, "p0")
-        fixed, held = by_curve(request.constraints.fixed, self.curves.shape, "fixed")
+        curve = self._read_model(labelled(request.p0), request.constraints)
+        request = with_times_counted(request, [Given(curve, None, None)])
+        p0, starts = by_curve(labelled(request.p0), self.curves, "p0")
+        fixed, held = by_curve(request.constraints.fixed, self.curves, "fixed")
         self.request = request._replace(constraints=request.constraints._replace(fixed=fixed))
-        self.parameters = read_parameters(self._read_model(p0), {}, p0, self.request.constraints)
+        names = curve.names or parameter_names(given.model, p0)
+        self.parameters = read_parameters(names, {}, p0, self.request.constraints)
         self.varying = {self.parameters.index(k, "p0"): v for k, v in (starts | held).items()}
         self._check_starts()
         self.remarks: tuple[Remark, ...] = ()  # on the data
 
     def _read_sigma(self, given: Given) -> Given:
-        sigma = given.sigma
+        sigma = unwrapped(given.sigma)
         if isinstance(sigma, str) and (column := named_column(sigma, given.x)) is not None:
             sigma = column
         if isinstance(sigma, str):
             columns = columns_for(Formula(sigma), given.x, "sigma", {Y: None, FITTED_VALUE: None})
             for name, values in columns.items():
                 if values is not None:
-                    self.curves.add((name,), values)
+                    self.curves.add((name,), for_sigma_formula(values, given.y, name))
         elif self.curves.is_covariance(sigma):
             factor = conversion(sigma, given.y, "sigma", 2)
             self.curves.add_covariance(factor * as_floats(sigma, "sigma"))
         elif sigma is not None:
             factor = conversion(sigma, given.y, "sigma")
-            self.curves.add(SIGMA, sigma if factor == 1 else factor * as_floats(sigma, "sigma"))
+            self.curves.add(SIGMA, scaled(sigma, factor))
         return given._replace(sigma=sigma)
 
-    def _read_model(self, p0: Any) -> tuple[str, ...]:
-        """Its parameters. variables gets the keys of the arrays that it takes from x."""
+    def _read_model(self, p0: Any, constraints: Constraints) -> Curve:
+        """variables gets the keys of the arrays that it takes from x. All the curves have one
+        origin for their dates, so that their parameters can be compared."""
         model, x = self.given.model, self.given.x
+        curve = Curve()
         if isinstance(model, str):
-            curve = formula_curve(self.given, named_in(p0, *self.request.constraints))
-            variables, names = curve.x, curve.names
-            self.program = None if is_complex(self.given.y) else curve.program(variables)
+            curve = formula = formula_curve(self.given, named_in(p0, *constraints))
+            variables = curve.x
+            tell_of_mixed_units(variables)
+            self.program = None if is_complex(self.given.y) else formula.program(variables)
         elif callable(model):
-            variables, names = self._variables_of_function(x), parameter_names(model, p0)
+            with suppress(ValueError):  # text that the function may never use
+                x, curve.clocks = times_in_x(x, {})
+            variables = self._variables_of_function(x)
         else:
             raise TypeError("model must be a formula or a function")
-        self.variables = [(key,) for key in variables]
+        self.variables, self.clocks = [(key,) for key in variables], curve.clocks
+        self.units = {key: unit_of(a) for key, a in variables.items() if unit_of(a) is not None}
         for key, values in variables.items():
             self.curves.add((key,), values)
-        return names
+        return curve
 
     def _variables_of_function(self, x: Any) -> dict[Any, Any]:
         """None are needed of an x that has nothing in the shape of the data."""
@@ -183,7 +204,14 @@ class Many:
         given = Given(self.given.model, self._x_of(arrays), arrays[Y], sigma)
         constraints = self.request.constraints._replace(fixed=fixed or None)
         request = self.request._replace(p0=p0, constraints=constraints, options=options)
-        return fit_sets([given._replace(noise=self.given.noise, jac=self.given.jac)], request)
+        given = given._replace(noise=self.given.noise, jac=self.given.jac, clocks=self.clocks)
+        fit = fit_sets([given], request)
+        (part,) = fit.problem.parts
+        part.curve.units = self.units
+        if (unit := unit_of(self.given.y)) is None:
+            return fit
+        layout = part.layout._replace(like=InUnit(unit))
+        return fit._replace(problem=fit.problem.with_parts(layout=[layout]))
 
     def trouble_of(self, place: int) -> Remark:
         """What a fit of this curve by itself has to say first."""

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 
 from .._errors import Remark, listing
-from .._input.columns import column_keys, match_column
-from .._input.containers import is_dask, unit_of
+from .._input.arguments import times_in_x
+from .._input.columns import column_keys, find_columns, match_column
+from .._input.containers import is_dask, unwrapped
 from .._input.data import as_floats
 from .._input.formula import Formula, sides_of
+from .._input.matching import labelled_as, on_one_grid
 from .._input.request import Given
 from .._input.sentinels import likely_sentinel
-from .._input.times import date_order_of, in_numbers
+from .._input.times import Clock, columns_in_numbers, date_order_of, in_numbers, origin_among
+from .._input.units import tell_of_mixed_units, unit_of
 from .problem import Part
 from .record import Record
 from .sigmas import columns_for, in_columns, named_column
@@ -30,22 +33,44 @@ def with_y(given: Given) -> Given:
     if left is None and given.y is None:
         raise TypeError('give y, or a formula with a left side such as "signal = a + b*t"')
     if left is None:
-        y, clock = in_numbers(given.y, "y")
-        return given._replace(y=y, y_name=f"y ({clock})") if clock else given
+        y, clock = _counted(unwrapped(given.y), "y", model, given.x)
+        return given._replace(y=y, y_name=f"y ({clock})") if clock else given._replace(y=y)
     if (keys := column_keys(given.x)) is None:
         raise TypeError(f"y is {left!r}, so x must be a table with named columns")
     if (y := named_column(left, given.x)) is not None:
         name = column_title(given.x, match_column(left.strip(), keys))
-        y, clock = in_numbers(y, name, order=date_order_of(given.x))
+        y, clock = _counted(unwrapped(y), name, model, given.x)
         return given._replace(model=model, y=y, y_name=f"{name} ({clock})" if clock else name)
     columns = columns_for(formula := Formula(left), given.x, "the left side", {})
     if not columns:
         raise ValueError(f"the left side uses no column; choose from {listing(keys, 40)}")
-    shape = (
-        () if is_dask(*columns.values()) else np.broadcast_shapes(*map(np.shape, columns.values()))
-    )
-    y = in_columns(formula, columns, None, shape)
-    return given._replace(model=model, y=y, y_name=left, in_y=tuple(columns.values()))
+    tell_of_mixed_units(columns)
+    in_y, order = tuple(columns.values()), date_order_of(given.x)
+    if columns_in_numbers(columns, {}, order)[1]:
+        columns = columns_in_numbers(columns, {}, order, _origin_of(model, given.x))[0]
+    if is_dask(*columns.values()):
+        y = in_columns(formula, columns, None, ())
+    else:
+        columns, grid = on_one_grid(columns)
+        shape = np.broadcast_shapes(*map(np.shape, columns.values()))
+        y = labelled_as(in_columns(formula, columns, None, shape), grid)
+    return given._replace(model=model, y=y, y_name=left, in_y=in_y)
+
+
+def _origin_of(model: Any, x: Any) -> str | None:
+    """That of the dates which the model has in x."""
+    with suppress(ValueError):  # which is raised when x is read
+        if isinstance(model, str):
+            x = find_columns(Formula(model).names, x)
+        return origin_among(times_in_x(x, {})[1].values())
+    return None
+
+
+def _counted(y: Any, name: str, model: Any, x: Any) -> tuple[Any, Clock | None]:
+    numbers, clock = in_numbers(y, name, order=date_order_of(x))
+    if clock and clock.origin:
+        return in_numbers(y, name, None, clock.order, _origin_of(model, x))
+    return numbers, clock
 
 
 def _title(name: Any, unit: Any) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._input.arguments import arrays_in
 from .._input.columns import column_keys
-from .._input.containers import unit_of
+from .._input.containers import unwrapped
 from .._input.data import Observations, image_shape, per_datum
 from .._input.labels import (
     Family,
@@ -24,6 +24,7 @@ from .._input.layout import Layout
 from .._input.options import choose
 from .._input.parameters import Parameters, brought_in, check_count, named_in, read_parameters
 from .._input.request import Given, Request, for_each_set
+from .._input.units import unit_of
 from .._models.curves import Curve, Reading
 from .._models.formula_curve import formula_curve
 from .._models.function import signature_of
@@ -31,8 +32,11 @@ from .._models.function_curve import FunctionCurve
 from .._models.planes import is_complex, split_data
 from .naming import with_y
 from .noise import NOISES, CorrelatedNoise, Noise
+from .pairing import paired, with_times_counted
 from .problem import Part, Problem
 from .sigmas import SigmaFormula, checked_sigma_x, with_errors_found
+
+_UNLABELLED = np.ndarray, float, type(None)
 
 
 class Numbering(NamedTuple):
@@ -45,6 +49,8 @@ class Numbering(NamedTuple):
 def read_set(given: Given, request: Request) -> Given:
     """With a curve for its model, and with what it names in x looked up."""
     curve = given.model
+    if type(given.y) is not np.ndarray:
+        given = given._replace(y=unwrapped(given.y))
     if not isinstance(curve, Curve):
         is_formula = isinstance(curve, str)
         if (
@@ -63,8 +69,9 @@ def read_set(given: Given, request: Request) -> Given:
         check_counts(given, request)
     given = Given(curve, *given[1:])
     if given.sigma_x is not None or isinstance(given.sigma, str):
-        return with_errors_found(given, curve.variables)
-    return given
+        given = with_errors_found(given, curve.variables)
+    is_plain = type(given.x) is type(given.y) is np.ndarray and type(given.sigma) in _UNLABELLED
+    return given if is_plain and given.sigma_x is given.per is None else paired(given)
 
 
 def _refuse_columns_in_ties(given: Given, tied: Any) -> None:
@@ -103,6 +110,8 @@ def parameters_of(
     if len(sets) > 1 or curve.indices or (curve.text and "[" in curve.text):
         names, families = name_parameters(zip((s.model.slots for s in sets), labels, strict=True))
     check_count(len(names), bool(families) or request.is_list or curve.may_be_sparse)
+    if len(sets) > 1 or curve.may_have_times:
+        request = with_times_counted(request, sets)
     return read_parameters(names, families, request.p0, request.constraints)
 
 
@@ -167,6 +176,7 @@ def read_part(
         movable = list(dict.fromkeys([*given.sigma_x, *movable]))
     others = [*gaps.values(), *sigma_x]
     if layout.is_complex:
+        curve.spread_over(y, parameters)
         others += [] if curve.text else arrays_in(curve.x).values()
         (y, sigma), others = split_data(y, sigma, request.nan_policy, others), []
     members = None

@@ -9,13 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._errors import listing, require
-from .._input.columns import column_keys, find_columns, label, match_column, stack_columns
+from .._input.columns import (
+    choice_of_columns,
+    column_keys,
+    find_columns,
+    label,
+    match_column,
+    stack_columns,
+)
 from .._input.complex_numbers import COMPLEX_OP, in_real_terms
-from .._input.containers import conversion, is_dask, magnitude
+from .._input.containers import as_dask_array, is_dask
 from .._input.data import Observations, per_datum
 from .._input.formula import Formula
 from .._input.layout import Layout
 from .._input.request import Given
+from .._input.units import conversion, scaled
 from .._models.planes import is_complex, plane_of
 from .._models.sources import ProgramModel
 from .._native import NOTHING, OP, Floats, Program
@@ -63,7 +71,7 @@ def in_columns(formula: Formula, columns: dict[str, Any], y: Any, shape: tuple[i
 def _in_chunks(formula: Formula, columns: dict[str, Any]) -> Any:
     array = require("dask.array", "dask", "a Dask array")
     arrays = [
-        a.to_dask_array(lengths=True) if hasattr(a, "to_dask_array") else array.asarray(a)
+        as_dask_array(a) if hasattr(a, "to_dask_array") else array.asarray(a)
         for a in columns.values()
     ]
 
@@ -84,8 +92,8 @@ def columns_for(formula: Formula, x: Any, what: str, others: dict[str, Any]) -> 
     found = find_columns(formula.names, x, others)
     found = {name: values for name, values in others.items() if name in formula.names} | found
     if unknown := [name for name in formula.names if name not in found and name != "pi"]:
-        known = listing([*(column_keys(x) or ["x"]), *others], 40)
-        raise ValueError(f"{what} has {unknown[0]!r}, which is no column; choose from {known}")
+        choice = choice_of_columns(x, others)
+        raise ValueError(f"{what} has {unknown[0]!r}, which is no column; {choice}")
     return found
 
 
@@ -141,7 +149,7 @@ def with_errors_found(given: Given, variables: Any) -> Given:
         if found is None:
             raise ValueError(f"sigma_x names {values!r}, which is no column of x")
         factor = conversion(found, known[key], "sigma_x")
-        errors[key] = found if factor == 1 else factor * np.asanyarray(magnitude(found))
+        errors[key] = scaled(found, factor)
     return given._replace(sigma=sigma, sigma_x=errors)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import listing, warn
 from .._native import Floats
-from .containers import is_dask, is_masked, mask_of
+from .containers import is_dask, is_data_array, is_masked, mask_of
 from .data import as_floats, as_vector
 
 _NUMBERED = re.compile(r"col\d+")  # a table's other names for its columns
@@ -51,6 +51,8 @@ def column_keys(x: Any) -> list[Any] | None:
     if has_columns(x):
         if hasattr(type(x), "data_vars"):
             return list(x.variables)
+        if hasattr(type(x), "column_names"):  # Arrow's columns are its data
+            return list(x.column_names)
         return list(x.columns if hasattr(x, "columns") else x.keys())
     return list(getattr(getattr(x, "dtype", None), "names", None) or ()) or None
 
@@ -131,6 +133,19 @@ def _same(column: Any, target: Any) -> bool:
         return False
 
 
+def transpose_hint(columns: Mapping[Any, Any]) -> str:
+    """For the columns of a file that has a few long rows, each after a word."""
+    first, *others = list(columns.values()) or [np.zeros(0)]
+    is_wide = first.dtype.kind == "T" and len(others) > len(first)
+    return "; if each row is a quantity, read it with transpose=True (--transpose)" * is_wide
+
+
+def choice_of_columns(x: Any, others: Iterable[str] = ()) -> str:
+    """What a message says after a name that is no column."""
+    keys = column_keys(x) or ["x"]
+    return f"choose from {listing([*keys, *others], 40)}{getattr(x, '_hint', '')}"
+
+
 def label(name: Any) -> str:
     return "x" if name in ("x", None) else f"x[{name!r}]"
 
@@ -141,10 +156,16 @@ def as_column(values: Any, name: str) -> Floats:
     return np.ma.array(vector, mask=mask_of(values).ravel()) if is_masked(values) else vector
 
 
+def is_frame(x: Any) -> bool:
+    """An attribute "columns" may also be an axis of xarray's, or a label in a Series."""
+    is_array = isinstance(x, np.ndarray) or is_data_array(x) or getattr(x, "ndim", 2) == 1
+    return not is_array and hasattr(x, "columns")
+
+
 def has_columns(x: Any) -> bool:
     if hasattr(type(x), "data_vars"):  # an xarray Dataset
         return True
-    return hasattr(x, "columns") or (hasattr(x, "keys") and not hasattr(x, "__array__"))
+    return is_frame(x) or (hasattr(x, "keys") and not hasattr(x, "__array__"))
 
 
 def stack_columns(columns: list[Floats], n_rows: int) -> Floats:

@@ -1,19 +1,36 @@
-"""Other packages' arrays, known by their attributes so that none has to be imported."""
+"""Other packages' arrays, known by their classes so that none has to be imported."""
 
 import copy
+import importlib
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from .._errors import warn
-
-_BUILT_IN = frozenset((np.ndarray, list, tuple, float, int, type(None)))
-_WITH_UNITS = ("astropy", "pint", "unyt")
-_WITH_ARRAYS = (*_WITH_UNITS, "numpy", "pandas", "polars", "xarray")
+BUILT_IN = frozenset((np.ndarray, list, tuple, float, int, type(None)))
+WITH_UNITS = ("astropy", "pint", "unyt")
+_WITH_ARRAYS = (*WITH_UNITS, "numpy", "pandas", "polars", "xarray")
 
 
-def _package_of(value: object) -> str:
-    return type(value).__module__.partition(".")[0]
+@lru_cache(maxsize=256)
+def _package_of_class(kind: type) -> str:
+    packages = (base.__module__.partition(".")[0] for base in kind.__mro__)
+    return next((package for package in packages if package in _WITH_ARRAYS), "")
+
+
+def package_of(value: object) -> str:
+    """That of its class, or of the class from which a user's own is derived."""
+    return _package_of_class(type(value))  # type: ignore[arg-type]
+
+
+def is_data_array(values: Any) -> bool:
+    return package_of(values) == "xarray" and hasattr(type(values), "get_axis_num")
+
+
+def is_pandas(values: Any, ndim: int | None = None) -> bool:
+    """Whether this is a Series or a DataFrame."""
+    is_either = package_of(values) == "pandas" and hasattr(type(values), "iloc")
+    return is_either and ndim in (None, values.ndim)
 
 
 def is_dask(*arrays: Any) -> bool:
@@ -25,8 +42,31 @@ def is_dask(*arrays: Any) -> bool:
     return False
 
 
+def as_dask_array(values: Any) -> Any:
+    """From a column or a frame of Dask's.
+
+    Dask would optimise each column's graph apart from the others. Each would then get a shuffle of
+    its own, in which equal keys come in any order, and the rows would fall apart.
+    """
+    dask, array = map(importlib.import_module, ("dask", "dask.array"))
+    parts = values.to_delayed(optimize_graph=False)
+    lengths = dask.compute(*map(dask.delayed(len), parts))
+    empty = np.asarray(importlib.import_module("dask.dataframe.utils").make_meta(values))
+    pieces = [
+        array.from_delayed(dask.delayed(_numbers_in)(part), (n, *empty.shape[1:]), meta=empty)
+        for part, n in zip(parts, lengths, strict=True)
+    ]
+    return array.concatenate(pieces)
+
+
+def _numbers_in(partition: Any) -> Any:
+    array = np.asarray(partition)
+    is_nullable = array.dtype.kind == "O" and getattr(partition, "dtype", array.dtype).kind in "fiu"
+    return partition.to_numpy(float, na_value=np.nan) if is_nullable else array
+
+
 def is_masked(values: Any) -> bool:
-    if type(values) in _BUILT_IN:
+    if type(values) in BUILT_IN:
         return False
     values = magnitude(values)
     return isinstance(values, np.ma.MaskedArray) or hasattr(type(values), "unmasked")
@@ -37,81 +77,36 @@ def mask_of(values: Any) -> Any:
     return np.broadcast_to(values.mask, values.shape)
 
 
-def _quantity(values: Any) -> Any:
-    """What a DataArray holds, which may have a unit."""
-    return values.data if _package_of(values) == "xarray" and hasattr(values, "dtype") else values
+def quantity_in(values: Any) -> Any:
+    """What a DataArray, or a Series of pint's, holds. That may have a unit."""
+    if is_pandas(values, 1) and hasattr(values.dtype, "units"):
+        return values.array.quantity
+    return values.data if is_data_array(values) else values
 
 
 def magnitude(values: Any) -> Any:
     """Without pint's wrapping, which warns when numpy takes it off."""
-    if type(values) in _BUILT_IN:
+    if type(values) in BUILT_IN:
         return values
-    inner = _quantity(values)
-    return inner.magnitude if _package_of(inner) == "pint" else values
+    inner = quantity_in(values)
+    return inner.magnitude if package_of(inner) == "pint" else values
 
 
-def unit_of(values: Any) -> Any:
-    """A unit object, the text in a DataArray's attributes, or None."""
-    if type(values) in _BUILT_IN:
-        return None
-    inner = _quantity(values)
-    if _package_of(inner) in _WITH_UNITS:
-        return getattr(inner, "unit" if _package_of(inner) == "astropy" else "units", None)
-    return None if inner is values else values.attrs.get("units")
-
-
-def _factor(unit: Any, target: Any, power: int) -> float:
-    """What converts a difference in unit to target**power."""
-    if _package_of(unit) == "astropy":  # the error of a magnitude is in plain mag
-        target = getattr(target, "function_unit", target) ** power
-        return float(getattr(unit, "function_unit", unit).to(target))
-    one, zero = np.float64(1.0), np.float64(0.0)
-    step = one * unit - zero * unit  # which for degrees Celsius has another unit
-    wanted = (one * target - zero * target).units ** power
-    return float(np.asarray(magnitude(step.to(wanted))))
-
-
-def conversion(values: Any, y: Any, name: str, power: int = 1) -> float:
-    """What puts differences, such as errors, in the unit of y to a power."""
-    unit, target = unit_of(values), unit_of(y)
-    if isinstance(unit, str) or isinstance(target, str):  # mere labels, which cannot be converted
-        if unit is None or target is None or power > 1 or str(unit) == str(target):
-            return 1.0
-    elif unit is None or (unit is target and power == 1):
-        return 1.0
-    if target is None:
-        if str(unit) not in ("", "dimensionless"):
-            warn(
-                "unit_ignored",
-                f"{name} has the unit '{unit}' and y has none; y is taken to be in the same unit",
-            )
-        return 1.0
-    try:
-        return _factor(unit, target, power)
-    except Exception:  # each package has its own
-        raise ValueError(
-            f"{name} has the unit '{unit}', but y has the unit '{target}'; give both in one unit"
-        ) from None
-
-
-def in_unit_of(values: Any, other: Any, name: str) -> Any:
-    """Values in the unit of other, if both have one."""
-    unit, target = unit_of(values), unit_of(other)
-    if unit is None or target is None or isinstance(unit, str) or isinstance(target, str):
+def unwrapped(values: Any) -> Any:
+    """astropy's NDData as an array with its unit and mask, and its uncertainties as sigma."""
+    if package_of(values) != "astropy" or isinstance(values, np.ndarray):
         return values
-    try:
-        inner = _quantity(values)
-        return getattr(inner, "quantity", inner).to(target)
-    except Exception:
-        raise ValueError(f"{name} has the unit '{unit}', where '{target}' is needed") from None
-
-
-def along_axes_of(values: Any, y: Any) -> Any:
-    """DataArrays are matched by the names of their axes, where numpy would go by their order."""
-    if _package_of(values) == _package_of(y) == "xarray" and set(values.dims) <= set(y.dims):
-        absent = [axis for axis in y.dims if axis not in values.dims]
-        return values.expand_dims(absent).transpose(*y.dims)
-    return values
+    if hasattr(type(values), "uncertainty_type"):
+        deviations = importlib.import_module("astropy.nddata").StdDevUncertainty
+        values = values if isinstance(values, deviations) else values.represent_as(deviations)
+        return values.array if values.unit is None else values.quantity
+    if not hasattr(type(values), "uncertainty"):
+        return values
+    data = np.asarray(values.data) if values.unit is None else np.asarray(values.data) * values.unit
+    if values.mask is None:
+        return data
+    masked = importlib.import_module("astropy.utils.masked").Masked
+    return masked(data, np.broadcast_to(values.mask, data.shape).astype(bool))
 
 
 def fresh(x: Any) -> Any:
@@ -120,4 +115,4 @@ def fresh(x: Any) -> Any:
         return tuple(map(fresh, x))
     if type(x) is dict:
         return {key: fresh(column) for key, column in x.items()}
-    return copy.deepcopy(x) if _package_of(x) in _WITH_ARRAYS else x
+    return copy.deepcopy(x) if package_of(x) else x

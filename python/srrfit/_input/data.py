@@ -13,8 +13,10 @@ from numpy.typing import NDArray
 
 from .._errors import Remark
 from .._native import Floats, Mask, cholesky
-from .containers import along_axes_of, conversion, is_dask, is_masked, magnitude, mask_of
+from .containers import is_dask, is_masked, magnitude, mask_of
+from .matching import along_axes_of
 from .options import choose
+from .units import conversion
 
 FLOAT = np.dtype(np.float64)
 UNIT_SIGMA: Floats = np.ones(1)

@@ -5,8 +5,8 @@ import keyword
 import math
 import re
 from collections.abc import Callable
-from itertools import accumulate, pairwise
 from functools import lru_cache
+from itertools import accumulate, pairwise
 from typing import Any, NoReturn
 
 from .._errors import suggestion

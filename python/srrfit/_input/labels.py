@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Real
@@ -12,11 +13,13 @@ import numpy as np
 from .._errors import listing, suggestion
 from .._native import Integers, Members
 from .columns import column_keys
-from .containers import along_axes_of, is_masked, magnitude, mask_of
+from .containers import is_masked, magnitude, mask_of
 from .data import Observations
+from .matching import along_axes_of
 
 _MEMBER = re.compile(r"([^\[\]]+)\[(.*)\]", re.DOTALL)
 _LITERAL = re.compile(r"""[-+]?\d+(\.\d+)?|"(.*)"|'(.*)'""")
+_STAMP = re.compile(r"(\d{4}-\d\d-\d\d)(?:[T ](\d\d)(:\d\d)?(:\d\d)?(\.\d+)?)?")
 
 
 class Slot(NamedTuple):
@@ -56,8 +59,19 @@ def member_name(name: str) -> str | None:
     return found and f"{family}[{found[2] or found[3] or found[0]}]"
 
 
-def _text(label: Any) -> str | None:
+def canonical(label: str) -> str:
+    """The same text for a date in any resolution. Any other label stays as it is."""
+    if not (stamp := _STAMP.fullmatch(label)):
+        return label
+    day, hour, minute, second, fraction = stamp.groups("")
+    time = f"{hour or '00'}{minute or ':00'}{second or ':00'}{fraction.rstrip('0').rstrip('.')}"
+    return day if time == "00:00:00" else f"{day}T{time}"
+
+
+def label_text(label: Any) -> str | None:
     """The same text for 3, 3.0 and "3"; None if the label is missing."""
+    if isinstance(label, np.datetime64 | dt.date) and str(label) != "NaT":
+        return canonical(str(label))
     if isinstance(label, bytes):
         label = label.decode(errors="replace")
     if isinstance(label, str):
@@ -109,7 +123,7 @@ def read_labels(values: Any, shape: tuple[int, ...], name: str, y: Any = None) -
             return Labelled(tuple(map(str, found[order].tolist())), first_rows, codes)
     texts: dict[str, int] = {}
     places = np.array(
-        [-1 if t is None else texts.setdefault(t, len(texts)) for t in map(_text, distinct)],
+        [-1 if t is None else texts.setdefault(t, len(texts)) for t in map(label_text, distinct)],
         np.int32,
     )
     kept = np.flatnonzero(places >= 0)[np.unique(places[places >= 0], return_index=True)[1]]
@@ -164,6 +178,9 @@ def _codes(name: str, family: Family, index: Labelled) -> Integers:
     if index.labels == family.labels[: len(index.labels)]:
         return index.codes
     known = {label: k for k, label in enumerate(family.labels)}
+    if not known.keys() >= set(index.labels):
+        by_date = {canonical(label): k for label, k in known.items()}
+        known |= {n: by_date[canonical(n)] for n in index.labels if canonical(n) in by_date}
     if unknown := [label for label in index.labels if label not in known]:
         raise ValueError(
             f"the fit has no {listing((f'{name}[{label}]' for label in unknown), 5)}; "

@@ -16,10 +16,11 @@ import numpy as np
 from .._errors import suggestion, warn
 from .._native import MAX_PARAMETERS, Floats, Integers, Mask, Program, settle, with_names
 from .complex_numbers import in_real_terms
-from .containers import unit_of
 from .data import as_floats
 from .formula import Formula
-from .labels import Family, member_name
+from .labels import Family, canonical, member_name, split_member
+from .settings import bounds_by_name, by_member, labelled
+from .units import has_dimension, unit_of
 
 _MOVE = 2**-10
 _PLAIN_NUMBERS = frozenset((float, int, np.float64))
@@ -70,13 +71,6 @@ def checked_names(
     return tuple(map(str, given))
 
 
-def labelled(p0: Any) -> Any:
-    """A pandas Series with names in its index is a mapping, whatever its order."""
-    if hasattr(p0, "iloc") and all(isinstance(label, str) for label in p0.index):
-        return dict(p0.items())
-    return p0
-
-
 def index_of(names: Sequence[str], key: object, argument: str) -> int:
     if isinstance(key, str) and key in names:
         return names.index(key)
@@ -99,10 +93,10 @@ def brought_in(tied: Any, known: Collection[str]) -> tuple[str, ...]:
 
 
 def _tell_of_unit(value: Any, place: str) -> None:
-    if (unit := unit_of(value)) is not None and str(unit) not in ("", "dimensionless"):
+    if has_dimension(value):
         warn(
             "unit_ignored",
-            f"the unit '{unit}' of {place} is ignored; give parameters as plain numbers",
+            f"the unit '{unit_of(value)}' of {place} is ignored; give parameters as plain numbers",
         )
 
 
@@ -181,10 +175,21 @@ class Parameters:
     def places(self) -> dict[str, int]:
         return {name: j for j, name in enumerate(self.names)}
 
+    def place_of(self, name: str) -> int | None:
+        """A member whose label is a date may be named in any resolution."""
+        if name in self.places:
+            return self.places[name]
+        family, label = split_member(name)
+        if label is not None and family in self.families:
+            for k, known in enumerate(self.families[family].labels):
+                if canonical(known) == canonical(label):
+                    return self.families[family].first + k
+        return None
+
     def index(self, key: Any, argument: str) -> int:
         """The place of one parameter."""
         if isinstance(key, str):
-            if (j := self.places.get(key)) is not None:
+            if (j := self.place_of(key)) is not None:
                 return j
             if key in self.families:
                 first = self.names[self.families[key].first]
@@ -240,10 +245,15 @@ class Parameters:
         """Each setting with its place, or its family's places. Those of members come last."""
         if not hasattr(mapping, "items"):
             raise TypeError(f"{argument} must map the names of parameters to their settings")
-        return [
-            (self._place(key, argument), f"{argument}[{key!r}]", value)
-            for key, value in sorted(mapping.items(), key=lambda item: item[0] not in self.families)
-        ]
+        found = []
+        for key, value in sorted(mapping.items(), key=lambda item: item[0] not in self.families):
+            place, family = f"{argument}[{key!r}]", self.families.get(key)
+            if family and (each := by_member(value, family.labels, place)) is not None:
+                firsts = {label: family.first + k for k, label in enumerate(family.labels)}
+                found += [(slice(j := firsts[n], j + 1), place, v) for n, v in each.items()]
+            else:
+                found.append((self._place(key, argument), place, value))
+        return found
 
     def _place(self, key: Any, argument: str) -> Any:
         if key in self.families and argument != "tied":
@@ -344,7 +354,7 @@ class Parameters:
         return done[name]
 
     def _read_bounds(self, bounds: Any) -> list[tuple[Any, str, Any]]:
-        if hasattr(bounds, "items"):
+        if hasattr(bounds := bounds_by_name(bounds, self.names), "items"):
             return self._by_index(bounds, "bounds")
         if hasattr(bounds, "lb"):  # scipy.optimize.Bounds
             bounds = bounds.lb, bounds.ub
@@ -420,6 +430,8 @@ def read_parameters(
         if isinstance(p0, list | tuple | np.ndarray) and len(p0) == len(keys) < len(names + more):
             p0 = dict(zip(keys, p0, strict=True))
     bounds, outline = constraints.bounds, outline + list(more)
+    if isinstance(bounds, tuple | list) and any(labelled(side) is not side for side in bounds):
+        bounds = bounds_by_name(bounds, names + more)
     if len(outline) < len(names + more) and bounds is not None and not hasattr(bounds, "items"):
         sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
         if any(np.shape(side) == (len(outline),) for side in sides):

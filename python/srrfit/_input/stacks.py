@@ -11,9 +11,11 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_tuple
 
 from .._native import Integers
-from .containers import along_axes_of, is_dask, is_masked, magnitude, mask_of
+from .containers import BUILT_IN, is_dask, is_data_array, is_masked, is_pandas, magnitude, mask_of
 from .data import as_floats
-from .labels import read_labels
+from .labels import label_text, read_labels
+from .matching import along_axes_of, in_order_of
+from .settings import by_label
 
 Y, SIGMA = "y", "sigma"  # the keys of those; each variable of x has a tuple
 _DATA_AT_A_TIME = 2**20
@@ -92,7 +94,18 @@ class Stack:
 
     def add(self, key: Any, values: Any) -> None:
         """An array that is shared if it has the shape of a curve."""
-        array = _array(along_axes_of(values, self.like), _name(key))
+        if not is_pandas(self.like, 2):
+            values = along_axes_of(in_order_of(values, self.like, _name(key)), self.like)
+        elif is_pandas(values, 2):
+            values = in_order_of(
+                in_order_of(values, self.like, _name(key)).T, self.like.T, _name(key)
+            ).T
+        elif is_pandas(values, 1) and len(self.axes) == 1:
+            along = self.like.T if self.axes == (1,) else self.like
+            values = (
+                values if set(values.index) != set(along.index) else in_order_of(values, along, "")
+            )
+        array = _array(values, _name(key))
         if array.shape == (math.prod(self.curve_shape),):
             array = array.reshape(self.curve_shape)
         if not fits_into(array.shape, self.curve_shape):
@@ -114,6 +127,16 @@ class Stack:
         self.shared[key] = (
             array.reshape(()) if is_single else _spread(array, self.curve_shape).ravel()
         )
+
+    def for_curves(self, values: Any, name: str) -> Any:
+        """A setting for each curve, in their order."""
+        y = self.like
+        if is_data_array(y) and is_data_array(values):
+            grid = y.isel({y.dims[axis]: 0 for axis in self.axes}, drop=True)
+            return along_axes_of(in_order_of(values, grid, name), grid)
+        if is_pandas(y, 2) and len(self.axes) == 1:
+            return _for_labels(values, y.axes[1 - self.axes[0]], name)
+        return values
 
     def is_covariance(self, sigma: Any) -> bool:
         """A shape that could be a sigma for each datum is taken as that."""
@@ -182,6 +205,7 @@ class Groups:
         if np.ndim(y) != 1:
             raise ValueError(f"with by, y must be one column, but it has shape {np.shape(y)}")
         self.given_shape: tuple[int, ...] = np.shape(y)
+        self.like, by = y, in_order_of(by, y, "by")
         _, first_rows, codes = read_labels(by, self.given_shape, "by", y)
         for row in np.flatnonzero(codes < 0)[: nan_policy != "omit"]:
             raise ValueError(f'by[{row}] is missing; label that row, or pass nan_policy="omit"')
@@ -193,13 +217,16 @@ class Groups:
         self.add(Y, y)
 
     def add(self, key: Any, values: Any) -> None:
-        array = _computed(_array(values, _name(key)))
+        array = _computed(_array(in_order_of(values, self.like, _name(key)), _name(key)))
         if not fits_into(array.shape, self.given_shape):
             raise ValueError(f"{_name(key)} has shape {array.shape}, but y has {self.given_shape}")
         if key == SIGMA and array.size == 1:
             self.shared[key] = array.reshape(())
         else:
             self.own[key] = _spread(array, self.given_shape)[self.order]
+
+    def for_curves(self, values: Any, name: str) -> Any:
+        return _for_labels(values, self.labels, name)
 
     def is_covariance(self, sigma: Any) -> bool:
         return self.given_shape[0] > 1 and np.shape(sigma) == self.given_shape * 2
@@ -221,8 +248,20 @@ class Groups:
         return self._all().one(place)
 
 
-def by_curve(settings: Any, shape: tuple[int, ...], what: str) -> tuple[Any, dict[Any, Any]]:
+def _for_labels(values: Any, labels: Any, name: str) -> Any:
+    """A curve that a labelled setting leaves out gets NaN."""
+    if type(values) in BUILT_IN:
+        return values
+    texts = [label_text(label) or "" for label in labels]
+    found = by_label(values, texts, name, "the curves")
+    return values if found is None else np.array([found.get(text, np.nan) for text in texts])
+
+
+def by_curve(settings: Any, curves: Stack | Groups, what: str) -> tuple[Any, dict[Any, Any]]:
     """p0 or fixed with one value for each parameter; and by name or place, those that vary."""
+    shape = curves.shape
+    if is_pandas(settings, 2) and all(isinstance(name, str) for name in settings.columns):
+        settings = dict(settings.items())
     is_nested = isinstance(settings, list) and settings and isinstance(settings[0], list | tuple)
     if is_nested or (hasattr(settings, "ndim") and settings.ndim > 1):  # with a row for each curve
         settings = list(np.moveaxis(as_floats(settings, what), -1, 0))
@@ -231,7 +270,9 @@ def by_curve(settings: Any, shape: tuple[int, ...], what: str) -> tuple[Any, dic
     items = dict(settings) if isinstance(settings, Mapping) else dict(enumerate(settings))
     varying = {}
     for key, value in items.items():
+        given, value = value, curves.for_curves(value, f"{what}[{key!r}]")
         is_range = what == "p0" and isinstance(settings, Mapping) and np.shape(value) == (2,)
+        is_range &= value is given
         if np.ndim(value) == 0 or (is_range and (isinstance(value, tuple) or shape != (2,))):
             continue
         values = as_floats(value, what)

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import datetime as dt
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._errors import warn
 from .._native import Floats
-from .containers import is_dask
+from .containers import is_dask, is_masked, mask_of
+from .matching import labelled_as
 
 DATE_ORDERS = "dmy", "mdy"
 
@@ -20,10 +21,11 @@ _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _DATE = re.compile(
     r"(?P<a>\d{1,4}|[A-Za-z]{3,9})(?P<mark>[-/. ])(?P<b>\d{1,2}|[A-Za-z]{3,9})"
     r",?(?P=mark)(?P<c>\d{1,4})"
-    r"(?:,?[ T_] *(?P<time>\d+:[\d:.,]+(?: ?[AaPp][Mm])?) ?(?P<zone>Z|UTC|[-+]\d\d:?\d\d)?)?"
+    r"(?:,?[ T_] *(?P<time>\d+:[\d:.,]+(?: ?[AaPp][Mm])?) ?(?P<zone>Z|UTC|[-+]\d\d(?::?\d\d)?)?)?"
 )
-_SECOND, _DAY = np.timedelta64(1, "s"), np.timedelta64(1, "D")
-_HALF_A_DAY = 43200
+_SECOND, _DAY = np.timedelta64(1, "s"), 86400
+_HALF_A_DAY = _DAY // 2
+_TICKS = {unit: 1000**k for k, unit in enumerate(("s", "ms", "us", "ns", "ps", "fs", "as"))}
 
 
 class Clock(NamedTuple):
@@ -78,7 +80,7 @@ def _moment(date: re.Match[str], order: str | None) -> dt.datetime:
         moment = dt.datetime(century + int(year), number, int(day))
     except ValueError:
         raise ValueError("is no date") from None
-    zone = re.sub("[^-+0-9]", "", date["zone"] or "") or "+0000"
+    zone = (re.sub("[^-+0-9]", "", date["zone"] or "") or "+00").ljust(5, "0")
     offset = int(zone[:3]) * 3600 + int(zone[0] + zone[3:]) * 60
     return moment + dt.timedelta(seconds=_seconds(date["time"] or "0:00", True) - offset)
 
@@ -118,10 +120,15 @@ def _passes_midnight(seconds: Floats) -> bool:
     return bool((steps < -_HALF_A_DAY).any() and ((steps >= 0) | (steps < -_HALF_A_DAY)).all())
 
 
+def _is_missing(value: Any) -> bool:
+    """pandas' NA is neither equal nor unequal to itself."""
+    return value is None or type(value).__name__ == "NAType" or np.any(value != value).item()
+
+
 def _from_object(value: Any) -> Any:
     if isinstance(value, dt.time):
         return dt.timedelta(seconds=_seconds(value.replace(tzinfo=None).isoformat()))
-    if value is None or value != value:
+    if _is_missing(value):
         return None
     return (
         value.astimezone(dt.UTC).replace(tzinfo=None) if getattr(value, "tzinfo", None) else value
@@ -139,10 +146,13 @@ def _as_times(values: Any, name: str, order: str | None) -> tuple[Any, str | Non
     ):
         return None
     array = np.asarray(values)
+    if is_masked(values) and array.dtype.kind in "MmOUT":
+        array = array.astype(object if array.dtype.kind in "UT" else array.dtype)
+        array[mask_of(values)] = None
     if array.dtype.kind in "Mm":
         return array, order
     first = (
-        next((v for v in array.flat if v is not None and v == v), None)
+        next((v for v in array.flat if not _is_missing(v)), None)
         if array.dtype.kind in "OUT"
         else None
     )
@@ -157,21 +167,58 @@ def _as_times(values: Any, name: str, order: str | None) -> tuple[Any, str | Non
     return times.reshape(array.shape), order
 
 
+def _in_seconds(times: Any, name: str) -> tuple[Any, Floats]:
+    """The whole seconds, and their fraction or NaN. A difference of ticks could overflow."""
+    kind, unit = times.dtype.kind, np.datetime_data(times.dtype)[0]
+    if kind == "m" and unit in "YM":
+        raise ValueError(f"{name} is in months or years, which have no fixed length; give days")
+    unit = unit if unit in _TICKS else "s"
+    whole, rest = np.divmod(times.astype(f"{kind}8[{unit}]").astype(np.int64), _TICKS[unit])
+    return np.where(np.isnat(times), 0, whole), np.where(
+        np.isnat(times), np.nan, rest / _TICKS[unit]
+    )
+
+
+def _first_of(times: Any) -> str:
+    known = times[~np.isnat(times)]
+    if not known.size:
+        return "NaT"
+    is_whole = _in_seconds(known[:1], "")[1][0] == 0
+    return str(np.datetime_as_string(known[0], "s" if is_whole else "auto"))
+
+
 def in_numbers(
-    values: Any, name: str, clock: Clock | None = None, order: str | None = None
+    values: Any,
+    name: str,
+    clock: Clock | None = None,
+    order: str | None = None,
+    origin: str | None = None,
 ) -> tuple[Any, Clock | None]:
-    """Times by this clock, or by a new one. Anything else stays as it is."""
+    """Times by this clock, or by a new one that starts at the origin or at the first of them.
+
+    A mask, and any labels, stay. Anything but times stays as it is.
+    """
     if (found := _as_times(values, name, clock.order if clock else order)) is None:
         return values, clock
     times, order = found
     if clock and (clock.origin is None) != (times.dtype.kind == "m"):
         raise ValueError(f"{name} was fitted {clock}; give times of that kind, or numbers")
+    whole, fraction = _in_seconds(times, name)
     if times.dtype.kind == "m":
-        return times / _SECOND, Clock()
-    known = times[~np.isnat(times)]
-    origin = np.datetime64(clock.origin if clock else known[0] if known.size else "NaT")
-    text = np.datetime_as_string(origin, "s" if origin == origin.astype("M8[s]") else "auto")
-    return (times - origin) / _DAY, clock or Clock(str(text), order)
+        is_fine = np.datetime_data(times.dtype)[0] in ("ms", "us", "ns")  # which is rounded once
+        numbers, clock = times / _SECOND if is_fine else whole + fraction, Clock()
+    else:
+        clock = clock or Clock(origin or _first_of(times), order)
+        start, past = _in_seconds(np.array(np.datetime64(clock.origin)), name)
+        numbers = ((whole - start) + (fraction - past)) / _DAY
+    if is_masked(values):
+        return np.ma.array(numbers, mask=mask_of(values)), clock
+    return labelled_as(numbers, values), clock
+
+
+def origin_among(clocks: Iterable[Clock | None]) -> str | None:
+    """All the dates of a set count from that of its first column of dates."""
+    return next((c.origin for c in clocks if c and c.origin not in (None, "NaT")), None)
 
 
 def date_order_of(x: Any) -> str | None:
@@ -180,13 +227,19 @@ def date_order_of(x: Any) -> str | None:
 
 
 def columns_in_numbers(
-    columns: dict[Any, Any], clocks: dict[Any, Clock], order: str | None = None
+    columns: dict[Any, Any],
+    clocks: Mapping[Any, Clock],
+    order: str | None = None,
+    origin: str | None = None,
 ) -> tuple[dict[Any, Any], dict[Any, Clock]]:
     """The columns, and the clocks of those that are times."""
-    found = {
-        name: in_numbers(values, str(name), clocks.get(name), order)
-        for name, values in columns.items()
-    }
-    return {name: pair[0] for name, pair in found.items()}, {
-        name: pair[1] for name, pair in found.items() if pair[1]
-    }
+    counted, found = {}, dict[Any, Clock]()
+    for name, values in columns.items():
+        if type(values) is np.ndarray and values.dtype.kind == "f":
+            counted[name], clock = values, clocks.get(name)
+        else:
+            origin = origin or origin_among([*clocks.values(), *found.values()])
+            counted[name], clock = in_numbers(values, str(name), clocks.get(name), order, origin)
+        if clock:
+            found[name] = clock
+    return counted, found

@@ -12,13 +12,16 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._errors import warn
-from .._input.containers import is_dask, is_masked
+from .._input.columns import column_keys, is_frame, label
+from .._input.containers import is_dask, is_masked, is_pandas
 from .._input.data import Observations, as_floats, observe
 from .._input.labels import Slot
 from .._input.layout import Layout
+from .._input.matching import tell_of_position
 from .._input.parameters import check_count, checked_names
 from .._input.request import Request
 from .._input.times import Clock
+from .._input.units import InUnit, as_fitted
 from .._native import Floats, Sparse, stacked
 from .callbacks import RowsModel
 from .planes import is_complex, plane_of
@@ -59,6 +62,7 @@ class Curve:
     clocks: Mapping[Any, Clock] = {}  # of the columns that are times; a plain x is "x"
     text: str | None = None  # of a formula
     signature = ""  # of a function
+    units: Mapping[Any, Any] = {}  # of the variables of x that have lost theirs; a plain x is None
     may_trace = True
     may_be_sparse = False  # so that it has no limit on its parameters
 
@@ -75,6 +79,22 @@ class Curve:
     def shown_x(self) -> Any:
         """As plots and diagnostics see it."""
         return self.x if self.text else None
+
+    @property
+    def may_have_times(self) -> bool:
+        return bool(self.clocks)
+
+    def clocks_of_x(self) -> Mapping[Any, Clock]:
+        """Those that it will have once it has been read."""
+        return self.clocks
+
+    def as_fitted(self, values: Any, key: Any, fitted: Any) -> Any:
+        """New values of a variable in the unit of the fitted ones."""
+        fitted = InUnit(self.units[key]) if key in self.units else fitted
+        return as_fitted(values, fitted, label(key))
+
+    def spread_over(self, y: Any, parameters: Any) -> None:
+        """Lay any DataArrays in x along the axes of y that they name."""
 
     def variables(self, shape: tuple[int, ...]) -> dict[Any, Any]:
         """The arrays of x that have a value for each datum, by their keys. A plain x has None."""
@@ -129,8 +149,8 @@ class DesignCurve(Curve):
 
     def __init__(self, design: Any, names: Any, count: int | None = None) -> None:
         self.x, self.may_be_sparse = design, hasattr(design, "tocsr")
-        if names is None and hasattr(design, "columns"):
-            names = map(str, design.columns)
+        if names is None and is_frame(design):
+            names = map(str, column_keys(design) or ())
         if count is None:
             if type(design) is not np.ndarray and not hasattr(design, "shape"):
                 self.x = design = np.asarray(design) if is_complex(design) else dense_design(design)
@@ -197,8 +217,7 @@ class DesignCurve(Curve):
                 raise ValueError(f"x has shape {x.shape}; give rows with {count} columns")
             rows = _listed(x, plane) if layout.is_complex else _listed(x)
             return Placed(DesignModel(rows), rows.shape[:1])
-        if hasattr(x, "columns") and set(self.names) <= set(x.columns):
-            x = x[list(self.names)]
+        x = by_names(x, self.names, "x")
         dense = as_floats(plane_of(x, plane) if layout.is_complex else x, "x")
         if count == 1 and dense.ndim < 2:
             dense = dense[..., None]
@@ -207,6 +226,17 @@ class DesignCurve(Curve):
                 f"x has shape {dense.shape}; give rows of the design, with {count} columns"
             )
         return Placed(DesignModel(dense.reshape(-1, count)), dense.shape[:-1])
+
+
+def by_names(rows: Any, names: tuple[str, ...], what: str) -> Any:
+    """A frame of design rows, or one row as a Series, in the order of the parameters."""
+    keys = list(rows.index) if is_pandas(rows, 1) else column_keys(rows) if is_frame(rows) else None
+    by_text = {str(key): key for key in keys or ()}
+    if by_text.keys() >= set(names):
+        return rows[[by_text[name] for name in names]]
+    if any(name in by_text for name in names):
+        tell_of_position(what, "the parameters")
+    return rows
 
 
 def _listed(matrix: Any, plane: int | None = None) -> Sparse:

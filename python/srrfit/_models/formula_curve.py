@@ -17,13 +17,14 @@ from .._input.columns import (
     tell_of_response,
 )
 from .._input.complex_numbers import PART
-from .._input.containers import along_axes_of, in_unit_of
+from .._input.containers import unwrapped
 from .._input.data import Observations, as_floats
 from .._input.formula import Formula, parsed
 from .._input.labels import member_name, split_member
 from .._input.layout import Layout
+from .._input.matching import along_axes_of, as_columns, on_grid, on_one_grid
 from .._input.request import Given
-from .._input.times import Clock, columns_in_numbers, date_order_of
+from .._input.times import Clock, columns_in_numbers, date_order_of, in_numbers
 from .._native import Floats, Program, Workspace
 from .curves import Curve, Placed, Reading, labels_of_data
 from .planes import which_plane
@@ -49,6 +50,9 @@ class ProgramCurve(Curve):
             return work.set_formula(
                 self.program(columns), len(self.names), np.zeros((1, len(columns)))
             )
+
+    def spread_over(self, y: Any, parameters: Any) -> None:
+        self.x = {key: on_grid(values, y, str(key)) for key, values in self.x.items()}
 
     def read(self, reading: Reading) -> tuple[Model, Observations]:
         columns = dict.fromkeys(reading.movable) | self.x if reading.movable else self.x
@@ -103,6 +107,7 @@ class FormulaCurve(ProgramCurve):
                 else "this fit has no families of parameters; leave out per"
             )
         given, needed = x, (*self.columns, *self.labels)
+        x = as_columns(x, needed)
         if len(needed) == 1 and column_keys(x) is None:
             x = {needed[0]: x}
         labels = find_columns(list(self.labels), x)
@@ -110,7 +115,9 @@ class FormulaCurve(ProgramCurve):
             raise ValueError(
                 f"x needs the labels {listing(missing)}; give a mapping of the columns"
             )
-        arrays = self._columns_at(x)
+        found = on_one_grid(self._columns_at(x) | labels, layout.like)[0]
+        labels = {name: found[name] for name in labels}
+        arrays = {name: self._numbers(found[name], name) for name in self.columns}
         try:
             shape = np.broadcast_shapes(*map(np.shape, (*arrays.values(), *labels.values())))
         except ValueError:
@@ -125,7 +132,7 @@ class FormulaCurve(ProgramCurve):
         model = ProgramModel(self.program(arrays), matrix, len(self.names))
         return Placed(model, shape, labels, self.slots)
 
-    def _columns_at(self, x: Any) -> dict[str, Floats]:
+    def _columns_at(self, x: Any) -> dict[str, Any]:
         if len(self.columns) == 1 and column_keys(x) is None:
             x = {self.columns[0]: x}
         columns = find_columns(self.columns, x)
@@ -133,12 +140,12 @@ class FormulaCurve(ProgramCurve):
             raise ValueError(
                 f"x needs the column {listing(missing)}; give a mapping of the columns"
             )
-        if self.clocks:
-            columns = columns_in_numbers(columns, dict(self.clocks))[0]
-        return {
-            name: as_floats(in_unit_of(columns[name], self.x[name], name), name)
-            for name in self.columns
-        }
+        return columns
+
+    def _numbers(self, values: Any, name: str) -> Floats:
+        if name in self.clocks:
+            values = in_numbers(values, name, self.clocks[name])[0]
+        return as_floats(self.as_fitted(unwrapped(values), name, self.x[name]), name)
 
     def own_x(self, layout: Layout) -> tuple[Any, Any]:
         columns = {}

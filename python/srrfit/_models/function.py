@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 import math
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from types import FunctionType
@@ -13,13 +14,21 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from .._input.arguments import arrays_in, check_x
-from .._input.containers import along_axes_of, fresh, in_unit_of, unit_of
+from .._input.containers import fresh
 from .._input.data import FLOAT, Observations, as_floats, image_shape, read_only
+from .._input.matching import along_axes_of
 from .._input.parameters import check_count, checked_names
+from .._input.units import in_unit_of, unit_of
 from .._native import FROM_DERIVATIVES, Floats, Mask, Members, Workspace
 from .callbacks import CallbackModel, shaped
 
 _NO_COLUMNS = np.empty((1, 0))
+# From Python 3.14 a signature evaluates annotations, which may name what was never imported.
+_LAZILY: dict[str, Any] = {}
+if sys.version_info >= (3, 14):
+    from annotationlib import Format
+
+    _LAZILY["annotation_format"] = Format.FORWARDREF
 
 
 def signature_of(function: Callable[..., Any]) -> tuple[list[str], int, str | None]:
@@ -32,7 +41,7 @@ def signature_of(function: Callable[..., Any]) -> tuple[list[str], int, str | No
             rest = code.co_varnames[code.co_argcount + code.co_kwonlyargcount]
         return names, len(names) - len(function.__defaults__ or ()), rest
     try:
-        arguments = inspect.signature(function).parameters.values()
+        arguments = inspect.signature(function, **_LAZILY).parameters.values()
     except (TypeError, ValueError):
         return [], 0, "p"
     positional = [a for a in arguments if a.kind in (a.POSITIONAL_ONLY, a.POSITIONAL_OR_KEYWORD)]

@@ -10,20 +10,25 @@ import numpy as np
 from .._errors import listing
 from .._input.arguments import are_finite, arrays_in, check_places, numeric, protected, times_in_x
 from .._input.columns import column_keys, find_columns
-from .._input.containers import in_unit_of, is_dask
+from .._input.containers import is_dask, is_data_array
 from .._input.data import FLOAT, Observations, observe
 from .._input.labels import Slot, labels_per, split_member
 from .._input.layout import Layout
+from .._input.matching import as_columns, grid_of
 from .._input.parameters import index_of
 from .._input.request import Given
+from .._input.times import Clock
 from .._native import Floats
 from .curves import Curve, Placed, Reading, labels_of_data
 from .function import FunctionModel, PerDatum, parameter_names
 from .handover import (
+    along_named_axes,
     around_gaps,
     arrays_in_use,
     choose_form,
     movable_in,
+    parts_of,
+    spread_out,
     variables_in,
     without_times,
 )
@@ -33,6 +38,7 @@ from .sources import Model
 
 class FunctionCurve(Curve):
     as_given = False  # whether the function needs x in the caller's own form
+    is_spread = False  # whether it needs its DataArrays in the whole shape of y
     converted_x: Any = None
     mixes_rows: bool | None = None  # once that has been tried
     rebuild: Callable[..., Any]  # makes such an x of its variables
@@ -47,7 +53,7 @@ class FunctionCurve(Curve):
                 if isinstance(p0, Mapping)
                 else p0
             )
-        self.names = parameter_names(given.model, p0)
+        self.names, self.clocks = parameter_names(given.model, p0), given.clocks or {}
         if given.per is not None:
             self._read_per(given.per)
 
@@ -71,6 +77,18 @@ class FunctionCurve(Curve):
     @property
     def shown_x(self) -> Any:
         return self.converted_x
+
+    @property
+    def may_have_times(self) -> bool:
+        return type(self.x) is not np.ndarray or self.x.dtype.kind != "f" or bool(self.clocks)
+
+    def clocks_of_x(self) -> Mapping[Any, Clock]:
+        return self.clocks or times_in_x(self.x, {})[1]
+
+    def spread_over(self, y: Any, parameters: Any) -> None:
+        if is_data_array(y) and y.ndim > 1 and not is_dask(y):
+            call = self._wrapped(y.shape, None, None)[0]
+            self.x, self.is_spread = along_named_axes(call, self.x, y, parameters.start)
 
     def variables(self, shape: tuple[int, ...]) -> dict[Any, Any]:
         x = self.x
@@ -100,16 +118,18 @@ class FunctionCurve(Curve):
         return InPlanes(function, plane, like), jac and InPlanes(jac, plane, is_jac=True)
 
     def read(self, reading: Reading) -> tuple[Model, Observations]:
-        x, (y, sigma, layout, request, parameters, others, movable) = self.x, reading
-        call, jac = self.function, self.jac
+        y, sigma, layout, request, parameters, others, movable = reading
+        if layout.like is not None and not layout.is_complex:
+            self.spread_over(y, parameters)
+        x, call, jac = self.x, self.function, self.jac
         if self.indices or layout.is_complex:
             call, jac = self._wrapped(
                 layout.shape, y.shape if layout.is_complex else None, layout.like
             )
         is_plain = type(x) is type(y) is np.ndarray and x.dtype is FLOAT and x.flags.aligned
         if not is_plain:
-            x, self.clocks = without_times(call, x, parameters.start)
-            self.x = x
+            x, clocks = without_times(call, x, parameters.start)
+            self.x, self.clocks = x, clocks or self.clocks
         numbers = x if is_plain else numeric(x)
         is_single = request.as_scipy and layout.size == 1
         model = FunctionModel(call, protected(numbers), None if is_single else y, jac)
@@ -138,10 +158,13 @@ class FunctionCurve(Curve):
     def model_at(self, x: Any, layout: Layout, plane: int, shape: Any = ()) -> FunctionModel:
         """It may give any number of values. Its families are arrays of this shape."""
         function, jac = self._wrapped(shape, plane if layout.is_complex else None, layout.like)
+        x = as_columns(x, column_keys(self.x))
+        if self.is_spread:
+            x = spread_out(x, grid_of(parts_of(x), layout.like))
         if self.clocks:
             x = times_in_x(x, dict(self.clocks))[0]
         if not self.as_given:
-            x = protected(numeric([x] if np.isscalar(x) else _in_units_of(x, self.x)))
+            x = protected(numeric([x] if np.isscalar(x) else self._in_fitted_units(x)))
         model = FunctionModel(function, x, None, jac).with_x(x, self.as_given)
         model.like = layout.like
         return model
@@ -186,11 +209,11 @@ class FunctionCurve(Curve):
         labels = labels_of_data(layout)
         return self.x, {name: labels[index] for name, index in self.indices.items()} or None
 
-
-def _in_units_of(x: Any, fitted: Any) -> Any:
-    if isinstance(x, tuple) and isinstance(fitted, tuple) and len(x) == len(fitted):
-        return tuple(map(_in_units_of, x, fitted))
-    keys, known = column_keys(x), column_keys(fitted) or ()
-    if keys is None or not (type(x) is dict or hasattr(type(x), "itercols")):
-        return in_unit_of(x, fitted, "x")
-    return {key: _in_units_of(x[key], fitted[key]) if key in known else x[key] for key in keys}
+    def _in_fitted_units(self, x: Any) -> Any:
+        fitted = self.x
+        if isinstance(x, tuple) and isinstance(fitted, tuple) and len(x) == len(fitted):
+            return tuple(map(self.as_fitted, x, range(len(x)), fitted))
+        keys, known = column_keys(x), column_keys(fitted) or ()
+        if keys is None or not (type(x) is dict or hasattr(type(x), "itercols")):
+            return self.as_fitted(x, None, fitted)
+        return {k: self.as_fitted(x[k], k, fitted[k]) if k in known else x[k] for k in keys}

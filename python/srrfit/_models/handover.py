@@ -14,8 +14,10 @@ import numpy as np
 from .._errors import warn
 from .._input.arguments import arrays_in, has_nan, map_arrays, numeric, protected, times_in_x
 from .._input.columns import column_keys
-from .._input.containers import fresh, is_masked, unit_of
+from .._input.containers import fresh, is_data_array, is_masked
 from .._input.data import FLOAT, Observations, as_floats, per_datum, rows_of, spread_over
+from .._input.matching import on_grid
+from .._input.units import unit_of
 from .._native import Floats, Mask
 from .function import FunctionModel, Movable
 from .symbols import Term
@@ -188,6 +190,40 @@ def without_times(function: Any, x: Any, start: Floats) -> tuple[Any, Any]:
     if isinstance(counted, ValueError):
         raise counted
     return counted, clocks
+
+
+def parts_of(x: Any) -> dict[Any, Any]:
+    if (keys := column_keys(x)) is not None:
+        return {key: x[key] for key in keys}
+    return dict(enumerate(x)) if type(x) is tuple else {None: x}
+
+
+def spread_out(x: Any, grid: Any, only: Callable[[Any], bool] = is_data_array) -> Any:
+    """x with its DataArrays in the whole shape of the grid."""
+    parts = parts_of(x)
+    if not any(map(only, parts.values())):
+        return x
+    parts = {key: on_grid(a, grid, "x") if only(a) else a for key, a in parts.items()}
+    return tuple(parts.values()) if type(x) is tuple else parts.get(None, parts)
+
+
+def along_named_axes(function: Any, x: Any, y: Any, start: Floats) -> tuple[Any, bool]:
+    """x along the axes of y, and whether it had to be spread over them for that.
+
+    A function that makes the whole of y from its axes by itself gets them as they are.
+    """
+    x = spread_out(x, y, lambda a: is_data_array(a) and a.ndim == y.ndim and a.dims != y.dims)
+    partial = [a for a in parts_of(x).values() if is_data_array(a) and 0 < a.ndim < y.ndim]
+    if not partial:
+        return x, False
+    for form in (numeric, fresh):
+        with suppress(Exception), np.errstate(all="ignore"):
+            result = function(form(x), *start)
+            is_last = all(a.dims == y.dims[y.ndim - a.ndim :] for a in partial)
+            if np.size(result) == y.size or is_data_array(result) or is_last:
+                return x, False
+            break
+    return spread_out(x, y), True
 
 
 def variables_in(x: Any, shape: tuple[int, ...]) -> tuple[dict[Any, Any], Callable[..., Any]]:

@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._input.containers import along_axes_of, conversion, in_unit_of, is_masked, magnitude, mask_of
+from .._input.containers import is_masked, magnitude, mask_of
 from .._input.data import as_floats, image_shape, observe
+from .._input.matching import along_axes_of
+from .._input.units import conversion, in_unit_of
 from .._native import Floats
 from .symbols import Symbol
 

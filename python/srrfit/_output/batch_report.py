@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._analysis.notation import written
+from .._errors import printable
+from .._input.labels import label_text
 from .._input.options import choose
 from .._native import Floats
 from .formats import csv_line, in_columns, inert, markdown_table
@@ -18,7 +20,9 @@ _MOST_SHOWN, _HEAD = 30, 10
 
 def curve_name(shape: tuple[int, ...], labels: Any, place: int) -> str:
     if labels is not None:
-        return str(labels[place]).removesuffix(".0" if labels.dtype.kind == "f" else "")
+        if labels.dtype.kind == "f":
+            return str(labels[place]).removesuffix(".0")
+        return label_text(labels[place]) or ""
     index = list(map(int, np.unravel_index(place, shape)))
     return str(index[0] if len(index) == 1 else tuple(index))
 
@@ -60,7 +64,7 @@ def _cells(table: BatchTable, k: int) -> list[str]:
     ]
 
 
-def render_batch(table: BatchTable, format: str, full: bool) -> str:
+def render_batch(table: BatchTable, format: str, full: bool, notes: list[str]) -> str:
     choose("the format of a batch", format, ("text", "markdown", "csv", "json"))
     n = len(table.chi2)
     if format in ("csv", "json"):
@@ -85,4 +89,5 @@ def render_batch(table: BatchTable, format: str, full: bool) -> str:
     return (
         f"{lines}\n\n{table.converged.sum()} of {n} fits converged. "
         f"± is the {100 * table.confidence:.6g}% confidence interval."
+        + "".join(f"\n{printable(note)}" for note in notes)
     )

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 
 from .._analysis.notation import Written, place_for, written
 from .._engine.record import Record
+from .._errors import printable
 from .._input.options import choose
 from .report import Report, Row, describe
 
@@ -46,8 +47,13 @@ def _table(
     return table if any(row.remark for row in report.rows) else [row[:-1] for row in table]
 
 
+def _one_line(text: str) -> str:
+    return printable(" ".join(text.splitlines()))
+
+
 def in_columns(rows: list[list[str]], left: int | None = None, rule: bool = False) -> list[str]:
     """Lines in which all the columns, or the first so many, are flush left."""
+    rows = [list(map(_one_line, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     rows = [rows[0], *[["-" * width for width in widths]] * rule, *rows[1:]]
     sides = ["<" if left is None or k < left else ">" for k in range(len(widths))]
@@ -62,13 +68,12 @@ def as_text(report: Report) -> str:
         for row, width in zip(table[1:], whole, strict=True):
             row[k] = " " * (widest - width) + row[k]
     notes = [textwrap.fill(note, 100, subsequent_indent="  ") for note in report.notes]
-    return "\n".join(
-        [*report.heading, "", *in_columns(table, rule=True), "", report.quality, *notes]
-    )
+    lines = [*report.heading, "", *in_columns(table, rule=True), "", report.quality, *notes]
+    return printable("\n".join(lines))
 
 
 def _markdown(text: str) -> str:
-    return re.sub(r"([\\`*_\[\]|~$#!])", r"\\\1", html.escape(text, quote=False))
+    return re.sub(r"([\\`*_\[\]|~$#!])", r"\\\1", html.escape(_one_line(text), quote=False))
 
 
 def markdown_table(cells: list[list[str]]) -> str:

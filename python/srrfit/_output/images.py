@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from .._input.arguments import arrays_in
-from .._input.containers import along_axes_of, magnitude
+from .._input.containers import magnitude
+from .._input.matching import along_axes_of
 from .marks import literal
 from .panels import Panel
 

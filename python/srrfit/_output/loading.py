@@ -17,6 +17,7 @@ from .._input.layout import Layout
 from .._input.options import fit_options, rounding_options
 from .._input.parameters import Parameters, checked_names
 from .._input.times import DATE_ORDERS, Clock
+from .._input.units import InUnit
 from .._models.curves import Curve, DesignCurve
 from .._models.formula_curve import FormulaCurve
 from .._models.sources import AbsentModel
@@ -190,13 +191,16 @@ def _restore_parts(document: dict[str, Any], parameters: Parameters) -> tuple[Pa
             _curve_of_set(entry, parameters) if is_global else _plain_curve(model, parameters.names)
         )
         curve.signature = _typed(model.get("function", ""), str)
+        units = _typed(entry.get("units", {"y": None, "columns": {}}), dict)
+        curve.units = {name: _typed(u, str) for name, u in _typed(units["columns"], dict).items()}
+        like = None if units["y"] is None else InUnit(_typed(units["y"], str))
         law = entry.get("noise", document["options"].get("noise", "normal"))
         parts.append(
             Part(
                 AbsentModel(_typed(model["derivatives"], str)),
                 NOTHING,
                 NOISES[law](Observations(NOTHING, UNIT_SIGMA, weighted)),
-                Layout(is_complex=_typed(entry.get("complex", False), bool)),
+                Layout(is_complex=_typed(entry.get("complex", False), bool), like=like),
                 curve,
             )
         )

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._errors import printable
 from .._native import Floats
 
 DATA, MODEL = "#1f4e79", "#d1495b"
@@ -28,7 +29,9 @@ class Rows(NamedTuple):
 
 
 def literal(text: str) -> str:
-    return text.replace("$", r"\$")
+    """matplotlib would take $ for mathematics, and hide a label that starts with _."""
+    text = printable(text).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def points(axes: Any, x: Any, y: Floats, colour: Any, label: str, *errors: Floats | None) -> None:

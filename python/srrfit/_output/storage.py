@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.problem import Outcome, Problem
+from .._engine.problem import Outcome, Part, Problem
 from .._engine.record import Record
+from .._input.units import unit_text
 from .._models.curves import Curve
 from .._native import (
     METHODS,
@@ -33,16 +34,20 @@ ERRORS = ("stderr", "uncertainty", "sensitivity")
 
 
 def plain(value: Any) -> Any:
-    """JSON has no NaN or infinity, so those become the strings that float reads."""
+    """JSON has no NaN or infinity, so those become the strings that float reads. Zeros lose their
+    sign, since other programs drop it when they write a file anew."""
     if isinstance(value, Sparse):
         return plain(value._asdict())
     if isinstance(value, np.ndarray):
+        value = value + 0.0 if value.dtype.kind == "f" else value
         return value.tolist() if np.isfinite(value).all() else plain(value.tolist())
     if isinstance(value, dict):
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    return repr(float(value)) if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float):
+        return value + 0.0 if math.isfinite(value) else repr(float(value))
+    return value
 
 
 def digest(document: dict[str, Any]) -> str:
@@ -113,6 +118,7 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
     else:
         document["model"] |= {"complex": True} if first.layout.is_complex else {}
         document["model"] |= {"clocks": _clocks_entry(curve)} if curve.clocks else {}
+        document["model"] |= _units_entry(first)
     document = plain(document)
     document["checksum"] = digest(document)
     entries = {key: json.dumps(value, allow_nan=False) for key, value in document.items()}
@@ -135,6 +141,14 @@ def _clocks_entry(curve: Curve) -> dict[str, Any]:
     return {str(name): clock._asdict() for name, clock in curve.clocks.items()}
 
 
+def _units_entry(part: Part) -> dict[str, Any]:
+    curve = part.curve
+    columns = {name: curve.units.get(name) or unit_text(curve.x[name]) for name in curve.columns}
+    columns = {name: str(unit) for name, unit in columns.items() if unit is not None}
+    of_y = unit_text(part.layout.like)
+    return {"units": {"y": of_y, "columns": columns}} if columns or of_y is not None else {}
+
+
 def _sets_entry(fit: Record) -> dict[str, Any]:
     sets = [
         {
@@ -144,6 +158,7 @@ def _sets_entry(fit: Record) -> dict[str, Any]:
             "complex": part.layout.is_complex,
             "clocks": _clocks_entry(part.curve),
             "noise": part.noise.law,
+            **_units_entry(part),
         }
         for part in fit.problem.parts
     ]

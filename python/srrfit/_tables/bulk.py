@@ -19,6 +19,8 @@ _BLOCK = 2**17
 _TAIL_LINES, _MOST_AT_AN_END = 300, 2**19
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _SWAP = str.maketrans(",.", ".,")
+_POINT = "\x01"  # stands for a point outside quotes, where a comma would part the cell
+_BACK = str.maketrans(",." + _POINT, ".,.")
 _TEXT = np.dtypes.StringDType()
 
 
@@ -59,7 +61,7 @@ class Body:
         width = len(self._load([example], object)[0])
         self.kinds = np.dtype([("", float if j in self.decimals else object) for j in range(width)])
         self.empty = set(range(width)) - self.texts - set(self.decimals)
-        if width <= max(sample.places.values()) or (self.has_commas and delimiter == ","):
+        if width <= max(sample.places.values()):
             raise ValueError("numpy cannot read such rows")
         between = re.escape(delimiter) if self.delimiter else r"[ \t]+"
         text = (
@@ -77,6 +79,16 @@ class Body:
         )
         self.parts: list[tuple[NDArray[Any], list[NDArray[Any]]]] = []
 
+    def _with_points(self, block: str) -> str:
+        """Decimal commas as points, and the reverse. Between commas, only quoted cells have any."""
+        if not self.has_commas or self.delimiter != ",":
+            return block.translate(_SWAP) if self.has_commas else block
+        pieces = block.split('"')
+        if len(pieces) > 1:
+            pieces[1::2] = '"'.join(pieces[1::2]).translate(_SWAP).split('"')
+        pieces[::2] = '"'.join(pieces[::2]).replace(".", _POINT).split('"')
+        return '"'.join(pieces)
+
     def _load(self, lines: list[str], kinds: Any) -> Any:
         shape: Any = 2 if kinds is object else 1
         return np.loadtxt(
@@ -93,8 +105,10 @@ class Body:
         columns = [rows[name] for name in self.kinds.names or ()]  # type: ignore[call-overload]
         for j in self.texts | self.empty:
             columns[j] = np.strings.strip(columns[j].astype(_TEXT))
-            if self.has_commas and any(mark in "".join(columns[j].tolist()) for mark in ",."):
-                columns[j] = np.array([c.translate(_SWAP) for c in columns[j].tolist()], _TEXT)
+            if self.has_commas and any(
+                mark in "".join(columns[j].tolist()) for mark in ",." + _POINT
+            ):
+                columns[j] = np.array([c.translate(_BACK) for c in columns[j].tolist()], _TEXT)
         if any(np.isnan(columns[j]).any() for j in self.decimals) or any(
             (columns[j] != "").any() for j in self.empty
         ):
@@ -106,7 +120,7 @@ class Body:
         """The lines that are left for reading cell by cell."""
         left, first = dict(ends.lines), ends.n_head + 1
         for block in ends.blocks():
-            lines = (block.translate(_SWAP) if self.has_commas else block).split("\n")
+            lines = self._with_points(block).split("\n")
             numbers = np.arange(first, first := first + len(lines))
             may_comment = self.texts and re.search(r"[#!]|(?:^|\n) *(?:%|//)", block)
             if not may_comment and self._take(lines, numbers):
@@ -114,6 +128,7 @@ class Body:
             is_blank = np.array([not line.strip() for line in lines])
             filled = np.flatnonzero(~is_blank)
             odd = np.array([not self.regular.fullmatch(lines[k]) for k in filled] + [True])
+            odd[:-1] |= (np.cumsum([line.count('"') for line in lines]) % 2 == 1)[filled]
             odd = (odd | np.roll(odd, 1) | np.roll(odd, -1))[:-1]
             if odd.all() or not self._take([lines[k] for k in filled[~odd]], numbers[filled[~odd]]):
                 odd[:] = True

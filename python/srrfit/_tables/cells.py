@@ -1,9 +1,10 @@
 """From the text of a cell to a number, with any uncertainty or unit."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Sequence
-from decimal import Decimal
+from fractions import Fraction
 from typing import NamedTuple
 
 _GROUP = "[ \u00a0\u202f\u2009'’]"
@@ -69,13 +70,21 @@ def is_value(cell: str) -> bool:
     return is_number(cell) or as_marked(cell) is not None
 
 
-def _in_base_unit(unit: str) -> tuple[str, Decimal]:
+def _in_base_unit(unit: str) -> tuple[str, Fraction]:
     found = _UNIT.fullmatch(unit)
     if unit in _IN_SECONDS:
-        return "s", Decimal(_IN_SECONDS[unit])
+        return "s", Fraction(_IN_SECONDS[unit])
     if not (found and found["base"]) or re.match(r"[-^\d²³]", found["rest"]):
-        return unit, Decimal(1)
-    return found["base"] + found["rest"], Decimal(10) ** _PREFIXES.get(found["prefix"], 0)
+        return unit, Fraction(1)
+    return found["base"] + found["rest"], Fraction(10) ** _PREFIXES.get(found["prefix"], 0)
+
+
+def _times(number: float, factor: Fraction) -> float:
+    """The product of the decimal that was written, rounded once."""
+    try:
+        return float(Fraction(repr(number)) * factor)
+    except (ValueError, OverflowError):  # it is not finite, or will not be
+        return number * math.inf
 
 
 def in_unit(number: float, unit: str, wanted: str) -> float | None:
@@ -83,7 +92,7 @@ def in_unit(number: float, unit: str, wanted: str) -> float | None:
     if unit == wanted:
         return number
     (base, size), (other, wanted_size) = _in_base_unit(unit), _in_base_unit(wanted)
-    return float(Decimal(repr(number)) * size / wanted_size) if base == other else None
+    return _times(number, size / wanted_size) if base == other else None
 
 
 def read_marked(cell: Marked, decimal: str) -> tuple[float, float] | None:
@@ -97,7 +106,7 @@ def read_marked(cell: Marked, decimal: str) -> tuple[float, float] | None:
     place = int(power or 0) - len(mantissa.partition(decimal)[2]) if cell.digits.isdigit() else 0
     shift = int(cell.exponent[1:] or 0)
     value, error = (
-        float(Decimal(repr(v)).scaleb(max(-999, min(999, k))))
+        _times(v, Fraction(10) ** max(-999, min(999, k)))
         for v, k in ((value, shift), (error, shift + place))
     )
     return value, error if cell.digits or cell.error else float("nan")

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection
+from itertools import groupby
 
 import numpy as np
 
@@ -51,12 +52,27 @@ def _decimal_mark(column: Counter[str], table: Counter[str]) -> str | None:
 
 def _misshapen(block: Block, width: int) -> dict[int, str]:
     has_remarks, least = block.kinds.endswith("t"), len(block.kinds.rstrip("t"))
+    widths = [len(list(run)) for _, run in groupby(len(row.cells) for row in block.rows)]
+    if block.names and len(widths) == 2 and min(widths) > 1:  # the last column covers only some
+        least = min(len(row.cells) for row in block.rows)
     return {
         k: f"is in a row of {len(row.cells)} cells, where the table has {width}"
         for k, row in enumerate(block.rows)
         if (len(row.cells) > width and not has_remarks and is_number(row.cells[width]))
         or (row.is_spaced and len(row.cells) < least)
     }
+
+
+def _are_labels(cells: list[str]) -> bool:
+    """Whether a workbook's text cells would lose something as numbers, as 007 and 1.10 may.
+
+    Many instruments save their readings as text, and those must remain numbers.
+    """
+    distinct = set(cells)
+    if not all(re.fullmatch(r"[0-9]+(?:\.[0-9]+)?", cell) for cell in distinct):
+        return False
+    would_merge = len(set(map(float, distinct))) < len(distinct)
+    return would_merge or any(re.fullmatch("0[0-9]+", cell) for cell in distinct)
 
 
 def _bare(cell: str) -> str:
@@ -120,12 +136,12 @@ def build(
         _misshapen(block, width),
         [decimal_marks(list(map(_bare, column))) for column in cells],
     )
-    all_marks = sum(marks, Counter[str]())
+    all_marks, is_workbook = sum(marks, Counter[str]()), block.rows[0].is_typed
     for key, j in result.places.items():
         if unit := _cell(block.units, j).strip("()[] "):
             result.units[key] = unit
         filled = [cell for cell in cells[j] if not (MISSING.fullmatch(cell) or cell in blanks)]
-        if 2 * sum(map(is_value, filled)) < len(filled):
+        if 2 * sum(map(is_value, filled)) < len(filled) or (is_workbook and _are_labels(filled)):
             result.columns[key] = np.array(cells[j], dtype=np.dtypes.StringDType())
             continue
         if (mark := decimal or _decimal_mark(marks[j], all_marks)) is None:
@@ -146,6 +162,8 @@ def build(
     if result.ambiguities and len(result.ambiguities) == len(result.columns):
         raise ValueError(next(iter(result.ambiguities.values())).removeprefix(source + ", "))
     _tell_of_a_shift(block, result)
+    if block.doubt:
+        warn("doubtful_table", f"{source}: {block.doubt}")
     return result
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 from .cells import MISSING, is_number, is_unit
@@ -19,12 +19,15 @@ _LABEL = re.compile(
     r"(?i)\s*(?:col(?:umn)?s?|data|(?:column )?names|fields|variables|labels)\s*[:=]"
 )
 _MARKER = re.compile(
-    r"(?i)\W*(?:(?:begin|start|end)\W+(?:\w+\W+)?(?:data|header|table|spectrum)"
+    r"(?i)\W*(?:(?:begin|start|end)[\W_]+(?:\w+[\W_]+)?(?:data|header|table|spectrum)"
     r"|data\W+(?:begins?|starts?|follows?|section|block)|\[data\])\W*"
 )
 _LITTLE_WORD = re.compile(
     "[Tt]he|[Tt]his|These|of|and|with|was|were|is|are|has|have|been|by|for|from|that|not|on|an"
 )
+_WORDY = re.compile(r"at|in|to|after|before|under|[a-z]{3,}(?:ed|ly)")
+_CHANNEL = re.compile(r"(?i)ch(?:an(?:nel)?)?\b|ai$")
+_SURELY_PROSE, _PERHAPS_PROSE = 4, 3
 
 
 class Header(NamedTuple):
@@ -33,6 +36,7 @@ class Header(NamedTuple):
     names: Row | None = None
     units: Row | None = None
     is_announced: bool = False  # by a label or a marker, as the file's data
+    doubt: str = ""  # of another reading that is about as likely
 
 
 def _is_prose(row: Row) -> bool:
@@ -50,6 +54,46 @@ def _is_prose(row: Row) -> bool:
         )
     is_setting = "=" in row.cells or (row.cells[0].endswith(":") and not text.endswith(":"))
     return is_sentence or is_setting or bool(_MARKER.fullmatch(text))
+
+
+def _signs_of_prose(row: Row, data: Sequence[Row]) -> int:
+    """Points for what a sentence has more often than a row of names does."""
+    words = " ".join(row.cells).split()
+    if not data[0].text or len(words) < 2 or re.search(r'\S(?:\s\s|\t)+\S|"', row.text):
+        return 0
+    is_parted_otherwise = (
+        bool(re.search(r"\S(?:\s\s|\t)+\S", data[0].text))
+        if row.is_spaced
+        else len(row.cells) == 1 or (", " in row.text and ", " not in data[0].text)
+    )
+    points = {
+        "starts like one": 2 * (words[0].istitle() and all(map(str.islower, words[1:]))),
+        "ends like one": 2 * bool(re.fullmatch(r"[a-z]{4,}[.!:]", words[-1])),
+        "has verbs or prepositions": min(2, sum(bool(_WORDY.fullmatch(w.lower())) for w in words)),
+        "is not laid out as the data are": is_parted_otherwise,
+        "has symbols or units": -2 * any(re.search(r"^[^aAI]$|[_(\[/]", word) for word in words),
+    }
+    return sum(points.values())
+
+
+def _by_pitch(row: Row, count: int) -> list[str]:
+    """Names that start at even steps, as fields of one width do."""
+    starts = [word.start() for word in re.finditer(r"\S+", row.text)]
+    after_gaps = {word.end() for word in re.finditer(r"(?<=\S)  +(?=\S)", row.text)}
+    for second in starts[1:] if after_gaps else ():
+        cuts = [starts[0] + k * (second - starts[0]) for k in range(count)]
+        if after_gaps <= set(cuts) <= set(starts):
+            return [row.text[a:b].strip() for a, b in pairwise([*cuts, len(row.text)])]
+    return []
+
+
+def _over_filled_columns(row: Row, data: Sequence[Row]) -> list[str]:
+    """The names in turn, where tabs were doubled to line things up."""
+    columns = [any(cells) for cells in zip_longest(*(datum.cells for datum in data))]
+    names = [cell for cell in row.cells if cell]
+    if "\t" not in row.text or all(columns) or len(names) != sum(columns):
+        return []
+    return [names.pop(0) if is_filled else "" for is_filled in columns]
 
 
 def _by_alignment(row: Row, data: Sequence[Row]) -> list[str]:
@@ -81,6 +125,10 @@ def _readings(row: Row, kinds: str, data: Sequence[Row]) -> Iterator[list[str]]:
     """The ways to cut a row into names, the most likely first."""
     by_spaces = row.is_spaced or len(row.cells) == 1
     text = row.text if row.is_spaced else row.cells[0]
+    if not row.is_spaced:
+        yield _over_filled_columns(row, data)
+    if row.is_comment and row.cells[0] == "L" and len(row.cells) > len(kinds):  # as SPEC writes
+        yield re.split(r"\s{2,}", text.strip()[1:].strip())
     if row.is_spaced and '"' not in text:
         aligned = _by_alignment(row, data)
         # Short names line up by chance, but an index that has no name is set well apart.
@@ -97,6 +145,8 @@ def _readings(row: Row, kinds: str, data: Sequence[Row]) -> Iterator[list[str]]:
     if row.is_comment and not row.cells[0]:  # the mark had a cell of its own
         found.append(row.cells[1:])
     yield from found
+    if row.is_spaced:
+        yield _by_pitch(row, len(kinds))
     if row.is_spaced:  # units that stand apart from their numbers
         apart = [
             all(is_unit(cell) for datum in data for cell in datum.cells[j : j + 1])
@@ -168,10 +218,9 @@ def find_header(above: Sequence[tuple[Row, str, bool]], kinds: str, data: Sequen
     is_announced = False
     for passed, (given, row_kinds, is_aside) in enumerate(above, 1):
         row = _without_label(given)
-        is_announced = is_announced or (
-            not found and (row != given or bool(_MARKER.fullmatch(" ".join(row.cells))))
-        )
+        is_announced |= (row != given and not found) or bool(_MARKER.fullmatch(" ".join(row.cells)))
         is_prose = not row.cells or (_is_prose(row) and "n" not in row_kinds)
+        is_prose = is_prose or (row == given and _signs_of_prose(row, data) >= _SURELY_PROSE)
         names = None if is_prose else _as_names(row, row_kinds, kinds, data)
         if names and not all(map(RULE.fullmatch, names.cells)):
             found.append(names)
@@ -182,10 +231,16 @@ def find_header(above: Sequence[tuple[Row, str, bool]], kinds: str, data: Sequen
     def is_close(k: int) -> bool:
         return len(found) > k + 1 and found[k].line - found[k + 1].line <= 2
 
-    units, last = None, found[0].line if found else 0
+    units, last, doubt = None, found[0].line if found else 0, ""
     if is_close(1) and _are_units(found[1], kinds) and not _are_units(found[2], kinds):
-        is_poor = any(_faults(found[0], kinds)) or not found[0].cells[0]
-        found = found[is_poor:]  # which says how each column was measured
+        stems = [re.sub(r"\d+|(?<=\W)[A-Z]$", "", cell) for cell in found[0].cells]
+        are_channels = len(set(stems[1:])) < len(stems[1:]) or any(map(_CHANNEL.match, stems))
+        if are_channels or any(_faults(found[0], kinds)) or not found[0].cells[0]:
+            found.pop(0)  # which says how each column was measured
+        else:
+            doubt = (
+                f"line {found[2].line} could have the names too; if so, give header={found[2].line}"
+            )
     if is_close(0) and _are_units(found[0], kinds):
         units = found.pop(0)._replace(line=last)
     elif (
@@ -199,4 +254,7 @@ def find_header(above: Sequence[tuple[Row, str, bool]], kinds: str, data: Sequen
     has_gaps, repeats = _faults(found[0], kinds)
     if is_close(0) and (has_gaps or repeats) and sum(map(bool, found[1].cells)) > 1:
         found[0] = _under_groups(found[1], found[0], repeats)
-    return Header(found[0], units, is_announced)
+    if not units and _signs_of_prose(found[0], data) == _PERHAPS_PROSE:
+        doubt = "they could be a sentence instead; if so, give header=0"
+    doubt = doubt and f"the names were taken from line {found[0].line}, but {doubt} (--header)"
+    return Header(found[0], units, is_announced, doubt)

@@ -5,12 +5,12 @@ A row that might be a datum stays in its table, however damaged, so that using i
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
-from itertools import groupby, pairwise
+from dataclasses import dataclass, field, replace
+from itertools import chain, groupby, pairwise
 
 from .cells import MISSING, as_marked, is_number, read_number
 from .headers import RULE, UNIT, find_header
-from .rows import Row, trimmed
+from .rows import Row, is_range, trimmed
 
 _SUMMARY = re.compile(r"(?i)(?:grand |sub)?(?:totals?|sum|mean|average|avg|median|std|stdev):?")
 _FOOTER = re.compile(
@@ -21,6 +21,7 @@ _STATISTIC = re.compile(
     r"(?:st|std|standard)\.? ?(?:dev|deviation|error)\.?|variance|range|"
     r"slope|intercept|r\^?[2²]) ?[:=]?"
 )
+_NUMBER_IN_NAME = re.compile(r"\d+(?: +[^\W\d]|[^\W\d]{2}|θ)")  # as in 2 theta
 _MOST_RESULTS = 12  # rows under a table
 
 
@@ -36,6 +37,7 @@ class Block:
     names: Row | None = None
     units: Row | None = None
     is_announced: bool = False
+    doubt: str = ""  # of another reading that is about as likely
 
     @property
     def is_mostly_numbers(self) -> bool:
@@ -83,6 +85,14 @@ def _without_asides(rows: list[Row]) -> list[Row]:
     return rows
 
 
+def _numbers_the_columns(data: list[Row]) -> bool:
+    """Whether the first row counts 1, 2, 3, in columns that otherwise have fractions."""
+    first, *others = (row.cells[1:] for row in data)
+    counts = len(first) > 1 and all(map(str.isdecimal, first))
+    counts = counts and all(int(b) == int(a) + 1 for a, b in pairwise(first))
+    return counts and len(others) > 2 and not any(map(str.isdecimal, chain(*others)))
+
+
 def _is_result(row: Row) -> bool:
     return any(map(_STATISTIC.fullmatch, row.cells))
 
@@ -96,15 +106,45 @@ def _runs_on(block: Block, more: Block) -> bool:
         and (block.names.cells, block.kinds) == (more.names.cells, more.kinds)
     ):
         return False
-    j = block.kinds.index("n")
+    goes_on = _goes_on(block.rows[-20:], more.rows[0], block.kinds)
+    return more.names.line == block.rows[-1].line + 1 if goes_on is None else goes_on
+
+
+def _goes_on(rows: list[Row], following: Row, kinds: str) -> bool | None:
+    """Whether the first column of numbers keeps its direction; None if it has none."""
+    j = kinds.index("n")
     numbers = [
         read_number(row.cells[j].replace(",", "."), ".") if j < len(row.cells) else None
-        for row in (*block.rows[-20:], more.rows[0])
+        for row in (*rows, following)
     ]
     signs = [(b > a) - (b < a) for a, b in pairwise(n for n in numbers if n is not None)]
-    if len(set(signs[:-1])) == 1 and signs[0]:
-        return signs[-1] == signs[0]
-    return more.names.line == block.rows[-1].line + 1
+    return signs[-1] == signs[0] if len(set(signs[:-1])) == 1 and signs[0] else None
+
+
+def _without_settings(blocks: list[Block]) -> list[Block]:
+    """A few labelled rows between the names and the data, such as gains, hand the names on."""
+    kept = blocks[:1]
+    for before, block in pairwise(blocks):
+        labels = [row.cells[0] for row in before.rows]
+        has_names = block.names and block.names.line > before.rows[-1].line
+        is_between = before.names and not has_names and before.last + 1 == block.first
+        is_labelled = before.kinds[0] + block.kinds[0] == "tn" and len(set(labels)) == len(labels)
+        is_short = len(labels) <= min(_MOST_RESULTS, len(block.rows))
+        if is_between and is_labelled and is_short and len(before.kinds) == len(block.kinds):
+            block.names, block.units = kept.pop().names, before.units
+        kept.append(block)
+    return kept
+
+
+def _the_announced(blocks: list[Block]) -> list[Block]:
+    """Lists of labelled values are passed over where the last table is announced as the data."""
+    *others, last = blocks or [Block("", 0, 0)]
+    are_lists = all(
+        one.kinds[0] == "t"
+        and (not one.is_announced or (last.kinds[0] == "n" and len(one.rows) < len(last.rows)))
+        for one in others
+    )
+    return [last] if last.is_announced and are_lists else blocks
 
 
 def _in_pages(blocks: list[Block]) -> list[Block]:
@@ -127,6 +167,7 @@ class Layout:
         self.finds_names = header is None
         rows = _without_asides([row for row in rows if row.line > (header or 0)])
         self.rows = [row for row in rows if row.cells]
+        self.places = {row.line: k for k, row in enumerate(self.rows)}
         self.kinds = _kinds_of(self.rows)
         self.is_aside = [
             row.is_comment or ("n" not in kinds and all(map(RULE.fullmatch, row.cells)))
@@ -136,7 +177,18 @@ class Layout:
 
     def tables(self, as_one: bool = True) -> list[Block]:
         """as_one joins the pages of a table, and keeps to one that the file calls its data."""
-        blocks = _in_pages(self._grow_blocks()) if as_one else self._grow_blocks()
+        blocks = _without_settings(self._grow_blocks())
+        if as_one:
+            blocks = _in_pages(blocks)
+            for block in blocks:
+                if len(scans := self._scans_in(block)) > 1:
+                    block.doubt = (
+                        f"it was read as one table, but on line {scans[1].rows[0].line} the data "
+                        f"start again under names of their own; to read one of its {len(scans)} "
+                        "tables, give table= (--table)"
+                    )
+        else:
+            blocks = [scan for block in blocks for scan in self._scans_in(block)]
         longest = max((block.n_sound for block in blocks), default=0)
         solid = max((block.n_sound for block in blocks if block.is_mostly_numbers), default=0)
         main_kinds = {block.kinds for block in blocks if block.n_sound == longest}
@@ -150,17 +202,33 @@ class Layout:
         ]
         if as_one:
             blocks = [b for b in blocks if not all(map(_is_result, b.rows))] or blocks
-            announced = [block for block in blocks if block.is_announced]
-            others = [block for block in blocks if not block.is_announced]
-            if len(announced) == 1 and all(
-                b.kinds[0] == "t" and b.first < announced[0].first for b in others
-            ):
-                blocks = announced
+            blocks = _the_announced(blocks)
         if self.header and blocks:
             blocks[0].names = self.header
             above = [row for row in self.rows[: blocks[0].first] if not row.is_comment]
             blocks[0].units = above[0] if above else None
         return blocks
+
+    def _scans_in(self, block: Block) -> list[Block]:
+        """The table, cut wherever it starts again under names that are in a comment."""
+        starts, scans = [0], [replace(block)]
+        for k in range(3, len(block.rows) - 1):
+            last, first = block.rows[k - 1].line, block.rows[k].line
+            if (
+                first - last == 1
+                or _goes_on(block.rows[max(starts[-1], k - 20) : k], block.rows[k], block.kinds)
+                is not False
+            ):
+                continue
+            between = range(self.places[first] - 1, self.places[last], -1)
+            above = [(self.rows[i], self.kinds[i], True) for i in between if self.is_aside[i]]
+            if names := find_header(above, block.kinds, block.rows[k : k + 20]).names:
+                starts.append(k)
+                scans.append(replace(block, names=names if self.finds_names else block.names))
+        for scan, cut in zip(scans, pairwise([*starts, None]), strict=True):
+            scan.rows = block.rows[slice(*cut)]
+            scan.n_sound = min(scan.n_sound, len(scan.rows))
+        return scans
 
     def _grow_blocks(self) -> list[Block]:
         """Start from the longest runs of rows of one kind, and take in their damaged neighbours."""
@@ -193,7 +261,8 @@ class Layout:
             return "other"
         wanted = [k for k, kind in enumerate(kinds[: len(found)]) if kind == "n"]
         words = [k for k in wanted if found[k] == "t" and not re.match(r"\W*\d", row.cells[k])]
-        if "n" not in found and (words or not wanted) and "t" in found:
+        are_names = len(wanted) > 1 and all(_NUMBER_IN_NAME.match(row.cells[k]) for k in wanted)
+        if "n" not in found and (words or not wanted or are_names) and "t" in found:
             return "words"
         if words and words[0] == len(found) - len(found.lstrip("-")):
             return "labelled"
@@ -242,6 +311,9 @@ class Layout:
             last += 1
             taken[last] = True
         last = self._before_results(first, last, kinds)
+        top, n_lines = self.rows[self.live[first]], self.rows[self.live[last]].line
+        is_counted = kinds == "n" and is_range(top)
+        is_counted = is_counted and int(top.cells[1]) - int(top.cells[0]) + 1 == n_lines - top.line
         block = Block(kinds, self.live[first], self.live[last])
         floor = first
         while floor > 0 and not taken[floor - 1] and first - floor < 4:
@@ -263,7 +335,7 @@ class Layout:
                 and self._fit(first - 1, kinds) != "words"
             ):
                 block.first = self.live[first - 1]
-        for k in range(block.first, block.last + 1):
+        for k in range(block.first + is_counted, block.last + 1):
             # In a column of labels, "#3" is no comment.
             is_label = (
                 kinds[0] == "t" and self.kinds[k][1:] == kinds[1:] and self.kinds[k][0] == "n"
@@ -309,6 +381,16 @@ class Layout:
     def _find_names(self, block: Block, floor: int, places: list[int]) -> None:
         above = range(block.first - 1, max(floor, block.first - 40) - 1, -1)
         data = [self.rows[k] for k in places[:20]]
-        block.names, block.units, block.is_announced = find_header(
-            [(self.rows[k], self.kinds[k], self.is_aside[k]) for k in above], block.kinds, data
-        )
+        rows = [(self.rows[k], self.kinds[k], self.is_aside[k]) for k in above]
+        header = find_header(rows, block.kinds, data)
+        widest = max((self.kinds[k] for k in places), key=len)
+        if not header.names and len(widest) > len(block.kinds):  # a last column may begin late
+            wider = find_header(rows, widest, data)
+            if wider.names and sum(self.kinds[k] == widest for k in places) > 1:
+                header, block.kinds = wider, widest
+        block.names, block.units, block.is_announced, block.doubt = header
+        if block.units and _numbers_the_columns(data):
+            block.doubt = (
+                f"line {data[0].line} was read as data, but it could number the channels; if so, "
+                f"give header={data[0].line} (--header) and use col1, col2, ..."
+            )

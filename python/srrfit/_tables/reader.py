@@ -19,7 +19,7 @@ from .bulk import LARGE, Body, Ends
 from .cells import read_number
 from .columns import build
 from .layout import Block, Layout
-from .rows import SPACES, Row, find_delimiter, text_rows
+from .rows import SPACES, Row, find_delimiter, text_rows, transposed
 from .sources import OLD_EXCEL, ZIP, contents, decode
 from .table import Reading, Table
 from .workbooks import sheet_rows
@@ -52,6 +52,7 @@ def read_table(
     missing: str = "raise",
     missing_values: Iterable[float | str] | float | str = (),
     date_order: str | None = None,
+    transpose: bool = False,
 ) -> Table:
     """Read the table in a text file or a workbook. The options settle what it leaves ambiguous.
 
@@ -75,9 +76,12 @@ def read_table(
         Numbers or words that stand for an empty cell, such as -99.99.
     date_order
         "dmy" or "mdy", for a fit to dates such as 01/02/2024.
+    transpose
+        Read a quantity from each row, with its name first. What is then said of a line, in
+        ``header``, ``lines`` and messages, counts the cells from the left.
     """
     strict = not choose("missing", missing, ("raise", "nan"))
-    reader = Reader(table, delimiter, decimal, header, missing_values, date_order)
+    reader = Reader(table, delimiter, decimal, header, missing_values, date_order, transpose)
     return Table(reader.read(path, sheet, encoding), strict)
 
 
@@ -89,6 +93,7 @@ class Reader:
     header: int | None = None
     missing_values: Any = ()
     date_order: str | None = None
+    transpose: bool = False
     source: str = ""
 
     def _check_options(self) -> None:
@@ -164,6 +169,7 @@ class Reader:
         return SPACES if is_decimal and not any('"' in line for line in lines) else delimiter
 
     def _build(self, block: Block, title: str, n_lines: int) -> Reading:
+        n_lines = block.rows[-1].line if self.transpose else n_lines
         return build(block, self.source + title, n_lines, self.decimal, self.missing_values)
 
     def read_lines(self, lines: dict[int, str], delimiter: str | None = None) -> Reading:
@@ -174,7 +180,7 @@ class Reader:
         one_name = lines.get(block.rows[0].line - 1, "").strip().isidentifier()
         unsettled = delimiter == "," and not (block.names or self.delimiter or self.decimal)
         pairs = (re.fullmatch(r"-?\d+(,\d+)?", lines[row.line]) for row in block.rows)
-        if unsettled and one_name and all(pairs):
+        if unsettled and one_name and not self.transpose and all(pairs):
             raise ValueError(
                 f"line {block.rows[0].line} could be two numbers or one with a decimal comma; "
                 'give delimiter="," or decimal="," (--delimiter, --decimal)'
@@ -185,7 +191,7 @@ class Reader:
 
     def read_in_bulk(self, text: str) -> Reading | None:
         """None if the text is short, or its table has no rows that numpy can read."""
-        for head_lines in _HEAD_LINES if len(text) > LARGE else ():
+        for head_lines in _HEAD_LINES if len(text) > LARGE and not self.transpose else ():
             ends = Ends(text, head_lines)
             texts = list(ends.lines.values())
             delimiter = self._delimiter_of(texts)
@@ -216,7 +222,7 @@ class Reader:
 
     def choose(self, rows: list[Row]) -> tuple[Block, str]:
         """The table, and what to add to the name of its source."""
-        layout = Layout(rows, self.header)
+        layout = Layout(transposed(rows) if self.transpose else rows, self.header)
         blocks = layout.tables(as_one=self.table is None)
         if not blocks:
             raise ValueError("there is no table of numbers in it")
@@ -230,4 +236,5 @@ class Reader:
                 f"it has {len(blocks)} table{'s' * (len(blocks) > 1)} ({listing(places)}); "
                 "choose one with table= (--table)"
             )
-        return blocks[(self.table or 1) - 1], f", table {self.table}" * (len(blocks) > 1)
+        title = ", transposed" * self.transpose + f", table {self.table}" * (len(blocks) > 1)
+        return blocks[(self.table or 1) - 1], title

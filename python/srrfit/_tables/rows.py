@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Sequence
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ class Row(NamedTuple):
     is_comment: bool = False
     text: str = ""  # for what the cells do not show: quotes, and alignment
     is_spaced: bool = False  # only spaces part its cells, so if one is absent all are in doubt
+    is_typed: bool = False  # a workbook's, in which a number with a fraction has an exponent
 
 
 def split_cells(line: str, delimiter: str) -> list[str]:
@@ -58,23 +59,39 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells
 
 
+def _record_at(lines: Sequence[str], index: int, delimiter: str) -> int:
+    """The number of lines in a record whose quoted cells may hold line breaks, by RFC 4180."""
+    rest = (lines[k] + "\n" for k in range(index, len(lines)))
+    records = csv.reader(rest, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        next(records)
+    except csv.Error:  # the quote is a stray one
+        return 1
+    pair = [line.rstrip().split(delimiter) for line in lines[index : index + 2]]
+    are_dittos = all(cells[-1].strip() == '"' and len(cells) == len(pair[0]) > 1 for cells in pair)
+    return 1 if are_dittos else records.line_num
+
+
+def _without_remark(line: str, delimiter: str) -> str:
+    """A remark may follow a number. After a word, as in "Day 1 #2", it is part of the cell."""
+    before = _TRAILING_COMMENT.sub("", line)
+    follows_number = delimiter == SPACES or is_value(before.rpartition(delimiter)[2].strip())
+    return before if follows_number else line
+
+
 def _split_lines(lines: Sequence[str], numbers: Sequence[int], delimiter: str) -> Iterator[Row]:
-    opens = re.compile(rf'(?:^|{re.escape(delimiter)}) *"(?:[^"]|"")*$')
-    closes = re.compile(rf'(?:[^"]|"")*" *(?:$|{re.escape(delimiter)})')
     resume = 0
     for index, line in enumerate(lines):
         if index < resume:
             continue
-        if line.count('"') % 2 and len(line) < 2000 and opens.search(line):  # a break in a cell
-            later = range(index + 1, min(len(lines), index + 20))
-            end = next((k for k in later if '"' in lines[k]), index)
-            if end > index and closes.match(lines[end]):
-                line, resume = " ".join(lines[index : end + 1]), end + 1
+        if line.count('"') % 2 and not COMMENT.match(line):
+            resume = index + _record_at(lines, index, delimiter)
+            line = " ".join(lines[index:resume])
         mark = None if delimiter == line[:1] == "\t" else COMMENT.match(line)
         if mark:
             line = " " * mark.end() + line[mark.end() :]
         elif "#" in line or "!" in line:
-            line = _TRAILING_COMMENT.sub("", line)
+            line = _without_remark(line, delimiter)
         yield Row(
             numbers[index], split_cells(line, delimiter), bool(mark), line, delimiter == SPACES
         )
@@ -111,6 +128,51 @@ def _by_position(rows: list[Row]) -> list[Row]:
     ]
 
 
+def _are_aligned(rows: list[Row]) -> bool:
+    """Whether the cells of each column start, end, or have their decimal points in one place."""
+    places: dict[int, list[tuple[int, int, int]]] = {}
+    for row in rows:
+        end = 0
+        for j, cell in ((j, cell) for j, cell in enumerate(row.cells) if cell):
+            start = row.text.index(cell, end)
+            end = start + len(cell)
+            places.setdefault(j, []).append((start, end, start + len(cell.partition(".")[0])))
+    return all(
+        any(len(set(edges)) == 1 for edges in zip(*column, strict=True))
+        for column in places.values()
+    )
+
+
+def _with_blanks(rows: list[Row]) -> list[Row]:
+    """Rows with as many cells each can have blanks too, if those are in different columns."""
+    if len({len(row.cells) for row in rows}) > 1:
+        return _by_position(rows)
+    cut = _by_position(rows)
+    are_same = all(
+        list(filter(None, new.cells)) == old.cells for new, old in zip(cut, rows, strict=True)
+    )
+    return cut if are_same and any("" in row.cells for row in cut) and _are_aligned(cut) else rows
+
+
+def is_range(row: Row) -> bool:
+    return len(row.cells) == 2 and all(map(str.isdecimal, row.cells)) and row.cells[0] in "01"
+
+
+def transposed(rows: list[Row]) -> list[Row]:
+    """With a row for each column of cells, numbered from 1. Titles and comments are left out."""
+    lines = []
+    for row in (row for row in rows if not row.is_comment):
+        n_words = next((k for k, cell in enumerate(row.cells) if is_value(cell)), 0)
+        is_split = row.is_spaced and n_words > 1
+        lines.append(
+            [" ".join(row.cells[:n_words]), *row.cells[n_words:]] if is_split else row.cells
+        )
+    width = max((len(cells) for cells in lines if any(map(is_value, cells))), default=0)
+    kept = [cells for cells in lines if len(cells) == width or sum(map(is_value, cells)) > 1]
+    columns = zip_longest(*kept, fillvalue="")
+    return [Row(k, trimmed(list(cells))) for k, cells in enumerate(columns, 1)]
+
+
 def text_rows(lines: Sequence[str], numbers: Sequence[int], delimiter: str) -> list[Row]:
     rows = list(_split_lines(lines, numbers, delimiter))
     if delimiter != SPACES:
@@ -123,10 +185,35 @@ def text_rows(lines: Sequence[str], numbers: Sequence[int], delimiter: str) -> l
     found: list[Row] = []
     for is_data, members in groupby(rows, has_numbers):
         run = list(members)
-        first = len(run[0].cells) == 1  # which may be a count
-        is_ragged = is_data and len({len(row.cells) for row in run[first:]}) > 1
-        found += run[:first] + _by_position(run[first:]) if is_ragged else run
+        widths = [len(row.cells) for row in run]
+        # The first line may be a count, or the range of channels above a single column.
+        first = widths[0] == 1 or (widths[0] == 2 and set(widths[1:]) == {1} and is_range(run[0]))
+        found += run[:first] + _with_blanks(run[first:]) if is_data and run[first:] else run
     return found
+
+
+def _is_regular(sample: list[str], delimiter: str) -> bool:
+    """Whether most digits are in one run of lines with as many cells each, and some column is
+    numbers throughout. Spaces within those cells then part nothing, unless they part numbers."""
+
+    def n_digits(lines: list[str]) -> int:
+        return sum(map(str.isdigit, "".join(lines)))
+
+    runs = [list(run) for n, run in groupby(sample, lambda line: line.count(delimiter)) if n]
+    run = max(runs, key=n_digits, default=[])
+    if len(run) < 3 or 2 * n_digits(run) <= n_digits(sample):
+        return False
+    rows = [[cell.strip() for cell in line.split(delimiter)] for line in run[len(run) // 2 :]]
+    columns = [column for column in zip(*rows, strict=True) if any(column)]
+    return (
+        len(columns) > 1
+        and any(all(map(is_value, column)) for column in columns)
+        and not any(
+            not is_value(cell) and sum(map(is_number, cell.split())) > 1
+            for column in columns
+            for cell in column
+        )
+    )
 
 
 def find_delimiter(lines: Sequence[str]) -> str:
@@ -142,7 +229,11 @@ def find_delimiter(lines: Sequence[str]) -> str:
         widths = [len(row) for row, count in zip(rows, found, strict=True) if count]
         digits[delimiter], steady[delimiter] = sum(found), sum(a == b for a, b in pairwise(widths))
     best = max(digits.values())
+    if best and digits[","] == best and any(re.search(r", *\t|\t *,", line) for line in sample):
+        return ","  # which the tabs only line up
     for delimiter in "\t;|":
+        if digits[delimiter] and _is_regular(sample, delimiter):
+            return delimiter
         only_aligns = delimiter == "\t" and steady[SPACES] > 1.2 * steady[delimiter] + 1
         if digits[delimiter] > best / 2 and not only_aligns:
             return delimiter

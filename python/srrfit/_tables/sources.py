@@ -8,7 +8,8 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import IO, Any
 
 from .._errors import listing
@@ -17,10 +18,31 @@ MAX_LINE, MAX_COLUMNS, MAX_UNPACKED = 10**7, 10**5, 5 * 10**8
 ZIP, OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 _PIECE = 2**22
+
+
+class _Streams(io.BytesIO):
+    """A packed file's streams in turn. Python's own readers end in silence at a damaged one."""
+
+    def __init__(self, new_unpacker: Callable[[], Any], packed: io.BytesIO) -> None:
+        self.new_unpacker, self.unpacker, self.rest = new_unpacker, new_unpacker(), packed.read()
+
+    def read(self, size: int | None = -1) -> bytes:
+        while True:
+            if self.unpacker.eof:
+                if not (rest := self.unpacker.unused_data.lstrip(b"\0")):
+                    return b""
+                self.unpacker, self.rest = self.new_unpacker(), rest
+            elif self.unpacker.needs_input and not self.rest:
+                raise EOFError("it ends too soon")
+            piece, self.rest = self.unpacker.decompress(self.rest, size), b""
+            if piece:
+                return bytes(piece)
+
+
 _PACKINGS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9](1AY|\x17)": bz2.open,
-    rb"\xfd7zXZ": lzma.open,
+    rb"BZh[1-9](1AY|\x17)": partial(_Streams, bz2.BZ2Decompressor),
+    rb"\xfd7zXZ": partial(_Streams, lzma.LZMADecompressor),
 }
 _DAMAGE = OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError
 _MARKS = [

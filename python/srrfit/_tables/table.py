@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._errors import listing
-from .._input.columns import match_column
+from .._input.columns import match_column, transpose_hint
 from .._input.data import read_only
 
 
@@ -79,6 +79,7 @@ class Table(Mapping[str, NDArray[Any]]):
         reading.columns = {name: read_only(column) for name, column in reading.columns.items()}
         self._reading = reading
         self._strict = strict
+        self._hint = transpose_hint(reading.columns)
         self.lines = read_only(reading.lines)
         self.units = reading.units
         self.errors = {name: read_only(column) for name, column in reading.errors.items()}
@@ -88,7 +89,9 @@ class Table(Mapping[str, NDArray[Any]]):
     def __getitem__(self, name: str) -> NDArray[Any]:
         key = self._reading.key(name)
         if key is None:
-            raise KeyError(f"there is no column {name!r}; the columns are {listing(self, 40)}")
+            raise KeyError(
+                f"there is no column {name!r}; the columns are {listing(self, 40)}{self._hint}"
+            )
         rows = self._reading.faults.get(key, ()) if self._strict else ()
         return self._reading.column(key, rows, 'missing="nan"')
 

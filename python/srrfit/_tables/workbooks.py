@@ -21,15 +21,16 @@ _STATISTIC = re.compile(
     r"(?i)\b(?:SUM|SUBTOTAL|AVERAGE|MEDIAN|STDEV|VAR|MIN|MAX|COUNT|SLOPE|INTERCEPT|RSQ|CORREL)[\w.]*"
     r"\([^)]*[A-Z]\$?(\d+):\W*[A-Z]+\$?(?!\1\b)\d+"
 )
+_DURATION = re.compile(r"(-?)P(?:0Y)?(?:0M)?(?:(\d+)D)?T?(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?")
 Cells = tuple[int, list[Any], list[Any]]  # a line, its values, and any formulas of those
 
 
 def _text(value: object) -> str:
     if isinstance(value, float):  # with an exponent, so that no point looks like a thousand
         return repr(value) if "e" in repr(value) else f"{value!r}e0"
-    if isinstance(value, datetime.timedelta) and value.days > 0:
-        hours, rest = str(value % datetime.timedelta(1)).split(":", 1)
-        return f"{24 * value.days + int(hours)}:{rest}"
+    if isinstance(value, datetime.timedelta):
+        hours, rest = str(abs(value) % datetime.timedelta(1)).split(":", 1)
+        return f"{'-' * (value.days < 0)}{24 * abs(value).days + int(hours)}:{rest}"
     return "" if value is None else str(value).strip()
 
 
@@ -46,7 +47,7 @@ def _rows(sheet: Iterable[Cells]) -> list[Row]:
             pairs = zip(cells, formulas, strict=False)
             sources = [f or "" for cell, f in pairs if is_number(cell) or cell == UNCALCULATED]
             is_aside = bool(sources) and all(map(_STATISTIC.search, sources))
-        rows.append(Row(line, cells, is_aside))
+        rows.append(Row(line, cells, is_aside, is_typed=True))
     return rows
 
 
@@ -117,12 +118,29 @@ def _attributes(element: ElementTree.Element) -> dict[str, str]:
     return {key.rpartition("}")[2]: value for key, value in element.attrib.items()}
 
 
+def _ods_text(element: ElementTree.Element) -> str:
+    """Spaces, tabs and line breaks are elements of their own."""
+    is_space = element.tag.rpartition("}")[2] in ("s", "tab", "line-break")
+    inner = "".join(_ods_text(child) + (child.tail or "") for child in element)
+    return " " if is_space else (element.text or "") + inner
+
+
+def _ods_duration(text: str) -> Any:
+    if not (found := _DURATION.fullmatch(text)):
+        return text
+    days, hours, minutes, seconds = map(float, found.groups("0")[1:])
+    span = datetime.timedelta(days, seconds, minutes=minutes, hours=hours)
+    return -span if found[1] else span
+
+
 def _ods_value(cell: ElementTree.Element, given: dict[str, str]) -> Any:
-    text = " ".join("".join(paragraph.itertext()) for paragraph in cell.iterfind("{*}p"))
+    if cell.tag.endswith("covered-table-cell"):  # hidden under a merged cell
+        return ""
+    text = " ".join(map(_ods_text, cell.iterfind("{*}p")))
     if "value" in given and not text.startswith(("#", "Err:")):
         return float(given["value"])
     if "time-value" in given:
-        return ":".join(re.findall(r"[\d.]+", given["time-value"])[-3:])
+        return _ods_duration(given["time-value"])
     is_pending = "formula" in given and "value-type" not in given and cell.find("{*}p") is None
     return UNCALCULATED if is_pending else given.get("date-value", text)
 
