@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 import srrfit
 from timing import best_times, duration, print_machine, print_table
 
+import crowded  # isort: skip
 import everyday  # isort: skip
 import reference  # isort: skip
 
@@ -62,6 +63,20 @@ def survey(title: str, problems: list[Any]) -> None:
     print_table(f"{title}: {len(problems)} problems", header, rows)
 
 
+def hard_families() -> None:
+    rows = []
+    for family in crowded.FAMILIES:
+        verdicts, seconds = Counter(), []
+        for p in (crowded.problem(family, seed) for seed in range(10)):
+            start = time.perf_counter()
+            verdicts[everyday.verdict(lambda p=p: FITTERS["srrfit"](p), p.chi2)] += 1
+            seconds.append(time.perf_counter() - start)
+        counts = (verdicts[kind] for kind in ("solved", "flagged", "silent"))
+        rows.append([family, *counts, duration(np.median(seconds))])
+    header = ["problem", "solved", "failed, and said so", "wrong in silence", "median time"]
+    print_table("Harder families: 10 problems each", header, rows)
+
+
 def long_data() -> None:
     x, rows = np.linspace(0, 6, 10**6), []
     for formula, truth in [
@@ -86,4 +101,5 @@ if __name__ == "__main__":
     with threadpool_limits(1), np.errstate(all="ignore"):
         survey("Everyday", [everyday.problem(s, seed) for s in everyday.SHAPES for seed in SEEDS])
         survey("NIST", nist_problems())
+        hard_families()
         long_data()

@@ -1,7 +1,9 @@
 """Labels, masks, units and dates mean the same in every argument."""
 
+import functools
 import json
 import pickle
+import sys
 
 import astropy.units as u
 import dask.dataframe as dd
@@ -268,7 +270,7 @@ def test_a_date_can_be_a_setting_or_a_label(rng):
         fit = srrfit.fit(model, dates, y, start, bounds={"t0": (None, pd.Timestamp("2024-04-08"))})
         assert fit["t0"].value == 38
     with pytest.raises(ValueError, match="count from different days"):
-        srrfit.fit(["tanh((x - t0)/w)"] * 2, [dates, dates + 1], [y, y], start)
+        srrfit.fit(["tanh((x - t0)/w)"] * 2, [dates, dates + DAY], [y, y], start)
     frame = pd.DataFrame({"day": pd.to_datetime(dates[days // 45]), "y": y})
     fit = srrfit.fit("y = a[day]", frame)
     assert fit.names == ("a[2024-03-01]", "a[2024-03-04]")
@@ -298,3 +300,12 @@ def test_a_saved_fit_outlives_the_loss_of_negative_zeros(rng, tmp_path):
     fit.save(path := tmp_path / "fit.json")
     path.write_text(json.dumps(json.loads(path.read_text(), parse_float=lambda t: float(t) or 0)))
     assert_same(srrfit.load(path), fit)
+
+
+@pytest.mark.skipif(sys.version_info < (3, 14), reason="annotations are evaluated at once")
+def test_annotations_that_cannot_be_evaluated():
+    def line(x: Unknown, a: float, b: float = 0):  # noqa: F821
+        return a * x + b
+
+    fit = srrfit.fit(functools.partial(line, b=1), np.arange(4.0), [1, 3.1, 4.9, 7])
+    assert fit.names == ("a",)

@@ -97,17 +97,10 @@ def test_what_is_given_is_respected(options, first):
 
 
 def test_a_function_that_cannot_be_traced_is_searched_on_request():
-    with pytest.warns(srrfit.FitWarning, match="do not determine"):
-        assert "search" not in str(
-            srrfit.fit(
-                untraceable,
-                X,
-                ONE,
-                {"h": 1, "w": 1e-3},
-                trace=False,
-                bounds={"w": (1e-3, 1), "c": (0, 2)},
-            )
-        )
+    assert "search" not in str(srrfit.fit(untraceable, X, ONE, {"c": 620, "w": 8}))
+    with pytest.warns(srrfit.FitWarning) as caught:
+        srrfit.fit(untraceable, X, ONE, {"h": 1, "w": 1e-3}, bounds={"w": (1e-3, 1), "c": (0, 2)})
+    assert "undetermined" in [warning.message.code for warning in caught]
     for options in ({"p0": {"c": (400, 700), "w": (1, 50)}}, {"search": True}):
         fit = srrfit.fit(untraceable, X, ONE, **options)
         assert fit.derivatives == "differences"

@@ -337,7 +337,8 @@ end subroutine get_rounded
 
 subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, sensitivity, &
                         roles, triangle, root, null_vectors, n_data, dof, chi2, dse, &
-                        p_value, scale, coverage, robust_scale, prior_unit, on_kink, searched)
+                        p_value, scale, coverage, robust_scale, prior_unit, on_kink, searched, &
+                        is_model_at_fault)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
@@ -349,7 +350,7 @@ subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, 
    integer, intent(out) :: roles(m)
    integer(i8), intent(out) :: n_data, dof
    real(dp), intent(out) :: chi2, dse, p_value, scale, coverage, robust_scale, prior_unit
-   logical, intent(out) :: on_kink, searched
+   logical, intent(out) :: on_kink, searched, is_model_at_fault
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
@@ -374,4 +375,5 @@ subroutine get_solution(handle, m, solved, n_null, values, stderr, uncertainty, 
    prior_unit = work%task%result%prior_unit
    on_kink = work%task%result%on_kink
    searched = work%task%result%searched
+   is_model_at_fault = work%task%result%is_model_at_fault
 end subroutine get_solution

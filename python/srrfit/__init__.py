@@ -4,6 +4,7 @@ from . import diatomic, shapes
 from ._analysis.estimate import Estimate
 from ._api.averaging import average_models
 from ._api.comparison import compare
+from ._api.least_squares import least_squares
 from ._api.linear import Accumulator, fit_linear
 from ._api.many import Fits, fit_many
 from ._api.nonlinear import fit, fit_rows
@@ -28,6 +29,7 @@ __all__ = [
     "fit_linear",
     "fit_many",
     "fit_rows",
+    "least_squares",
     "load",
     "read_table",
     "shapes",

@@ -53,6 +53,7 @@ module srrfit_solution
       type(sparse_rows), allocatable :: root_rows, null_rows  !< those two, if the factor is grouped
       real(dp) :: robust_scale = 1, prior_unit = 1  !< of the weights, which a refit must keep
       logical :: on_kink = .false., searched = .false.
+      logical :: is_model_at_fault = .false.  !< the fit is poor, yet many starts agree on it
    contains
       procedure :: find_correlation
    end type solution

@@ -17,7 +17,7 @@ module srrfit_formula
       integer, allocatable, private :: table(:)  ! open hash table of the nodes
    contains
       procedure :: compile, is_linear_in, linear_subset, backgrounds, uses_any, iterates, is_same, &
-         parameters_used
+         parameters_used, parameters_under, scales_among
    end type formula
 
    integer, parameter :: zero = 1, one = 2  ! the first two nodes
@@ -60,7 +60,17 @@ contains
    pure logical function is_linear_in(self, chosen)
       class(formula), intent(in) :: self
       logical, intent(in) :: chosen(:)
-      integer :: degree(0:self%root), d(3), k  ! 2 stands for anything nonlinear
+      integer :: degree(0:self%root)
+
+      degree = degrees_in(self, chosen)
+      is_linear_in = degree(self%root) < 2
+   end function is_linear_in
+
+   !> Those of each node in the chosen parameters. 2 stands for anything nonlinear.
+   pure function degrees_in(self, chosen) result(degree)
+      class(formula), intent(in) :: self
+      logical, intent(in) :: chosen(:)
+      integer :: degree(0:self%root), d(3), k
 
       degree = 0
       do k = 1, self%root
@@ -76,8 +86,7 @@ contains
          end select
          degree(k) = min(2, degree(k))
       end do
-      is_linear_in = degree(self%root) < 2
-   end function is_linear_in
+   end function degrees_in
 
    !> As many of the candidates, taken in order, as the formula is linear in together.
    pure function linear_subset(self, candidates) result(chosen)
@@ -129,6 +138,40 @@ contains
          if (self%nodes(1, k) == op_parameter) used(self%nodes(2, k)) = .true.
       end do
    end function parameters_used
+
+   !> Whether each parameter is among those that these nodes are made from.
+   pure function parameters_under(self, nodes) result(used)
+      class(formula), intent(in) :: self
+      integer, intent(in) :: nodes(:)
+      logical :: used(self%n_parameters), needed(0:self%root)
+      integer :: k
+
+      used = .false.
+      needed = .false.
+      needed(nodes) = .true.
+      do k = self%root, 1, -1
+         if (.not. needed(k)) cycle
+         if (self%nodes(1, k) == op_parameter) used(self%nodes(2, k)) = .true.
+         if (operand_count(self%nodes(1, k)) > 0) needed(self%nodes(2:, k)) = .true.
+      end do
+   end function parameters_under
+
+   !> As many of the candidates, taken in order, as these nodes are all linear in together.
+   pure function scales_among(self, nodes, candidates) result(chosen)
+      class(formula), intent(in) :: self
+      integer, intent(in) :: nodes(:)
+      logical, intent(in) :: candidates(:)
+      logical :: chosen(size(candidates))
+      integer :: degree(0:self%root), j
+
+      chosen = .false.
+      do j = 1, size(chosen)
+         if (.not. candidates(j)) cycle
+         chosen(j) = .true.
+         degree = degrees_in(self, chosen)
+         chosen(j) = all(degree(nodes) < 2)
+      end do
+   end function scales_among
 
    !> Whether two formulas do the same to their parameters and columns.
    pure logical function is_same(self, other)

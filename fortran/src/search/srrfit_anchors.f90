@@ -8,7 +8,7 @@ module srrfit_anchors
    use srrfit_operations
    implicit none
    private
-   public :: anchor, find_anchors
+   public :: anchor, find_anchors, line_widths
 
    !> What the anchor is: another term, a function, a sine or cosine, the offset of which the
    !> parameter is a width, or the data themselves.
@@ -21,14 +21,33 @@ module srrfit_anchors
       integer :: parameter = 0, kind = in_the_result
       integer :: node = 0  !< the last that is a power of the parameter, or linear in it
       integer :: other = 0  !< the node that it must rival, if any
+      integer :: radians = 0  !< a constant node by which both are multiplied on the way to a wave
       logical :: node_varies = .false., other_varies = .false.  !< from row to row
       logical :: subtracts = .false.  !< the two cancel when they are equal
       logical :: is_phase = .false.  !< the sum is the argument of a wave
+      logical :: is_exponent = .false.  !< of a power of the data
       integer, allocatable :: needs(:)  !< the nodes that those two are made from, in order
       logical, allocatable :: depends_on(:)  !< the parameters among them
    end type anchor
 
 contains
+
+   !> Those of the chosen parameters that are only widths of Voigt lines. The line has a kink where
+   !> a width is zero, and beyond that only its own mirror image.
+   function line_widths(model, chosen)
+      type(formula), intent(in) :: model
+      logical, intent(in) :: chosen(:)
+      logical :: line_widths(size(chosen))
+      type(anchor), allocatable :: anchors(:)
+      integer :: j
+
+      line_widths = .false.
+      if (.not. any(model%nodes(1, :model%root) == op_voigt)) return
+      anchors = find_anchors(model, chosen)
+      line_widths = [(any(anchors%parameter == j) .and. &
+                      all(anchors%parameter /= j .or. anchors%kind == as_a_width), j=1, &
+                      size(chosen))]
+   end function line_widths
 
    !> The anchors of the chosen parameters. One in the result counts only for want of another.
    function find_anchors(model, chosen) result(anchors)
@@ -99,6 +118,24 @@ contains
          end do
       end function feeds_a_wave
 
+      !> In sin(2*pi*(f*x + p)), the 2*pi for the terms of the sum; or else 0.
+      pure integer function radians_of(node) result(factor)
+         integer, intent(in) :: node
+         integer :: here, above
+
+         factor = 0
+         here = node
+         do above = node + 1, model%root
+            if (.not. takes(above, here)) cycle
+            if (.not. is_sum(above)) exit
+            here = above
+         end do
+         if (here == node .or. above > model%root) return
+         if (model%nodes(1, above) /= op_multiply .or. .not. feeds_a_wave(above)) return
+         factor = model%nodes(2, above) + model%nodes(3, above) - here
+         if (varies(factor) .or. has_parameter(factor)) factor = 0
+      end function radians_of
+
       recursive subroutine climb(node, into_the_result)
          integer, intent(in) :: node
          logical, intent(in) :: into_the_result
@@ -115,11 +152,17 @@ contains
                call climb(above, into_the_result)
             case (op_power)
                if (model%nodes(2, above) == node) call climb(above, into_the_result)
-               if (model%nodes(3, above) == node) call add(in_a_function, node, 0)
+               if (model%nodes(3, above) == node) call add(in_a_function, node, 0, &
+                  is_exponent=varies(model%nodes(2, above)) .and. .not. varies(node))
             case (op_add, op_subtract, op_minimum, op_maximum, op_less, op_less_equal, op_hypot, &
                   op_atan2)
                if (varies(node) .and. feeds_a_wave(node)) then
                   call add(in_a_wave, node, 0)
+               else if (varies(node) .and. radians_of(node) > 0) then
+                  call add(in_a_wave, node, 0, radians=radians_of(node))
+               else if (has_parameter(other) .and. radians_of(node) > 0) then
+                  call add(in_a_sum, node, other, model%nodes(1, above) /= op_add, .true., &
+                           radians=radians_of(node))
                else if (varies(node) .and. has_parameter(other) .and. .not. varies(other)) then
                   call add(in_a_function, node, 0)  ! the other term will be drawn to suit this
                else
@@ -138,22 +181,25 @@ contains
          end do
       end subroutine climb
 
-      subroutine add(kind, node, other, subtracts, is_phase)
+      subroutine add(kind, node, other, subtracts, is_phase, is_exponent, radians)
          integer, intent(in) :: kind, node, other
-         logical, intent(in), optional :: subtracts, is_phase
+         integer, intent(in), optional :: radians
+         logical, intent(in), optional :: subtracts, is_phase, is_exponent
          logical :: needed(0:model%root)
          integer :: i
 
          if (n - first + 1 == most_anchors) return
          n = n + 1
-         found(n) = anchor(j, kind, node, other, varies(node), varies(other) .or. &
-                           kind == in_the_result)
+         found(n) = anchor(j, kind, node, other, 0, varies(node), &
+                           varies(other) .or. kind == in_the_result)
+         if (present(radians)) found(n)%radians = radians
          if (present(subtracts)) found(n)%subtracts = subtracts
          if (present(is_phase)) found(n)%is_phase = is_phase
+         if (present(is_exponent)) found(n)%is_exponent = is_exponent
          allocate (found(n)%depends_on(size(chosen)), source=.false.)
          needed = .false.
          needed(node) = .true.
-         needed(other) = .true.
+         needed([other, found(n)%radians]) = .true.
          do i = model%root, 1, -1
             if (.not. needed(i)) cycle
             needed(model%nodes(2:operand_count(model%nodes(1, i)) + 1, i)) = .true.

@@ -2,13 +2,14 @@
 !> anchors in the formula, or else from the sizes that x and its start suggest.
 !> The odds and spans here were tuned on simulated fits of some fifty shapes, and are not critical.
 module srrfit_draws
-   use srrfit_anchors, only: anchor, find_anchors, in_a_sum, in_a_wave, as_a_width, in_the_result
-   use srrfit_base, only: dp, pi, nan, is_finite
+   use srrfit_anchors, only: anchor, find_anchors, in_a_sum, in_a_function, in_a_wave, as_a_width, &
+                             in_the_result
+   use srrfit_base, only: dp, pi, nan, is_finite, indices_of
    use srrfit_chance, only: chance
    use srrfit_constraints, only: constraints
    use srrfit_formula, only: formula
    use srrfit_kernels, only: kernel_set, best_kernels
-   use srrfit_operations, only: op_constant, op_parameter, op_column
+   use srrfit_operations, only: op_constant, op_parameter, op_column, op_sin, op_cos, op_tan
    implicit none
    private
    public :: drawer
@@ -24,6 +25,10 @@ module srrfit_draws
    !> Factors: for a number near 1, for a length beyond the span, and for the unusual.
    real(dp), parameter :: near = 5, beyond_span = 3, far = 100
    real(dp), parameter :: wide_range = 100  !< from one end to the other: drawn by its logarithm
+   !> The odds for keen draws of: a positive value; a frequency that the data show; an exponent near
+   !> 1; and a parameter that balances its sum in a row, as the frequency of a resonance does.
+   real(dp), parameter :: keenly_positive = 0.95_dp, by_tone = 0.75_dp, near_unity = 0.75_dp, &
+                          balancing = 0.5_dp
    integer, parameter :: most_tries = 4  !< to draw within the bounds
 
    type :: drawer
@@ -34,9 +39,16 @@ module srrfit_draws
       real(dp), allocatable :: sketch(:, :), y(:)
       type(formula), pointer :: model => null()
       type(anchor), allocatable :: anchors(:)
+      logical :: is_keen = .false.  !< its draws stake more on what is usual in physical models
+      integer :: wave_column = 0  !< along which any waves run
+      real(dp) :: step = 0  !< in that column, which sets Nyquist's frequency
+      real(dp), allocatable :: tones(:)  !< likely frequencies there, in radians
       real(dp), allocatable, private :: registers(:, :)
    contains
-      procedure :: study, draw, in_order, goes_with, has_waves, is_aliased, wrap_phases
+      procedure :: study, draw, in_order, goes_with, has_waves, wrap_phases, &
+         draw_some, rows_to_sketch, pace_of, rate_of, set_rate, phases_with, sets_apart, &
+         are_sizes, &
+         are_cyclic, are_rates, are_exponents
    end type drawer
 
 contains
@@ -45,12 +57,142 @@ contains
    subroutine study(self, drawn)
       class(drawer), intent(inout) :: self
       logical, intent(in) :: drawn(:)
+      integer, allocatable :: nodes(:, :)
+      integer :: j, k
 
       allocate (self%anchors(0))
       if (.not. associated(self%model)) return
       self%anchors = find_anchors(self%model, drawn)
       allocate (self%registers(sketch_rows, self%model%root), source=0.0_dp)
+      do j = 1, size(drawn)
+         k = wave_of(self, j)
+         if (k == 0) cycle
+         nodes = self%model%nodes(:, self%anchors(k)%needs)
+         self%wave_column = minval(nodes(2, :), nodes(1, :) == op_column)
+         exit
+      end do
    end subroutine study
+
+   !> The anchor that makes parameter j a frequency or a period, or 0. The exponent of a complex
+   !> power is in a sine too, but that does not turn from row to row.
+   pure integer function wave_of(self, j)
+      class(drawer), intent(in) :: self
+      integer, intent(in) :: j
+
+      associate (own => self%anchors%parameter == j)
+         wave_of = findloc(own .and. self%anchors%kind == in_a_wave, .true., dim=1)
+         if (any(own .and. self%anchors%is_exponent)) wave_of = 0
+      end associate
+   end function wave_of
+
+   elemental logical function is_place(at)
+      type(anchor), intent(in) :: at
+      is_place = at%kind == in_a_sum .and. at%other_varies .and. .not. at%node_varies .and. &
+                 at%subtracts
+   end function is_place
+
+   !> How well each of these parameters tells terms apart: 2 for a frequency or a place, 1 for a
+   !> phase, and else 0.
+   pure function sets_apart(self, chosen) result(scores)
+      class(drawer), intent(in) :: self
+      integer, intent(in) :: chosen(:)
+      integer :: scores(size(chosen)), k
+
+      do k = 1, size(chosen)
+         associate (own => self%anchors%parameter == chosen(k))
+            scores(k) = merge(2, 0, any(own .and. is_place(self%anchors)))
+            if (any(own .and. self%anchors%is_phase)) scores(k) = 1
+            if (wave_of(self, chosen(k)) > 0) scores(k) = 2
+         end associate
+      end do
+   end function sets_apart
+
+   !> Whether each parameter is a size, such as a width or a rate, whose logarithm is as good.
+   pure function are_sizes(self)
+      class(drawer), intent(in) :: self
+      logical :: are_sizes(size(self%start))
+      integer :: j
+
+      are_sizes = self%sets_apart([(j, j=1, size(are_sizes))]) == 0 .and. .not. self%are_cyclic()
+   end function are_sizes
+
+   !> Whether each parameter scales the data within a function, as the rate of a decay does.
+   pure function are_rates(self)
+      class(drawer), intent(in) :: self
+      logical :: are_rates(size(self%start))
+      integer :: j
+
+      are_rates = [(any(self%anchors%parameter == j .and. self%anchors%kind == in_a_function .and. &
+                        self%anchors%node_varies), j=1, size(are_rates))] .and. self%are_sizes()
+   end function are_rates
+
+   !> Whether each parameter is the exponent of a power of the data.
+   pure function are_exponents(self)
+      class(drawer), intent(in) :: self
+      logical :: are_exponents(size(self%start))
+      integer :: j
+
+      are_exponents = [(any(self%anchors%parameter == j .and. self%anchors%is_exponent), &
+                        j=1, size(are_exponents))]
+   end function are_exponents
+
+   !> Whether each parameter is in the argument of a sine, a cosine or a tangent.
+   pure function are_cyclic(self)
+      class(drawer), intent(in) :: self
+      logical :: are_cyclic(size(self%start))
+
+      are_cyclic = .true.  ! for all that is known of a function
+      if (.not. associated(self%model)) return
+      associate (operations => self%model%nodes(1, :self%model%root))
+         are_cyclic = self%model%parameters_under(indices_of(operations == op_sin .or. &
+                         operations == op_cos .or. operations == op_tan))
+      end associate
+   end function are_cyclic
+
+   !> The phases that go with frequency j.
+   function phases_with(self, j) result(phases)
+      class(drawer), intent(in) :: self
+      integer, intent(in) :: j
+      integer, allocatable :: phases(:)
+      integer :: k
+
+      phases = indices_of(self%goes_with(j))
+      phases = pack(phases, self%sets_apart(phases) > 0 .and. &
+                    [(wave_of(self, phases(k)) == 0, k=1, size(phases))])
+   end function phases_with
+
+   !> The ends of the data, and new rows: half anywhere, and half by a running sum of interest.
+   function rows_to_sketch(self, interest) result(rows)
+      class(drawer), intent(inout) :: self
+      real(dp), intent(in) :: interest(:)
+      integer :: rows(sketch_rows), k
+      real(dp) :: share
+
+      do k = 1, sketch_rows
+         share = self%dice%uniform()
+         rows(k) = 1 + int(share*size(interest))
+         if (mod(k, 2) == 0) rows(k) = min(size(interest), 1 + count(interest < share))
+      end do
+      rows(:2) = [1, size(interest)]
+   end function rows_to_sketch
+
+   !> Draw these parameters, each after those that it depends on.
+   subroutine draw_some(self, chosen, limits, values)
+      class(drawer), intent(inout) :: self
+      integer, intent(in) :: chosen(:)
+      type(constraints), intent(in) :: limits
+      real(dp), intent(inout) :: values(:)
+      logical :: is_chosen(size(values))
+      integer :: k
+
+      is_chosen = .false.
+      is_chosen(chosen) = .true.
+      associate (order => self%in_order(is_chosen))
+         do k = 1, size(order)
+            call self%draw(order(k), limits, values)
+         end do
+      end associate
+   end subroutine draw_some
 
    !> The chosen parameters, each after those that its anchors depend on.
    function in_order(self, chosen) result(order)
@@ -61,8 +203,12 @@ contains
       load = 0
       do k = 1, size(self%anchors)
          associate (j => self%anchors(k)%parameter)
+            if (.not. chosen(j)) cycle
             load(j) = max(load(j), count(self%anchors(k)%depends_on .and. chosen))
          end associate
+      end do
+      do k = 1, merge(size(self%anchors), 0, self%is_keen)
+         if (self%anchors(k)%is_exponent) load(self%anchors(k)%parameter) = 0
       end do
       do k = 1, size(order)
          order(k) = minloc(load, dim=1, mask=chosen)
@@ -109,7 +255,9 @@ contains
                                                      try == most_tries)) then
                value = within(self, lower, upper)
             else
-               value = from_an_anchor(self, j, values)
+               value = nan
+               if (self%is_keen) value = keen_draw(self, j, values)
+               if (.not. is_finite(value)) value = from_an_anchor(self, j, values)
                if (.not. is_finite(value)) value = without_an_anchor(self, j)
             end if
             if (value >= lower .and. value <= upper) exit
@@ -163,7 +311,90 @@ contains
       other = 1
       if (at%other > 0) other = self%registers(:, at%other)
       if (at%kind == in_the_result) other = self%y
+      if (at%radians > 0) node = node*self%registers(:, at%radians)
    end subroutine evaluate
+
+   !> NaN if the parameter is to be drawn in the plain way.
+   real(dp) function keen_draw(self, j, values) result(value)
+      type(drawer), intent(inout) :: self
+      integer, intent(in) :: j
+      real(dp), intent(in) :: values(:)
+      real(dp), parameter :: harmonics(*) = [1.0_dp, 1.0_dp, 1.0_dp, 1.0_dp, 1.0_dp, 0.5_dp, 2.0_dp]
+      real(dp), dimension(sketch_rows) :: once, twice, other
+      real(dp) :: odds, point(size(values)), tone
+      integer :: k, row
+
+      value = nan
+      odds = self%dice%uniform()
+      associate (own => self%anchors%parameter == j)
+         k = findloc(own .and. self%anchors%kind == in_a_sum .and. self%anchors%node_varies .and. &
+                     self%anchors%subtracts, .true., dim=1)
+         if (any(own .and. self%anchors%is_exponent)) then
+            if (odds < near_unity) value = 0.5_dp + 0.6_dp*self%dice%uniform()
+         else if (wave_of(self, j) > 0) then
+            if (odds > by_tone .or. .not. allocated(self%tones)) return
+            if (size(self%tones) == 0) return
+            k = self%dice%pick(self%dice%pick(size(self%tones)))
+            tone = self%tones(k)*harmonics(self%dice%pick(size(harmonics)))
+            if (odds < by_tone/4) tone = tone*self%dice%between(1/far, 1.0_dp)  ! as a drift is
+            point = values
+            call self%set_rate(j, tone, point)
+            value = point(j)
+            if (self%dice%uniform() > positive) value = -value
+         else if (k > 0 .and. odds < balancing) then
+            row = self%dice%pick(sketch_rows)
+            call evaluate(self, self%anchors(k), values, 2.0_dp, twice, other)
+            call evaluate(self, self%anchors(k), values, 1.0_dp, once, other)
+            value = abs(other(row)/once(row))**(log(2.0_dp)/log(abs(twice(row)/once(row))))
+         end if
+      end associate
+   end function keen_draw
+
+   !> The radians by which parameter j turns a wave in a unit of its column; 0 if it turns none.
+   real(dp) function rate_of(self, j, values) result(rate)
+      class(drawer), intent(inout) :: self
+      integer, intent(in) :: j
+      real(dp), intent(in) :: values(:)
+      real(dp), dimension(sketch_rows) :: phases, unused
+      integer :: k
+
+      rate = 0
+      k = wave_of(self, j)
+      if (k == 0) return
+      call evaluate(self, self%anchors(k), values, values(j), phases, unused)
+      associate (x => self%sketch(:, self%wave_column))
+         rate = (maxval(phases) - minval(phases))/(maxval(x) - minval(x))
+      end associate
+   end function rate_of
+
+   !> Give parameter j the value at which it turns its wave at this rate.
+   subroutine set_rate(self, j, rate, values)
+      class(drawer), intent(inout) :: self
+      integer, intent(in) :: j
+      real(dp), intent(in) :: rate
+      real(dp), intent(inout) :: values(:)
+      real(dp) :: once, twice
+
+      values(j) = 2
+      twice = self%rate_of(j, values)
+      values(j) = 1
+      once = self%rate_of(j, values)
+      values(j) = (rate/once)**(log(2.0_dp)/log(twice/once))
+   end subroutine set_rate
+
+   !> That of the fastest wave, as a share of Nyquist's frequency.
+   real(dp) function pace_of(self, values) result(pace)
+      class(drawer), intent(inout) :: self
+      real(dp), intent(in) :: values(:)
+      real(dp) :: own
+      integer :: j
+
+      pace = 0
+      do j = 1, merge(size(values), 0, self%wave_column > 0)
+         own = self%rate_of(j, values)*self%step/pi
+         if (own > pace) pace = own
+      end do
+   end function pace_of
 
    !> NaN if the parameter has no anchor, or this draw is to do without.
    real(dp) function from_an_anchor(self, j, values) result(value)
@@ -203,7 +434,8 @@ contains
          end if
          value = magnitude
          if (at%kind == in_a_wave .or. at%kind == as_a_width .or. abs(power) > 1.5_dp) return
-         if (self%dice%uniform() > positive) value = -magnitude
+         if (self%dice%uniform() > merge(keenly_positive, positive, self%is_keen)) value = &
+            -magnitude
       end associate
    end function from_an_anchor
 
@@ -293,22 +525,6 @@ contains
       if (way == 3 .or. way == 4) return
       if (self%dice%uniform() > (1 + positive)/2) value = -value
    end function without_an_anchor
-
-   !> Whether a wave turns by more than half a cycle from one row to the next.
-   logical function is_aliased(self, values)
-      class(drawer), intent(inout) :: self
-      real(dp), intent(in) :: values(:)
-      real(dp), dimension(sketch_rows) :: phases, unused
-      integer :: k
-
-      is_aliased = .false.
-      do k = 1, size(self%anchors)
-         if (self%anchors(k)%kind /= in_a_wave) cycle
-         call evaluate(self, self%anchors(k), values, values(self%anchors(k)%parameter), phases, &
-                       unused)
-         is_aliased = is_aliased .or. maxval(phases) - minval(phases) > pi*(self%n_rows - 1)
-      end do
-   end function is_aliased
 
    !> Turn the phase that is parameter j by these half cycles, and bring it within half a cycle of
    !> 0.

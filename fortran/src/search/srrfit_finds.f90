@@ -9,6 +9,11 @@ module srrfit_finds
    real(dp), parameter :: tie = 0.01_dp, as_good = 4
    !> Of the model: a difference that exact data leave to rounding and rough fits.
    real(dp), parameter :: exact = 1e-10_dp
+   !> Of a blemish: what rough fits of one minimum differ by.
+   real(dp), parameter, public :: slight = 1e-4_dp
+   !> Starts agree on a minimum if it has so many votes, and explains this share of the variance.
+   integer, parameter :: enough_votes = 5
+   real(dp), parameter :: most_variance = 0.9_dp
 
    type :: find
       real(dp), allocatable :: values(:)
@@ -16,16 +21,20 @@ module srrfit_finds
       real(dp), allocatable :: spreads(:)  !< errors over s, of the nonlinear parameters
       real(dp) :: loss = infinity
       logical :: sound = .false.  !< it converged, and every parameter is determined
+      integer :: votes = 0  !< what it counts towards an agreement
       real(dp) :: blemish = 0  !< the less wins a tie
-      logical :: is_plain_fit = .false.  !< from the start as given, and so wins any tie
+      !> From the start as given, and so wins a tie of equal blemish.
+      logical :: is_plain_fit = .false.
    end type find
 
    type :: findings
       type(find) :: best, rival
       real(dp) :: dof = 1, size_of_y = 0
+      real(dp) :: variation = 0  !< the loss of a constant
+      integer :: votes = 0  !< of the starts that knew nothing of the best, and came to it
       real(dp) :: known_scatter = 0  !< 1 if sigma is absolute
    contains
-      procedure :: enter, is_ambiguous, is_exact, equals_best
+      procedure :: enter, is_ambiguous, is_exact, equals_best, is_agreed, explains, has_best_curve
    end type findings
 
 contains
@@ -40,14 +49,16 @@ contains
       improved = .not. allocated(self%best%values)
       if (improved) then
          self%best = new
+         self%votes = new%votes
          return
       end if
       ! A minimum is worth more than a slightly lower point on the way to infinity.
       rise = rise_to(self, new%loss) + as_good*(merge(0, 1, new%sound) - &
                                                 merge(0, 1, self%best%sound))
       improved = rise < -tie
-      if (improved .or. rise <= tie .and. .not. self%best%is_plain_fit .and. &
-          new%blemish < self%best%blemish) then
+      if (rise < -1) self%votes = 0
+      if (rise < 1) self%votes = self%votes + new%votes
+      if (improved .or. rise <= tie .and. new%blemish < self%best%blemish - slight) then
          if (is_another(self, new)) self%rival = self%best
          self%best = new
       else if (new%sound .and. new%loss < self%rival%loss) then
@@ -105,6 +116,30 @@ contains
       if (is_ambiguous) is_ambiguous = rise_to(self, self%rival%loss) < as_good .and. &
                                        is_another(self, self%rival)
    end function is_ambiguous
+
+   !> Whether so many starts have led to the best that any misfit must be the model's own.
+   pure logical function is_agreed(self)
+      class(findings), intent(in) :: self
+      is_agreed = self%votes >= enough_votes .and. self%best%sound .and. &
+                  self%explains(most_variance)
+   end function is_agreed
+
+   !> Whether the best explains this share of the variance.
+   pure logical function explains(self, share)
+      class(findings), intent(in) :: self
+      real(dp), intent(in) :: share
+      explains = self%best%loss <= sqrt(1 - share)*self%variation
+   end function explains
+
+   !> Whether a find is the same curve as the best, as far as rough fits can tell.
+   pure logical function has_best_curve(self, other)
+      class(findings), intent(in) :: self
+      type(find), intent(in) :: other
+
+      has_best_curve = other%sound .and. self%best%sound
+      if (has_best_curve) has_best_curve = &
+         (norm(other%residuals - self%best%residuals)/scatter(self, other%loss))**2 <= tie
+   end function has_best_curve
 
    !> Whether the residuals are too small for their structure to mean a wrong minimum.
    pure logical function is_exact(self)

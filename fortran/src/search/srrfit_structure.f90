@@ -4,7 +4,7 @@ module srrfit_structure
    use srrfit_robust, only: median_scale
    implicit none
    private
-   public :: structure_in, spikes_in, order_of
+   public :: structure_in, spikes_in, order_of, is_far_above
 
    !> In the residuals' rms: so that a lone outlier is no structure.
    real(dp), parameter :: clip = 2.5_dp
@@ -39,6 +39,12 @@ contains
                      /max(window_limit*sqrt(2*width), plain_mean*2*width))
       end do
    end function structure_in
+
+   !> Whether chi2 is beyond what chance, or a sigma that is a little too small, would give.
+   pure logical function is_far_above(chi2, dof)
+      real(dp), intent(in) :: chi2, dof
+      is_far_above = dof > 0 .and. chi2 > max(1.8_dp*dof, dof + 6*sqrt(2*dof) + 10)
+   end function is_far_above
 
    !> For data in the order of x: those far from the median of their neighbours.
    function spikes_in(y, sigma) result(spikes)

@@ -4,7 +4,8 @@ module srrfit_status
    use srrfit_decimal, only: short_text
    implicit none
    private
-   public :: remark, remark_on, failure, too_few_data, spoilt_remark, noise_remark, warning
+   public :: doubt_of, is_of_the_search, remark, remark_on, failure, too_few_data, spoilt_remark, &
+      noise_remark, warning
 
    !> Saved fits hold these names.
    character(len=*), parameter, public :: status_names(0:8) = [character(len=13) :: &
@@ -48,6 +49,21 @@ contains
       if (present(j)) made%concerned = [(k == j, k=1, m)]
    end function remark_on
 
+   !> The warning for a poor fit on which the starts of a search do not agree.
+   pure type(remark) function doubt_of(has_structure)
+      logical, intent(in) :: has_structure
+
+      doubt_of = warning("far_above_sigma")
+      if (has_structure) doubt_of = warning("search_in_doubt")
+   end function doubt_of
+
+   !> Whether a remark tells what a search has found, and so holds for any fit that goes on from it.
+   elemental logical function is_of_the_search(said)
+      type(remark), intent(in) :: said
+      is_of_the_search = any(said%code == [character(len=code_length) :: "rival_minimum", &
+         "twin_minimum", "search_in_doubt", "far_above_sigma", "started_at_one"])
+   end function is_of_the_search
+
    !> The warning with this code, about the parameters concerned if it names any.
    pure type(remark) function warning(code, concerned)
       character(len=*), intent(in) :: code
@@ -77,7 +93,15 @@ contains
                              "fit without them")
       case ("search_in_doubt")
          warning = remark_on("the best fit that the search found leaves plain structure in the "// &
-                             "residuals; check the model, or give starts or ranges")
+                             "residuals, and may not be the best that there is; give starts or "// &
+                             "ranges, or check the model")
+      case ("far_above_sigma")
+         warning = remark_on("the best fit that the search found misses the data by far more "// &
+                             "than sigma, and may not be the best that there is; give starts "// &
+                             "or ranges, or check sigma and the model")
+      case ("started_at_one")
+         warning = remark_on("the fit is poor, and a short search found none better; "// &
+                             "the missing starts were 1, so give starts or ranges")
       case default
          warning = remark_on("the search found a different minimum that fits as well; "// &
                              "give starts or bounds to choose between them")

@@ -293,7 +293,8 @@ contains
       found(2*m + structure_at) = structure_in(residuals(rows))
    end subroutine appraise
 
-   !> Give each of these curves the whole of the single solver, with its search.
+   !> Give each of these curves the whole of the single solver, with its search. Of equal minima,
+   !> that takes the one nearest to the first seed.
    subroutine fit_singly(self, curves)
       class(batch), intent(inout) :: self
       integer(i8), intent(in) :: curves(:)
@@ -350,6 +351,7 @@ contains
       task%high = self%high
       start = self%starts(:, min(curve, size(self%starts, 2, kind=i8)))
       task%guessed = start /= start .and. self%low == self%high
+      if (size(self%seeds, 2) > 0 .and. any(start /= start)) task%guide = self%seeds(:m, 1)
       where (start /= start) start = self%limits%clip(merge(1.0_dp, self%low/2 + self%high/2, &
           task%guessed))
       call task%start(start)

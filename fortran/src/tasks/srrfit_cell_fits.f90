@@ -115,6 +115,7 @@ contains
          self%low = kept%low
          self%high = kept%high
       end associate
+      if (allocated(self%guide)) deallocate (self%guide)
       self%weighings = self%weighings + 1
       self%done = .false.
    end subroutine restore_brief
@@ -211,6 +212,8 @@ contains
          end where
          if (size(self%cells) == 1 .and. .not. self%by_slots()) task%constraints = asked%constraints
          task%guessed = asked%guessed(j) .and. self%manner == afresh
+         task%is_borrowed = asked%guessed(j)
+         if (self%manner == by_challenge) task%guide = self%values(j)
          task%low = asked%low(j)
          task%high = asked%high(j)
          task%effort = max(asked%effort, merge(1, 0, self%manner == by_challenge))

@@ -10,8 +10,8 @@ module srrfit_global_search
    use srrfit_linearity, only: linear_among
    use srrfit_part, only: keeps_residuals
    use srrfit_search, only: no_search
-   use srrfit_status, only: remark, warning, converged, bad_start
-   use srrfit_structure, only: structure_in
+   use srrfit_status, only: remark, warning, doubt_of, is_of_the_search, converged, bad_start
+   use srrfit_structure, only: structure_in, is_far_above
    implicit none
    private
    public :: global_task
@@ -35,7 +35,8 @@ module srrfit_global_search
       real(dp), private :: usual = 0  !< the scatter of a cell that fits well
       real(dp), allocatable, private :: rivals(:)  !< a pilot's other minimum, as the next proposal
       type(findings), private :: proposed
-      type(remark), allocatable, private :: doubts(:)
+      type(remark), allocatable, private :: doubts(:), twins(:)
+      logical, allocatable, private :: may_be_negative(:)  !< by slots: a search has left it so
    contains
       procedure :: start, answer, job_done
    end type global_task
@@ -109,6 +110,9 @@ contains
       self%is_local = uses == 1
       self%ambiguous = spread(.false., 1, size(self%cells))
       self%doubts = [remark ::]
+      self%twins = [remark ::]
+      self%may_be_negative = spread(.false., 1, &
+                                    maxval([(size(self%cells(k)%members), k=1, size(self%cells))]))
       self%mendings = 0
       self%proposals = 0
       self%has_chosen = .false.
@@ -134,7 +138,7 @@ contains
       end do
       self%proposed = findings(dof=max(1, sum(lengths(self%judges)) - &
                                        count(self%known .and. self%constraints%free())), &
-                               size_of_y=size_of_data(self), &
+                               size_of_y=size_of_data(self), variation=variation_of_judges(self), &
                                known_scatter=merge(1, 0, self%errors%absolute_sigma))
       call judge(self)
    end subroutine begin_search
@@ -170,9 +174,8 @@ contains
 
       select case (self%plan)
       case (on_one_cell)
-         self%doubts = pack(self%outcome%remarks, self%outcome%remarks%code == &
-            "rival_minimum" .or. &
-                            self%outcome%remarks%code == "search_in_doubt")
+         self%doubts = pack(self%outcome%remarks, is_of_the_search(self%outcome%remarks))
+         call name_members(self%doubts, self%cells(1)%members, size(self%values))
          call fit_whole(self)
       case (pooling)
          call spread_pooled(self)
@@ -188,9 +191,35 @@ contains
       case default
          self%has_mended = self%has_mended .or. .not. self%outcome%kept_its_start
          self%ambiguous(self%waiting(self%next)) = any(self%outcome%remarks%code == "rival_minimum")
+         call note_twin(self, self%waiting(self%next))
          call mend_next(self)
       end select
    end subroutine job_done
+
+   !> Make remarks about the slots of a cell be about its members, of m parameters.
+   subroutine name_members(remarks, members, m)
+      type(remark), intent(inout) :: remarks(:)
+      integer, intent(in) :: members(:), m
+      logical :: concerned(m)
+      integer :: k
+
+      do k = 1, size(remarks)
+         if (size(remarks(k)%concerned) /= size(members)) cycle
+         concerned = .false.
+         concerned(pack(members, remarks(k)%concerned .and. members > 0)) = .true.
+         remarks(k)%concerned = concerned
+      end do
+   end subroutine name_members
+
+   !> Keep the first word of a twin that the search of a cell has met.
+   subroutine note_twin(self, k)
+      type(global_task), intent(inout) :: self
+      integer, intent(in) :: k
+
+      if (size(self%twins) > 0) return
+      self%twins = pack(self%outcome%remarks, self%outcome%remarks%code == "twin_minimum")
+      call name_members(self%twins, self%cells(k)%members, size(self%values))
+   end subroutine note_twin
 
    subroutine judge(self)
       type(global_task), intent(inout) :: self
@@ -204,6 +233,7 @@ contains
       logical :: improved
 
       if (allocated(self%joint%residuals)) then
+         self%joint%votes = 1
          self%joint%blemish = count(self%values < 0 .and. self%wanted)
          call self%proposed%enter(self%joint, improved)
       end if
@@ -351,9 +381,18 @@ contains
    recursive subroutine take_settled(self)
       type(global_task), intent(inout) :: self
       logical :: fits_well
+      logical, allocatable :: is_negative(:)
 
       associate (k => self%waiting(self%next))
          fits_well = self%outcome%is_plain .and. self%outcome%scatter < self%usual*margin(self, k)
+         associate (members => max(1, self%cells(k)%members))
+            is_negative = self%values(members) < 0 .and. .not. (self%held(members) .or. &
+                          self%is_linear(members)) .and. self%cells(k)%members > 0
+            associate (allowed => self%may_be_negative(:size(members)))
+               if (self%has_searched) allowed = allowed .or. is_negative
+               fits_well = fits_well .and. all(allowed .or. .not. is_negative)
+            end associate
+         end associate
          if (.not. (fits_well .or. self%has_searched)) then
             self%has_searched = .true.
             call self%fit_cell([k], merge(afresh, by_challenge, self%outcome%scatter == infinity))
@@ -438,10 +477,27 @@ contains
       end associate
    end function size_of_data
 
+   !> The loss of a constant for each of the judges.
+   real(dp) function variation_of_judges(self) result(total)
+      type(global_task), intent(in) :: self
+      real(dp), allocatable :: y(:), weights(:)
+      integer :: k, i
+
+      total = 0
+      do k = 1, size(self%judges)
+         associate (one => self%cells(self%judges(k)), parts => self%whole_fit%parts)
+            y = [(parts(one%places(i))%y(one%rows(i)), i=1, size(one%rows))]
+            weights = [(1/parts(one%places(i))%noise%sigma_of(one%rows(i)), i=1, size(one%rows))]
+         end associate
+         total = hypot(total, norm(weights*(y - sum(y*(weights/norm(weights))**2))))
+      end do
+   end function variation_of_judges
+
    !> Say what is doubtful about the result.
    subroutine conclude(self)
       type(global_task), intent(inout) :: self
       real(dp), allocatable :: z(:)
+      logical :: is_structured, is_poor
       integer :: k
 
       self%plan = passing
@@ -449,8 +505,13 @@ contains
       if (self%status /= converged) return
       if (size(self%cells) > 1) then
          z = self%residuals_in([(k, k=1, size(self%cells))])
-         if (structure_in(z) > 1 .and. norm(z) > exact*size_of_data(self)) then
-            self%doubts = [warning("search_in_doubt")]
+         is_structured = structure_in(z) > 1 .and. norm(z) > exact*size_of_data(self)
+         is_poor = is_structured .or. self%weighted .and. &
+                   is_far_above(self%result%chi2, real(self%result%dof, dp))
+         self%result%is_model_at_fault = is_poor .and. self%proposed%is_agreed()
+         self%doubts = self%twins
+         if (is_poor .and. .not. self%proposed%is_agreed()) then
+            self%doubts = [doubt_of(is_structured)]
          else if (any(self%ambiguous) .or. self%proposed%is_ambiguous() .and. &
                   size(self%judges) == size(self%cells)) then
             self%doubts = [warning("rival_minimum")]

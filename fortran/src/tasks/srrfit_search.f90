@@ -1,24 +1,34 @@
 !> A fit that searches for its starts. The plain fit goes first. Then, batch after batch, the
 !> nonlinear parameters are drawn, the linear ones solved for, and the best draw is fitted roughly.
-!> Every other batch keeps the best minimum so far, and draws only a few parameters again.
+!> Every other batch keeps the best minimum so far, and draws only a few parameters again. If the
+!> result is in doubt, scouts propose more starts. Last, the best is tidied into its physical form.
 module srrfit_search
+   use srrfit_anchors, only: line_widths
    use srrfit_base, only: dp, i8, infinity, indices_of, is_finite, norm
+   use srrfit_builder, only: build
    use srrfit_counts, only: no_counts, rough_counts, exact_counts
    use srrfit_draws, only: drawer, sketch_rows
-   use srrfit_finds, only: find, findings
+   use srrfit_finds, only: find, findings, slight
+   use srrfit_formula_source, only: formula_source
+   use srrfit_ground, only: ground, trial
    use srrfit_linearity, only: linear_in, solve_for, linearity_test
    use srrfit_memory, only: triangles_to_round
    use srrfit_minimiser, only: no_parameters
    use srrfit_part, only: keeps_residuals, standardise
+   use srrfit_preference, only: preference
    use srrfit_ranking, only: ranker, can_rank
    use srrfit_robust, only: weighting, robust_none
-   use srrfit_settings, only: solver_settings
+   use srrfit_scouts, only: hop, grow, unfold
+   use srrfit_settings, only: solver_settings, from_values, from_derivatives
    use srrfit_solution, only: solution
-   use srrfit_status, only: remark, remark_on, warning, running, converged, bad_start, refused
+   use srrfit_status, only: remark, remark_on, warning, doubt_of, running, converged, bad_start, &
+      refused
    use srrfit_stepper, only: is_usable
-   use srrfit_structure, only: structure_in
+   use srrfit_structure, only: structure_in, is_far_above
    use srrfit_survey, only: survey_task, is_on_a_subset, leave_out_spikes, columns_of, &
                             rows_by_x, weighted, residuals_of
+   use srrfit_terms, only: term, terms_of, most_alike
+   use srrfit_tones, only: finest_step
    implicit none
    private
    public :: search_task
@@ -39,6 +49,14 @@ module srrfit_search
    real(dp), parameter :: some_structure = 0.7_dp  !< of what is plain: reason enough to go on
    real(dp), parameter :: most_work = 3e10_dp  !< operations: a second or two
    integer, parameter :: most_calls = 30000  !< of the user's code, whose cost is not known
+   !> The same, if only a poor fit led to the search.
+   integer, parameter :: most_unasked_calls = 4000
+   integer, parameter :: crowd = 5  !< terms that are alike: with so many, plain draws are hopeless
+   !> The scouts go out in turn, and again as long as one of them has found better.
+   integer, parameter :: building = 0, hopping = 1, n_scouts = 3, most_rounds = 7, &
+                         idle_rounds = 4
+   integer, parameter :: hops_a_parameter = 6, few_votes = 3
+   integer, parameter :: most_to_swap = 4  !< parameters, in the hunt for a twin
    !> A rough fit ends at a step of this many standard errors, or after this many cycles.
    real(dp), parameter :: rough_step = 0.01_dp
    integer, parameter :: rough_cycles = 50
@@ -49,6 +67,10 @@ module srrfit_search
    type, extends(survey_task) :: search_task
       integer :: effort = search_if_needed  !< a positive one also draws parameters with a start
       real(dp), allocatable :: low(:), high(:)  !< a parameter with low < high is drawn from there
+      !> Of equal minima, the one nearest to these values is taken.
+      real(dp), allocatable :: guide(:)
+      !> Starts that a search has made, and which say nothing of the minimum that the caller wants.
+      logical, allocatable :: is_borrowed(:)
 
       integer, private :: phase = passing, size_of_subset = 0
       type(drawer), private :: draws
@@ -61,7 +83,15 @@ module srrfit_search
       logical, allocatable, private :: drawn(:), solved(:), has_start(:)
       integer, allocatable, private :: order(:)  !< of drawing
       real(dp), allocatable, private :: given(:), interest(:), base(:)
-      type(find), private :: candidate
+      type(find), private :: candidate, twin
+      type(preference), private :: prefers
+      type(term), allocatable, private :: terms(:)
+      type(ground), allocatable, private :: site
+      real(dp), allocatable, private :: margins(:)  !< within which a rough fit finds the values
+      logical, private :: is_crowded = .false., is_unasked = .false., has_drawn = .false., &
+                          awaits_guide = .false., has_unfolded = .false.
+      integer, private :: votes = 0  !< of the next find
+      integer, private :: scouts_sent = 0, last_gain = 0, swaps = 0
       integer, private :: draws_left = 0, batches = 0, stale = 0, tidyings = 0, first_sweep = 0
       !> The plain fit, in case it wins.
       type(solution), private :: plain_result
@@ -149,9 +179,11 @@ contains
       logical :: ranged(size(self%given))
 
       ranged = self%low < self%high
+      self%is_unasked = .not. (self%effort > 0 .or. any(ranged) .or. associated(self%source))
       is_due = self%effort /= no_search .and. .not. self%linear .and. allocated(self%parts) .and. &
-               (self%effort > 0 .or. any(ranged) .or. any(self%guessed) .and. &
-                associated(self%source))
+               (self%effort > 0 .or. any(ranged) .or. any(self%guessed))
+      if (self%is_unasked) is_due = is_due .and. &
+                                    any(self%settings%supply == [from_values, from_derivatives])
       if (is_due) is_due = size(self%parts) == 1 .and. keeps_residuals(self%parts)
       if (.not. is_due) return
       associate (free => self%constraints%free() .and. &
@@ -165,7 +197,34 @@ contains
          self%drawn = free .and. .not. self%solved .and. (self%effort > 0 .or. .not. self%has_start)
       end associate
       is_due = any(self%drawn)
+      if (is_due .and. associated(self%source)) then
+         where (line_widths(self%source%formula, self%drawn) .and. self%guessed .and. &
+                self%constraints%lower == -infinity .and. self%constraints%upper > 0)
+            self%constraints%lower = 0
+         end where
+      end if
+      self%is_crowded = is_due .and. has_graph(self) .and. count(self%drawn) >= crowd
+      if (self%is_crowded) self%is_crowded = &
+         most_alike(terms_of(self%source%formula, self%drawn)) >= crowd
    end function is_due
+
+   !> Whether the scouts can make formulas of their own from the model.
+   logical function has_graph(self)
+      type(search_task), intent(in) :: self
+
+      has_graph = .false.
+      if (.not. associated(self%source)) return
+      select type (source => self%source)
+      type is (formula_source)
+         has_graph = .true.
+      end select
+   end function has_graph
+
+   !> Whether the plain fit would be a waste of time, and so is only begun.
+   pure logical function is_hopeless(self)
+      type(search_task), intent(in) :: self
+      is_hopeless = self%is_crowded .and. .not. any(self%has_start .and. self%constraints%free())
+   end function is_hopeless
 
    !> Make the plain fit, of a subset if the data are long.
    subroutine begin_on_rows(self)
@@ -179,6 +238,7 @@ contains
       self%phase = fitting_plainly
       self%forgiving = .true.
       self%guessed = .not. (self%has_start .or. self%low < self%high)
+      if (is_hopeless(self)) self%settings%max_cycles = 1
       call self%fit_task%start(self%given)
       if (self%done .and. is_on_a_subset(self)) call fit_finally(self, self%given)
    end subroutine begin_on_rows
@@ -230,7 +290,13 @@ contains
          if (is_on_a_subset(self)) call fit_finally(self, self%given)
          return
       end if
-      self%plain_status = self%status
+      if (self%is_unasked .and. self%status == converged) then
+         if (.not. is_poor(self)) then
+            self%phase = passing
+            return
+         end if
+      end if
+      self%plain_status = merge(bad_start, self%status, is_hopeless(self))
       self%plain_cycles = self%cycles
       self%plain_result = self%result
       call move_alloc(self%remarks, self%plain_remarks)
@@ -248,9 +314,35 @@ contains
       end if
    end subroutine take_plain_fit
 
+   !> Of a fit that has converged. Residuals that follow x will do, if they are small enough.
+   logical function is_poor(self)
+      type(search_task), intent(inout) :: self
+      real(dp), allocatable :: z(:)
+
+      self%rows = rows_by_x(self)
+      z = residuals_of(self)
+      associate (variation => variation_of(self))
+         is_poor = any(self%result%undetermined) .or. norm(z) > 0.7_dp*variation .or. &
+                   structure_in(z) > 1 .and. norm(z) > 0.05_dp*variation
+      end associate
+   end function is_poor
+
+   !> The loss of the best constant.
+   real(dp) function variation_of(self)
+      type(search_task), intent(in) :: self
+
+      associate (z => weighted(self, self%parts(1)%y), &
+                 weights => weighted(self, spread(1.0_dp, 1, size(self%parts(1)%y))))
+         associate (unit => weights/max(norm(weights), tiny(1.0_dp)))
+            variation_of = norm(z - unit*dot_product(unit, z))
+         end associate
+      end associate
+   end function variation_of
+
    !> Put the data in use in the order of x, and learn their size.
    subroutine survey_rows(self)
       type(search_task), intent(inout) :: self
+      real(dp), pointer, contiguous :: columns(:, :)
       real(dp), allocatable :: z(:)
 
       self%robust = weighting()
@@ -259,13 +351,17 @@ contains
       if (self%asked_weights%scheme /= robust_none) call leave_out_spikes(self)
       z = weighted(self, self%parts(1)%y)
       self%found = findings(dof=max(1, size(z) - count(self%constraints%free())), &
-                            size_of_y=norm(z), &
+                            size_of_y=norm(z), variation=variation_of(self), &
                             known_scatter=merge(1, 0, self%errors%absolute_sigma))
       call take_interest(self, z - sum(z)/max(1, size(z)))
       self%draws = drawer(start=self%given, low=self%low, high=self%high, n_rows=size(self%rows))
       if (associated(self%source)) self%draws%model => self%source%formula
       call self%draws%study(self%drawn)
       if (size(self%rows) > 0) call sketch(self)
+      columns => columns_of(self)
+      if (self%draws%wave_column > 0) then
+         self%draws%step = finest_step(columns(self%rows, self%draws%wave_column))
+      end if
    end subroutine survey_rows
 
    !> The running sum of what is still unexplained, by which rows are chosen.
@@ -284,16 +380,9 @@ contains
    subroutine sketch(self)
       type(search_task), intent(inout) :: self
       real(dp), pointer, contiguous :: columns(:, :)
-      real(dp) :: share
-      integer :: chosen(sketch_rows), k
+      integer :: chosen(sketch_rows)
 
-      do k = 1, sketch_rows
-         share = self%draws%dice%uniform()
-         chosen(k) = 1 + int(share*size(self%rows))
-         if (mod(k, 2) == 0) chosen(k) = min(size(self%rows), 1 + count(self%interest < share))
-      end do
-      chosen(:2) = [1, size(self%rows)]
-      chosen = self%rows(chosen)
+      chosen = self%rows(self%draws%rows_to_sketch(self%interest))
       self%draws%y = self%parts(1)%y(chosen)
       columns => columns_of(self)
       if (associated(columns)) self%draws%sketch = columns(chosen, :)
@@ -322,6 +411,21 @@ contains
       self%batches = 0
       self%stale = 0
       self%tidyings = 0
+      self%scouts_sent = 0
+      self%last_gain = 0
+      self%swaps = 0
+      self%votes = 1
+      self%twin = find()
+      self%has_drawn = is_hopeless(self)
+      self%has_unfolded = .false.
+      self%awaits_guide = allocated(self%guide)
+      if (allocated(self%site)) deallocate (self%site)
+      self%prefers = preference(given=self%given, low=self%low, high=self%high, &
+                                own_start=self%has_start, drawn=self%drawn, solved=self%solved, &
+                                cyclic=self%draws%are_cyclic())
+      if (allocated(self%guide)) self%prefers%guide = self%guide
+      if (allocated(self%is_borrowed)) self%prefers%own_start = self%has_start .and. &
+         .not. self%is_borrowed
       self%base = self%constraints%clip(self%given)
       call prepare_ranking(self)
       if (self%plain_status == bad_start) then
@@ -356,11 +460,21 @@ contains
       type(search_task), intent(inout) :: self
       integer :: n, k
 
-      if (has_searched_enough(self)) then
-         call tidy(self)
+      self%votes = 0
+      if (self%awaits_guide) then
+         self%awaits_guide = .false.
+         self%batches = -1  ! which tells it from the plain fit
+         call fit_roughly(self, merge(self%guide, self%base, self%drawn .or. self%solved))
+         return
+      end if
+      self%batches = max(0, self%batches)
+      if (.not. self%has_drawn) self%has_drawn = has_searched_enough(self)
+      if (self%has_drawn .or. self%is_crowded .and. self%scouts_sent == 0) then
+         call send_scout(self)
          return
       end if
       self%batches = self%batches + 1
+      self%votes = mod(self%batches, 2)
       self%stale = self%stale + 1
       self%candidate = find()
       n = min(most_draws, draws_a_parameter*size(self%order))
@@ -386,7 +500,7 @@ contains
       if (self%found%best%sound .and. .not. self%found%is_ambiguous()) then
          if (self%found%is_exact() .or. &
              structure_in(self%found%best%residuals) < some_structure) then
-            if (.not. self%draws%is_aliased(self%found%best%values)) waits = patience
+            if (self%draws%pace_of(self%found%best%values) <= 1) waits = patience
          end if
       end if
       work = real(self%sweeps - self%first_sweep, dp)/max(1, self%effort)
@@ -394,11 +508,132 @@ contains
          enough = work*size(self%rows)*(self%source%cost + &
                                         real(size(self%given), dp)**2) > most_work
       else
-         enough = work*(1 + count(self%solved)) > most_calls
+         enough = work*(1 + count(self%solved)) > merge(most_unasked_calls, most_calls, &
+            self%is_unasked)
       end if
+      if (self%is_crowded .and. self%scouts_sent > 0) enough = enough .or. .not. is_in_doubt(self)
       enough = enough .or. size(self%rows) == 0 .or. size(self%order) == 0 .or. &
                self%stale/max(1, self%effort) >= waits(1) + waits(2)*size(self%order)
    end function has_searched_enough
+
+   !> Whether the best find may well not be the best that there is.
+   logical function is_in_doubt(self)
+      type(search_task), intent(in) :: self
+
+      associate (found => self%found)
+         is_in_doubt = .not. found%best%sound
+         if (is_in_doubt .or. found%is_exact()) return
+         is_in_doubt = structure_in(found%best%residuals) > some_structure
+         if (self%scouts_sent <= hopping) then
+            is_in_doubt = is_in_doubt .or. is_mirrored(self, found%best%values)
+         else if (found%votes >= few_votes) then
+            return
+         end if
+         is_in_doubt = is_in_doubt .or. misses_sigma(self) .or. &
+                       self%draws%wave_column > 0 .and. .not. found%explains(0.9_dp)
+      end associate
+   end function is_in_doubt
+
+   pure logical function misses_sigma(self)
+      type(search_task), intent(in) :: self
+      misses_sigma = (self%weighted .or. self%counts /= no_counts) .and. &
+                     is_far_above(self%found%best%loss**2, self%found%dof)
+   end function misses_sigma
+
+   subroutine lay_out_site(self)
+      type(search_task), intent(inout), target :: self
+      real(dp), pointer, contiguous :: columns(:, :)
+
+      if (allocated(self%site)) return
+      allocate (self%site)
+      call self%site%lay_out(self%source%formula, self%constraints, self%draws, self%drawn, &
+                             self%solved)
+      columns => columns_of(self)
+      call self%site%take_rows(columns(self%rows, :), self%parts(1)%y(self%rows), &
+                               1/weighted(self, spread(1.0_dp, 1, size(self%parts(1)%y))))
+      self%terms = terms_of(self%site%model, self%drawn)
+   end subroutine lay_out_site
+
+   !> Fit the next scout's proposal. When there is none, go on to the equal minima.
+   recursive subroutine send_scout(self)
+      type(search_task), intent(inout), target :: self
+      real(dp), parameter :: places(*) = [0.0_dp, 0.5_dp, 0.25_dp, 1.0_dp, 0.75_dp]
+      integer, parameter :: polarities(*) = [1, 0, 1, -1, 0]
+      type(trial) :: proposal
+      real(dp), allocatable :: values(:)
+      integer :: round, idle
+
+      do while (has_graph(self) .and. size(self%rows) > count(self%constraints%free()))
+         round = self%scouts_sent/n_scouts
+         idle = (self%scouts_sent - self%last_gain)/n_scouts
+         if (self%scouts_sent > 0 .or. .not. self%is_crowded) then
+            if (.not. is_in_doubt(self)) exit
+         end if
+         if (round >= most_rounds*max(1, self%effort)) exit
+         if (idle >= merge(1, idle_rounds, self%found%is_agreed())*max(1, self%effort)) exit
+         call lay_out_site(self)
+         values = self%base
+         if (self%found%best%sound .and. mod(round, 2) == 1) values = self%found%best%values
+         proposal = trial()
+         select case (mod(self%scouts_sent, n_scouts))
+         case (building)
+            if (size(self%terms) > 1) proposal = build(self%site, self%terms, values, &
+                                                       polarities(1 + mod(round, size(polarities))))
+         case (hopping)
+            call self%site%take_rows((self%site%x), (self%site%y), (self%site%sigma))
+            if (.not. self%is_crowded) proposal = hop(self%site, values, &
+                                                      hops_a_parameter*count(self%drawn))
+         case default
+            if (.not. self%is_crowded) proposal = grow(self%site, values, &
+                                                       places(1 + mod(round, size(places))))
+         end select
+         self%scouts_sent = self%scouts_sent + 1
+         if (.not. is_finite(proposal%loss)) cycle
+         self%votes = merge(2, 1, mod(self%scouts_sent - 1, n_scouts) == building)
+         self%batches = max(1, self%batches)
+         call fit_roughly(self, proposal%values)
+         return
+      end do
+      self%has_drawn = .true.
+      call try_images(self)
+   end subroutine send_scout
+
+   !> Look for equal minima: at a lower frequency, and with two rates or sizes exchanged.
+   recursive subroutine try_images(self)
+      type(search_task), intent(inout), target :: self
+      type(trial) :: lower
+      real(dp), allocatable :: values(:)
+      integer, allocatable :: sizes(:)
+      integer :: pair(2)
+
+      self%batches = max(1, self%batches)
+      if (.not. (has_graph(self) .and. self%found%best%sound)) then
+         call tidy(self)
+         return
+      end if
+      if (.not. self%has_unfolded) then
+         self%has_unfolded = .true.
+         if (self%draws%pace_of(self%found%best%values) > 0.5_dp) then
+            call lay_out_site(self)
+            lower = unfold(self%site, self%found%best%values)
+            call fit_roughly(self, lower%values)
+            return
+         end if
+      end if
+      sizes = indices_of(self%drawn .and. self%draws%are_rates() .and. .not. self%prefers%own_start)
+      if (size(sizes) > most_to_swap .or. allocated(self%twin%values)) sizes = [integer ::]
+      do while (self%swaps < size(sizes)**2)
+         pair = sizes([1 + self%swaps/size(sizes), 1 + mod(self%swaps, size(sizes))])
+         self%swaps = self%swaps + 1
+         if (pair(1) >= pair(2)) cycle
+         if (most_alike(terms_of(self%source%formula, self%drawn)) > 1) exit
+         values = self%found%best%values
+         values(pair) = values(pair(2:1:-1))
+         call fit_roughly(self, self%constraints%clip(values))
+         return
+      end do
+      call tidy(self)
+   end subroutine try_images
 
    subroutine next_trial(self)
       type(search_task), intent(inout) :: self
@@ -504,6 +739,8 @@ contains
       associate (here => self%solver%here)
          self%candidate%spreads = spread(0.0_dp, 1, size(self%point))
          self%candidate%spreads(self%free(here%movable(here%resolved%kept))) = here%resolved%spreads
+         self%margins = 1e-3_dp*abs(self%point) + &
+                        0.3_dp*self%candidate%spreads*self%solver%loss/sqrt(self%found%dof)
          where (self%solved) self%candidate%spreads = 0
       end associate
       self%phase = measuring
@@ -515,40 +752,30 @@ contains
       logical :: improved
 
       self%candidate%residuals = residuals_of(self)
-      self%candidate%blemish = blemish_of(self, self%candidate%values)
+      self%candidate%blemish = self%prefers%blemish_of(self%candidate%values, self%draws)
+      self%candidate%votes = self%votes
+      call look_for_twin(self)
       call self%found%enter(self%candidate, improved)
       if (improved) then
          self%stale = 0
+         self%last_gain = self%scouts_sent
          call take_interest(self, self%candidate%residuals)
       end if
       call next_batch(self)
    end subroutine take_find
 
-   !> What counts against a minimum beside an equal one, most first: leaving the ranges and starts
-   !> that were given, a frequency beyond Nyquist's, and negative widths or rates, and amplitudes.
-   real(dp) function blemish_of(self, values) result(blemish)
+   !> Of the best and a find with its curve but another meaning, keep the one that will lose.
+   subroutine look_for_twin(self)
       type(search_task), intent(inout) :: self
-      real(dp), intent(in) :: values(:)
-      real(dp), parameter :: rank = 100  ! so that each reason outweighs those after it
-      logical :: signed(size(values))
-      integer :: k
 
-      signed = self%drawn
-      do k = 1, size(self%draws%anchors)
-         if (self%draws%anchors(k)%is_phase) signed(self%draws%anchors(k)%parameter) = .false.
-      end do
-      associate (outside => max(0.0_dp, self%low - values, values - self%high))
-         blemish = sum(outside/max(outside + self%high - self%low, tiny(rank)), &
-                       self%low < self%high)
+      associate (best => self%found%best, new => self%candidate)
+         if (.not. self%found%has_best_curve(new)) return
+         if (aint(new%blemish) /= aint(best%blemish)) return
+         if (.not. self%prefers%tells_apart(new%values, best%values, self%margins)) return
+         self%twin = new
+         if (new%blemish < best%blemish - slight) self%twin = best
       end associate
-      blemish = blemish + sum(abs(values - self%given)/max(abs(values) + abs(self%given), &
-                                                           tiny(rank)), &
-                              self%has_start .and. .not. self%solved)
-      blemish = anint(rank*blemish)/rank
-      blemish = rank**2*blemish + merge(1, 0, self%draws%is_aliased(values))
-      blemish = rank*blemish + count(values < 0 .and. signed)
-      blemish = rank*blemish + count(values < 0 .and. self%solved)
-   end function blemish_of
+   end subroutine look_for_twin
 
    !> Try the best minimum with a negative parameter flipped, alone and with those that go with it,
    !> and with a phase turned by half a cycle. The linear parameters then change sign to suit.
@@ -557,13 +784,13 @@ contains
       real(dp) :: values(size(self%given))
       integer :: j, way, k
 
-      do while (allocated(self%found%best%values) .and. .not. self%found%best%is_plain_fit .and. &
-                self%tidyings < 3*size(values))
+      do while (allocated(self%found%best%values) .and. self%tidyings < 3*size(values))
          j = 1 + mod(self%tidyings, size(values))
          way = self%tidyings/size(values)
          self%tidyings = self%tidyings + 1
          values = self%found%best%values
          if (.not. self%drawn(j) .or. way < 2 .and. values(j) >= 0) cycle
+         if (self%found%best%is_plain_fit .and. self%prefers%own_start(j)) cycle
          if (way == 0) values(j) = -values(j)
          if (way == 1) where (self%draws%goes_with(j) .and. self%drawn) values = -values
          if (way == 2) call self%draws%wrap_phases(j, 1, values)
@@ -573,15 +800,21 @@ contains
       end do
       if (.not. allocated(self%found%best%values)) then
          call keep_plain_fit(self)
-      else if (self%found%best%is_plain_fit .and. .not. is_on_a_subset(self)) then
-         call keep_plain_fit(self)
-      else
-         values = self%found%best%values
-         do k = 1, merge(0, size(values), self%found%best%is_plain_fit)
+         return
+      end if
+      associate (best => self%found%best)
+         values = best%values
+         do k = 1, size(values)
+            if (best%is_plain_fit .and. self%prefers%own_start(k)) cycle
             if (self%low(k) >= self%high(k)) call self%draws%wrap_phases(k, 0, values)
          end do
-         call fit_finally(self, merge(values, self%found%best%values, &
-                                      values == self%constraints%clip(values)))
+         values = merge(values, best%values, values == self%constraints%clip(values))
+         best%is_plain_fit = best%is_plain_fit .and. all(values == best%values)
+      end associate
+      if (self%found%best%is_plain_fit .and. .not. is_on_a_subset(self)) then
+         call keep_plain_fit(self)
+      else
+         call fit_finally(self, values)
       end if
    end subroutine tidy
 
@@ -592,8 +825,9 @@ contains
 
       associate (best => self%found%best)
          blemish = infinity
-         if (self%found%equals_best(loss)) blemish = blemish_of(self, values)
-         if (blemish < best%blemish) then
+         if (self%found%equals_best(loss)) blemish = self%prefers%blemish_of(values, self%draws)
+         if (blemish < best%blemish - slight) then
+            best%is_plain_fit = .false.
             best%values = values
             best%blemish = blemish
          end if
@@ -637,11 +871,15 @@ contains
    !> Say what is doubtful about the result, unless a larger subset may yet do better.
    subroutine conclude(self)
       type(search_task), intent(inout) :: self
-      logical :: structured
+      logical :: structured, is_poor_fit
 
       if (self%status >= bad_start) return
       self%result%searched = .true.
-      if (self%status /= converged) return
+      if (self%status /= converged) then
+         if (self%is_unasked) self%remarks(1)%text = self%remarks(1)%text// &
+            " (the missing starts were 1, and a short search found none better)"
+         return
+      end if
       structured = structure_left(self) > 1 .and. .not. self%found%is_exact()
       if (structured .and. has_larger_subset(self, self%size_of_subset)) then
          if (structure_in(self%found%best%residuals) < 1 .and. self%size_of_subset == 1) then
@@ -649,10 +887,39 @@ contains
             return
          end if
       end if
-      if (structured) call self%add_remark(warning("search_in_doubt"))
-      if (self%found%is_ambiguous() .and. &
-          .not. structured) call self%add_remark(warning("rival_minimum"))
+      is_poor_fit = structured .or. misses_sigma(self) .and. .not. self%found%is_exact()
+      self%result%is_model_at_fault = is_poor_fit .and. self%found%is_agreed()
+      if (self%is_unasked .and. self%found%best%is_plain_fit .and. &
+         .not. self%found%is_agreed()) then
+         if (structured .or. self%found%votes < few_votes) then
+            call self%add_remark(warning("started_at_one"))
+         end if
+      else if (is_poor_fit .and. .not. self%found%is_agreed()) then
+         call self%add_remark(doubt_of(structured))
+      else if (has_rival(self) .and. .not. structured) then
+         call self%add_remark(warning("rival_minimum"))
+      else if (self%found%has_best_curve(self%twin) .and. &
+               aint(self%twin%blemish) == aint(self%found%best%blemish)) then
+         call self%add_remark(self%prefers%twin_warning(self%result%values, self%twin%values))
+      end if
    end subroutine conclude
+
+   !> A circuit's mirror image, with negative exponents and sizes, is no rival to a physical fit.
+   logical function has_rival(self)
+      type(search_task), intent(in) :: self
+
+      has_rival = self%found%is_ambiguous()
+      if (has_rival) has_rival = is_mirrored(self, self%found%best%values) .or. &
+                                 .not. is_mirrored(self, self%found%rival%values)
+   end function has_rival
+
+   pure logical function is_mirrored(self, values)
+      type(search_task), intent(in) :: self
+      real(dp), intent(in) :: values(:)
+
+      is_mirrored = any(values < 0 .and. self%drawn .and. self%draws%are_exponents()) .and. &
+                    any(values < 0 .and. self%drawn .and. self%draws%are_sizes())
+   end function is_mirrored
 
    !> Sorting long data would take longer than their fit, so they are taken as they come, beside
    !> the subset in the order of x.

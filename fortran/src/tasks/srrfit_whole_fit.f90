@@ -9,8 +9,9 @@ module srrfit_whole_fit
    use srrfit_robust, only: weighting
    use srrfit_search, only: no_search
    use srrfit_settings, only: solver_settings, from_chunks
-   use srrfit_status, only: remark, remark_on, converged, unsettled, bad_start, refused
-   use srrfit_structure, only: structure_in
+   use srrfit_status, only: remark, remark_on, is_of_the_search, converged, unsettled, bad_start, &
+      refused
+   use srrfit_structure, only: structure_in, is_far_above
    implicit none
    private
    public :: whole_task
@@ -155,8 +156,7 @@ contains
       self%was_searched = self%result%searched
       self%carried = [remark ::]
       if (.not. allocated(self%remarks) .or. self%status /= converged) return
-      self%carried = pack(self%remarks, self%remarks%code == "rival_minimum" .or. &
-                          self%remarks%code == "search_in_doubt" .or. &
+      self%carried = pack(self%remarks, is_of_the_search(self%remarks) .or. &
                           self%remarks%code == "wrong_derivatives")
    end subroutine carry_remarks
 
@@ -228,6 +228,9 @@ contains
       if (self%status /= converged) return
       do k = 1, size(self%carried)
          if (self%carried(k)%code == "search_in_doubt" .and. .not. keeps_structure(self)) cycle
+         ! The search's sigma was a stand-in for the true noise.
+         if (self%carried(k)%code == "far_above_sigma" .and. &
+             .not. is_far_above(self%result%chi2, real(self%result%dof, dp))) cycle
          if (.not. self%has_remark(self%carried(k)%code)) call self%add_remark(self%carried(k))
       end do
    end subroutine conclude

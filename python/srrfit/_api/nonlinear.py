@@ -92,7 +92,8 @@ def fit(
         A limit on the solver's steps.
     search
         True searches even with a full p0, a number multiplies the effort, and False is the plain
-        local fit. By default a function that cannot be traced is searched only if it has a range.
+        local fit. By default a function that cannot be traced is searched only if it has a range,
+        or if it lacks starts and its plain fit is poor.
     trace
         Whether to try running a numpy function in Fortran, with exact derivatives.
     progress

@@ -60,16 +60,15 @@ def curve_fit(
     "lm", "trf" and "dogbox" all name the one trust-region solver, which always converges fully, so
     tolerances and scales have no effect. ``maxfev`` or ``max_nfev`` limits its cycles.
     """
-    _check_options(method, jac, kwargs)
-    limit = kwargs.get("max_nfev") or kwargs.get("maxfev")
-    cycles = math.ceil(min(limit, 2**31 - 1)) if limit else None
+    check_options("curve_fit", method, jac, kwargs)
+    cycles = cycles_for(kwargs.get("max_nfev") or kwargs.get("maxfev"))
     options = fit_options(absolute_sigma, 0.95, max_cycles=cycles)
     p0, bounds = _start(f, p0), None if bounds is _NO_BOUNDS else bounds
     loss = Loss.of(kwargs.get("loss", "linear"), kwargs.get("f_scale", 1.0))
-    given = Given(f, xdata, ydata, sigma, jac=_jacobian(jac, kwargs.get("col_deriv")))
+    given = Given(f, xdata, ydata, sigma, jac=dense_jacobian(jac, kwargs.get("col_deriv")))
     request = Request(p0, Constraints(bounds=bounds), options, nan_policy or "raise", as_scipy=True)
     try:
-        record, calls = _solve(given, request, loss)
+        record, calls = solve_as_scipy(given, request, loss)
     except Refusal as error:
         if error.code == "too_few_data":
             raise TooFewData(*error.args) from None
@@ -79,11 +78,11 @@ def curve_fit(
         cost = record.solution.chi2 / 2
         print(f"Converged after {record.outcome.cycles} cycles, at a cost of {cost:.4e}.")
     if kwargs.get("callback"):
-        _call_back(kwargs["callback"], record, calls)
+        call_back(kwargs["callback"], record, calls)
     return (*results, *_details(record, calls)) if full_output else results
 
 
-def _solve(given: Given, request: Request, loss: Loss | None) -> tuple[Record, int]:
+def solve_as_scipy(given: Given, request: Request, loss: Loss | None) -> tuple[Record, int]:
     """The fit, and how often its model was evaluated."""
     if not (callable(given.model) or (given.jac is None and loss is None)):
         raise TypeError("f must be a function, or a formula with neither jac nor loss")
@@ -101,16 +100,20 @@ def _solve(given: Given, request: Request, loss: Loss | None) -> tuple[Record, i
     return record, function.calls + is_traced * record.outcome.cycles
 
 
-def _check_options(method: str | None, jac: Any, options: dict[str, Any]) -> None:
+def check_options(caller: str, method: str | None, jac: Any, options: dict[str, Any]) -> None:
     for name in options:
         if name == "args":
             raise ValueError("'args' is not a supported keyword argument; use functools.partial")
         if name not in _OPTIONS:
-            raise TypeError(f"curve_fit has no option {name!r}; {suggestion(name, _OPTIONS)}")
+            raise TypeError(f"{caller} has no option {name!r}; {suggestion(name, _OPTIONS)}")
     if method not in (None, "lm", "trf", "dogbox"):
         raise ValueError(f'method cannot be {method!r}; choose from "lm", "trf", "dogbox"')
     if not (jac is None or callable(jac) or jac in ("2-point", "3-point", "cs")):
         raise ValueError(f'jac cannot be {jac!r}; give a function, "2-point", "3-point" or "cs"')
+
+
+def cycles_for(limit: float | None) -> int | None:
+    return math.ceil(min(limit, 2**31 - 1)) if limit else None
 
 
 def _tell_of_times(x: Any, clocks: Mapping[Any, Clock]) -> None:
@@ -132,7 +135,7 @@ def _start(f: Any, p0: Any) -> Any:
     return list(by_name.values())
 
 
-def _jacobian(jac: Any, by_columns: Any) -> Callable[..., Any] | None:
+def dense_jacobian(jac: Any, by_columns: Any) -> Callable[..., Any] | None:
     if not callable(jac):
         return None
 
@@ -181,7 +184,7 @@ def _details(record: Record, calls: int) -> tuple[dict[str, Any], str, int]:
     return details, "The fit converged: no step can lower the sum of squares.", 1
 
 
-def _call_back(callback: Callable[..., Any], record: Record, calls: int) -> None:
+def call_back(callback: Callable[..., Any], record: Record, calls: int) -> None:
     """The cycles run in Fortran, so it is called once, with the result."""
     x, cost = record.solution.values.copy(), record.solution.chi2 / 2
     with suppress(StopIteration):

@@ -53,11 +53,22 @@ class Batch:
         ranges = np.zeros((2, m)) if parameters.ranges is None else parameters.ranges
         self.program, self.limits = program, (parameters.limits.T, ranges.T)
         self.options, self.noise = options, noise
-        self.seeds = Results.pending(0, m).table
+        self.seeds = self.guide = Results.pending(0, m).table
 
     def _run(self, rows: Rows, chosen: Integers, results: Results) -> None:
+        """The chosen curves singly, or else all in the lanes. The first that a search solves is
+        the guide, which keeps the others on its branch."""
+        may_search = len(chosen) and np.isnan(rows.starts).any()
+        while may_search and not len(self.guide) and len(chosen):
+            first, chosen = chosen[:1], chosen[1:]
+            self._call(rows, first, self.guide, results)
+            self.guide = results.table[first[results.verdicts[first] <= DOUBTFUL]]
+        if len(chosen) or not may_search:
+            self._call(rows, chosen, self.guide if len(chosen) else self.seeds, results)
+
+    def _call(self, rows: Rows, chosen: Integers, seeds: Floats, results: Results) -> None:
         program, arrays = self.program, (rows.x, rows.y, rows.sigma, rows.ends)
-        starts, noise = (rows.starts.T, self.seeds.T), self.noise
+        starts, noise = (rows.starts.T, seeds.T), self.noise
         absolute = self.options.absolute_sigma or noise.is_absolute
         core.fit_batch(
             program.code, program.constants, *arrays, *self.limits, *starts, noise.is_given,

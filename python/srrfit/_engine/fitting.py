@@ -35,7 +35,8 @@ from .record import Record, record_of
 from .tasks import solve
 
 _OF_SCATTER = 1e-4  # by which a trace may also differ from its function, at the solution
-_OF_THE_SEARCH = "rival_minimum", "search_in_doubt"  # remarks that hold for the fit that follows
+# Remarks that hold for the fit that follows.
+_OF_THE_SEARCH = "rival_minimum", "twin_minimum", "search_in_doubt", "far_above_sigma"
 
 
 def fit_sets(given: Sequence[Given], request: Request) -> Record:

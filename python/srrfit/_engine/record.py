@@ -94,7 +94,11 @@ class Record(NamedTuple):
 
 def record_of(problem: Problem, outcome: Outcome) -> Record:
     """A sigma that has followed the fit stays from now on as the fit left it."""
-    checksums, has_rule = [], False
+    checksums, has_rule, solution = [], False, outcome.solution
+    if solution.searched:  # which may have bounded the widths of lines
+        is_held = (solution.roles == codes.AT_BOUND) & (solution.values == 0)
+        lower, upper = problem.parameters.limits[1:3]
+        lower[is_held & (upper > 0)] = 0
     for part in problem.parts:
         checksums.append((checksum(part.noise.sigma), checksum(part.y, sees_order=False)))
         has_rule |= part.noise.rule is not None

@@ -19,6 +19,7 @@ from .sources import ProgramModel
 from .symbols import Parameter, Recorder, Symbol, Term, Untraceable
 
 _COMPARISONS = frozenset((OP["less"], OP["less_equal"]))
+_MOST_TRIES = 200
 TRACE_ERROR = 1e-10  # of the model: vector maths differs from numpy's in the last bits
 
 
@@ -64,9 +65,31 @@ def traces_of(
     for side, as_floats_too in ((1, True), (-1, False)):
         recorder = Recorder(arguments, function.shape)
         if model := _record(function, recorder, recorder.symbols(as_floats_too)):
-            if model.agrees_at(parameters.moved(sign=side), sigma, 0.0, tolerance):
+            point = parameters.moved(sign=side)
+            if model.agrees_at(point, sigma, 0.0, tolerance) or any(
+                model.agrees_at(other, sigma, 0.0, tolerance)
+                for other in _instead_of(point, model, parameters)
+            ):
                 yield model
         elif recorder.spoiled:
+            return
+
+
+def _instead_of(point: Floats, model: TracedModel, parameters: Parameters) -> Iterator[Floats]:
+    """Where missing starts of 1 give nothing finite, other values for them that do."""
+
+    def is_finite(values: Floats) -> bool:
+        return bool(np.isfinite(model.table(values, False)[0]).all())
+
+    lacking = parameters.lacks_start()
+    if model.members is not None or not lacking.any() or is_finite(point):
+        return
+    dice = np.random.default_rng(0)
+    for _ in range(_MOST_TRIES):
+        sizes = dice.choice([1, 1, -1], len(point)) * 10 ** dice.uniform(-12, 6, len(point))
+        other = np.clip(np.where(lacking, sizes, point), *parameters.limits[1:3])
+        if is_finite(other):
+            yield other
             return
 
 

@@ -88,6 +88,7 @@ class Solution(NamedTuple):
     prior_unit: float = 1.0  # what stood in for sigma beside the priors
     on_kink: bool = False
     searched: bool = False
+    is_model_at_fault: bool = False  # the fit is poor, yet many starts of the search agree on it
     last_digits: Floats | None = None  # of the size at which each value was rounded, or 0
 
     @property

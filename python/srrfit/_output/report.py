@@ -255,7 +255,8 @@ def residual_notes(fit: Record, full: bool = False) -> list[str]:
     """The notes that need the data."""
     is_shifted = any(part.noise.shifted for part in fit.problem.parts)
     shifts = ["There are errors in x, and chi2 includes the shifts."] * is_shifted
-    return shifts + _diagnostics(fit, full)
+    blame = "Many starts led to this same fit, so the misfit is the model's, not the search's."
+    return shifts + _diagnostics(fit, full) + [blame] * fit.solution.is_model_at_fault
 
 
 def _place_of(fit: Record, index: int) -> str:
