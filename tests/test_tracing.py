@@ -114,3 +114,27 @@ def test_a_model_that_remembers(fixed):
 def test_a_start_at_the_edge_of_the_domain_is_still_traced():
     fit = srrfit.fit(lambda x, a, k: decay(x, a, np.sqrt(k - 0.9999)), X, Y, [2, 1])
     assert fit.derivatives == "exact"
+
+
+GRID = np.mgrid[:6, :7].astype(float)
+
+
+@pytest.mark.parametrize(
+    ("function", "x", "derivatives"),
+    [
+        (lambda g, a, c: (a * np.exp(-((g[0] - c) ** 2) - g[1] / 9)).ravel(), GRID, "exact"),
+        (lambda g, a, c: np.reshape(a * g[0] + np.sin(c) * g[1], -1), GRID, "exact"),
+        (lambda g, a, c: (a * g[0] + np.sin(c) * g[1]).ravel("F"), GRID, "differences"),
+        (lambda x, a, c: np.select([x < c, x < 4], [a * (x - c), 0], 1), GRID[1, 0], "exact"),
+        (
+            lambda x, a, c: np.piecewise(x, [x < c, x < 1], [lambda x: a * (x - c), 3, 0]),
+            GRID[1, 0],
+            "exact",
+        ),
+    ],
+)
+def test_pieces_and_changes_of_shape(function, x, derivatives):
+    fit = srrfit.fit(function, x, function(x, 2.0, 3.3), [1.8, 3.4])
+    assert fit.derivatives == derivatives
+    np.testing.assert_allclose(fit.values, [2, 3.3], 1e-7)
+    np.testing.assert_allclose(fit.predict(x + 0.1).value, function(x + 0.1, 2.0, 3.3), 1e-6, 1e-7)

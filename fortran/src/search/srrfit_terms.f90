@@ -30,8 +30,8 @@ contains
       logical, allocatable :: has(:, :), sets(:, :)
       logical :: varies(0:model%root), is_leaf(model%root), outside(size(drawn))
       integer(i8) :: shapes(0:model%root)
-      integer, allocatable :: leaves(:), owner(:)
-      integer :: k, i
+      integer, allocatable :: leaves(:), owner(:), firsts(:)
+      integer :: k
 
       allocate (terms(0))
       if (size(drawn, kind=i8)*model%root > most_entries) return
@@ -44,21 +44,26 @@ contains
       end do
       sets = has(:, leaves)
       call join_leaves(sets, outside, owner)
-      do k = 1, size(leaves)
-         if (owner(k) /= k) cycle
-         associate (is_own => sets(:, k) .and. .not. outside .and. count(sets, dim=2) == 1, &
-                    nodes => pack(leaves, owner == k))
-            if (.not. any(is_own .and. drawn)) cycle
-            terms = [terms, term(nodes, as_they_appear(model, nodes, is_own), &
-                                 sum([(shapes(nodes(i)), i=1, size(nodes))]) + count(is_own))]
-         end associate
+      sets = sets .and. spread(.not. outside .and. count(sets, dim=2) == 1, 2, size(leaves))
+      firsts = indices_of([(any(sets(:, k) .and. drawn), k=1, size(leaves))])
+      deallocate (terms)
+      allocate (terms(size(firsts)))
+      do k = 1, size(terms)
+         terms(k)%nodes = pack(leaves, owner == firsts(k))
+         terms(k)%own = as_they_appear(model, terms(k)%nodes, sets(:, firsts(k)))
+         terms(k)%shape = sum(shapes(terms(k)%nodes)) + size(terms(k)%own)
       end do
    end function terms_of
 
    !> How many terms there are of the commonest shape.
-   pure integer function most_alike(terms)
-      type(term), intent(in) :: terms(:)
+   integer function most_alike(model, drawn)
+      type(formula), intent(in) :: model
+      logical, intent(in) :: drawn(:)
+      type(term), allocatable :: terms(:)
       integer :: k
+
+      allocate (terms(0))
+      terms = terms_of(model, drawn)
       most_alike = maxval([0, (count(terms%shape == terms(k)%shape), k=1, size(terms))])
    end function most_alike
 

@@ -53,8 +53,11 @@ contains
    pure type(remark) function doubt_of(has_structure)
       logical, intent(in) :: has_structure
 
-      doubt_of = warning("far_above_sigma")
-      if (has_structure) doubt_of = warning("search_in_doubt")
+      if (has_structure) then
+         doubt_of = warning("search_in_doubt")
+      else
+         doubt_of = warning("far_above_sigma")
+      end if
    end function doubt_of
 
    !> Whether a remark tells what a search has found, and so holds for any fit that goes on from it.

@@ -497,6 +497,7 @@ contains
    subroutine conclude(self)
       type(global_task), intent(inout) :: self
       real(dp), allocatable :: z(:)
+      type(remark) :: doubt
       logical :: is_structured, is_poor
       integer :: k
 
@@ -511,10 +512,12 @@ contains
          self%result%is_model_at_fault = is_poor .and. self%proposed%is_agreed()
          self%doubts = self%twins
          if (is_poor .and. .not. self%proposed%is_agreed()) then
-            self%doubts = [doubt_of(is_structured)]
+            doubt = doubt_of(is_structured)
+            self%doubts = [doubt]
          else if (any(self%ambiguous) .or. self%proposed%is_ambiguous() .and. &
                   size(self%judges) == size(self%cells)) then
-            self%doubts = [warning("rival_minimum")]
+            doubt = warning("rival_minimum")
+            self%doubts = [doubt]
          end if
       end if
       do k = 1, size(self%doubts)

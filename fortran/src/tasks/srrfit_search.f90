@@ -3,38 +3,33 @@
 !> Every other batch keeps the best minimum so far, and draws only a few parameters again. If the
 !> result is in doubt, scouts propose more starts. Last, the best is tidied into its physical form.
 module srrfit_search
-   use srrfit_anchors, only: line_widths
-   use srrfit_base, only: dp, i8, infinity, indices_of, is_finite, norm
+   use srrfit_base, only: dp, infinity, indices_of, is_finite
    use srrfit_builder, only: build
-   use srrfit_counts, only: no_counts, rough_counts, exact_counts
-   use srrfit_draws, only: drawer, sketch_rows
-   use srrfit_finds, only: find, findings, slight
-   use srrfit_formula_source, only: formula_source
-   use srrfit_ground, only: ground, trial
-   use srrfit_linearity, only: linear_in, solve_for, linearity_test
+   use srrfit_counts, only: no_counts, exact_counts
+   use srrfit_doubts, only: subset_rows, few_votes, is_poor, has_searched_enough, is_in_doubt, &
+      misses_sigma, look_for_twin, has_rival, structure_left, has_larger_subset
+   use srrfit_draws, only: sketch_rows
+   use srrfit_finds, only: find, slight
+   use srrfit_ground, only: trial
+   use srrfit_linearity, only: solve_for, linearity_test
    use srrfit_memory, only: triangles_to_round
    use srrfit_minimiser, only: no_parameters
-   use srrfit_part, only: keeps_residuals, standardise
    use srrfit_preference, only: preference
-   use srrfit_ranking, only: ranker, can_rank
-   use srrfit_robust, only: weighting, robust_none
+   use srrfit_robust, only: weighting
    use srrfit_scouts, only: hop, grow, unfold
-   use srrfit_settings, only: solver_settings, from_values, from_derivatives
+   use srrfit_search_state, only: search_state, no_search, search_if_needed, is_due, has_graph, &
+      is_hopeless, survey_rows, take_interest, sketch, prepare_ranking, next_draw, lay_out_site
+   use srrfit_settings, only: solver_settings
    use srrfit_solution, only: solution
    use srrfit_status, only: remark, remark_on, warning, doubt_of, running, converged, bad_start, &
       refused
    use srrfit_stepper, only: is_usable
-   use srrfit_structure, only: structure_in, is_far_above
-   use srrfit_survey, only: survey_task, is_on_a_subset, leave_out_spikes, columns_of, &
-                            rows_by_x, weighted, residuals_of
-   use srrfit_terms, only: term, terms_of, most_alike
-   use srrfit_tones, only: finest_step
+   use srrfit_structure, only: structure_in
+   use srrfit_survey, only: is_on_a_subset, residuals_of
+   use srrfit_terms, only: most_alike
    implicit none
    private
-   public :: search_task
-
-   !> As effort: never to search, and to search where a range or a formula's missing start asks.
-   integer, parameter, public :: no_search = -1, search_if_needed = 0
+   public :: search_task, no_search, search_if_needed
 
    integer, parameter :: passing = 0, fitting_plainly = 1, testing_linearity = 2, trying = 3, &
                          fitting_roughly = 4, measuring = 5, tidying = 6, fitting_finally = 7, &
@@ -43,56 +38,26 @@ module srrfit_search
    ! The effort was tuned on simulated fits of some fifty shapes.
    !> Draws in a batch: for each parameter drawn, at most, and the factor where there is a wave.
    integer, parameter :: draws_a_parameter = 25, most_draws = 200, wave_factor = 4
-   !> Batches without an improvement, as a base and for each parameter drawn, after which the search
-   !> ends: if the best fit looks right, and if it does not.
-   integer, parameter :: patience(2) = [4, 3], patience_in_doubt(2) = [25, 20]
-   real(dp), parameter :: some_structure = 0.7_dp  !< of what is plain: reason enough to go on
-   real(dp), parameter :: most_work = 3e10_dp  !< operations: a second or two
-   integer, parameter :: most_calls = 30000  !< of the user's code, whose cost is not known
-   !> The same, if only a poor fit led to the search.
-   integer, parameter :: most_unasked_calls = 4000
-   integer, parameter :: crowd = 5  !< terms that are alike: with so many, plain draws are hopeless
    !> The scouts go out in turn, and again as long as one of them has found better.
    integer, parameter :: building = 0, hopping = 1, n_scouts = 3, most_rounds = 7, &
                          idle_rounds = 4
-   integer, parameter :: hops_a_parameter = 6, few_votes = 3
+   integer, parameter :: hops_a_parameter = 6
+   integer, parameter :: many_votes = 15  !< for undetermined values: the model is to blame
    integer, parameter :: most_to_swap = 4  !< parameters, in the hunt for a twin
    !> A rough fit ends at a step of this many standard errors, or after this many cycles.
    real(dp), parameter :: rough_step = 0.01_dp
    integer, parameter :: rough_cycles = 50
-   !> Rows in a subset: at first, and if the fit that it leads to leaves structure in the whole.
-   integer, parameter :: subset_rows(2) = [1000, 16000]
 
-   !> Set as a survey_task, and any of these.
-   type, extends(survey_task) :: search_task
-      integer :: effort = search_if_needed  !< a positive one also draws parameters with a start
-      real(dp), allocatable :: low(:), high(:)  !< a parameter with low < high is drawn from there
-      !> Of equal minima, the one nearest to these values is taken.
-      real(dp), allocatable :: guide(:)
-      !> Starts that a search has made, and which say nothing of the minimum that the caller wants.
-      logical, allocatable :: is_borrowed(:)
-
-      integer, private :: phase = passing, size_of_subset = 0
-      type(drawer), private :: draws
-      type(findings), private :: found
+   !> Set as a search_state.
+   type, extends(search_state) :: search_task
+      integer, private :: phase = passing
       type(linearity_test), private :: linearity
-      type(ranker), allocatable, private :: ranks
       real(dp), allocatable, private :: queue(:, :)  !< the draws of this batch that are to be tried
       type(solver_settings), private :: asked
-      type(weighting), private :: asked_weights
-      logical, allocatable, private :: drawn(:), solved(:), has_start(:)
-      integer, allocatable, private :: order(:)  !< of drawing
-      real(dp), allocatable, private :: given(:), interest(:), base(:)
-      type(find), private :: candidate, twin
-      type(preference), private :: prefers
-      type(term), allocatable, private :: terms(:)
-      type(ground), allocatable, private :: site
-      real(dp), allocatable, private :: margins(:)  !< within which a rough fit finds the values
-      logical, private :: is_crowded = .false., is_unasked = .false., has_drawn = .false., &
-                          awaits_guide = .false., has_unfolded = .false.
+      logical, private :: has_drawn = .false., awaits_guide = .false., has_unfolded = .false.
       integer, private :: votes = 0  !< of the next find
-      integer, private :: scouts_sent = 0, last_gain = 0, swaps = 0
-      integer, private :: draws_left = 0, batches = 0, stale = 0, tidyings = 0, first_sweep = 0
+      integer, private :: last_gain = 0, swaps = 0
+      integer, private :: draws_left = 0, tidyings = 0
       !> The plain fit, in case it wins.
       type(solution), private :: plain_result
       type(remark), allocatable, private :: plain_remarks(:)
@@ -173,59 +138,6 @@ contains
       end do
    end subroutine check_ranges
 
-   !> Choose what to draw and what to solve for, and tell whether there is anything to draw.
-   logical function is_due(self)
-      type(search_task), intent(inout) :: self
-      logical :: ranged(size(self%given))
-
-      ranged = self%low < self%high
-      self%is_unasked = .not. (self%effort > 0 .or. any(ranged) .or. associated(self%source))
-      is_due = self%effort /= no_search .and. .not. self%linear .and. allocated(self%parts) .and. &
-               (self%effort > 0 .or. any(ranged) .or. any(self%guessed))
-      if (self%is_unasked) is_due = is_due .and. &
-                                    any(self%settings%supply == [from_values, from_derivatives])
-      if (is_due) is_due = size(self%parts) == 1 .and. keeps_residuals(self%parts)
-      if (.not. is_due) return
-      associate (free => self%constraints%free() .and. &
-                 self%constraints%lower /= self%constraints%upper)
-         self%has_start = .not. (self%guessed .or. ranged)
-         self%solved = spread(.false., 1, size(free))
-         if (associated(self%source)) then
-            self%solved = linear_in(self%source%formula, self%constraints, free .and. &
-                                    .not. self%has_start, free)
-         end if
-         self%drawn = free .and. .not. self%solved .and. (self%effort > 0 .or. .not. self%has_start)
-      end associate
-      is_due = any(self%drawn)
-      if (is_due .and. associated(self%source)) then
-         where (line_widths(self%source%formula, self%drawn) .and. self%guessed .and. &
-                self%constraints%lower == -infinity .and. self%constraints%upper > 0)
-            self%constraints%lower = 0
-         end where
-      end if
-      self%is_crowded = is_due .and. has_graph(self) .and. count(self%drawn) >= crowd
-      if (self%is_crowded) self%is_crowded = &
-         most_alike(terms_of(self%source%formula, self%drawn)) >= crowd
-   end function is_due
-
-   !> Whether the scouts can make formulas of their own from the model.
-   logical function has_graph(self)
-      type(search_task), intent(in) :: self
-
-      has_graph = .false.
-      if (.not. associated(self%source)) return
-      select type (source => self%source)
-      type is (formula_source)
-         has_graph = .true.
-      end select
-   end function has_graph
-
-   !> Whether the plain fit would be a waste of time, and so is only begun.
-   pure logical function is_hopeless(self)
-      type(search_task), intent(in) :: self
-      is_hopeless = self%is_crowded .and. .not. any(self%has_start .and. self%constraints%free())
-   end function is_hopeless
-
    !> Make the plain fit, of a subset if the data are long.
    subroutine begin_on_rows(self)
       type(search_task), intent(inout), target :: self
@@ -242,15 +154,6 @@ contains
       call self%fit_task%start(self%given)
       if (self%done .and. is_on_a_subset(self)) call fit_finally(self, self%given)
    end subroutine begin_on_rows
-
-   pure logical function has_larger_subset(self, level)
-      type(search_task), intent(in) :: self
-      integer, intent(in) :: level
-
-      has_larger_subset = associated(self%source) .and. level <= size(subset_rows)
-      if (has_larger_subset) has_larger_subset = .not. self%source%mixes_rows
-      if (has_larger_subset) has_larger_subset = size(self%whole%y, kind=i8) > 2*subset_rows(level)
-   end function has_larger_subset
 
    !> Take the sweep that was asked for.
    recursive subroutine answer(self)
@@ -314,81 +217,6 @@ contains
       end if
    end subroutine take_plain_fit
 
-   !> Of a fit that has converged. Residuals that follow x will do, if they are small enough.
-   logical function is_poor(self)
-      type(search_task), intent(inout) :: self
-      real(dp), allocatable :: z(:)
-
-      self%rows = rows_by_x(self)
-      z = residuals_of(self)
-      associate (variation => variation_of(self))
-         is_poor = any(self%result%undetermined) .or. norm(z) > 0.7_dp*variation .or. &
-                   structure_in(z) > 1 .and. norm(z) > 0.05_dp*variation
-      end associate
-   end function is_poor
-
-   !> The loss of the best constant.
-   real(dp) function variation_of(self)
-      type(search_task), intent(in) :: self
-
-      associate (z => weighted(self, self%parts(1)%y), &
-                 weights => weighted(self, spread(1.0_dp, 1, size(self%parts(1)%y))))
-         associate (unit => weights/max(norm(weights), tiny(1.0_dp)))
-            variation_of = norm(z - unit*dot_product(unit, z))
-         end associate
-      end associate
-   end function variation_of
-
-   !> Put the data in use in the order of x, and learn their size.
-   subroutine survey_rows(self)
-      type(search_task), intent(inout) :: self
-      real(dp), pointer, contiguous :: columns(:, :)
-      real(dp), allocatable :: z(:)
-
-      self%robust = weighting()
-      self%counts = min(self%counts, rough_counts)
-      self%rows = rows_by_x(self)
-      if (self%asked_weights%scheme /= robust_none) call leave_out_spikes(self)
-      z = weighted(self, self%parts(1)%y)
-      self%found = findings(dof=max(1, size(z) - count(self%constraints%free())), &
-                            size_of_y=norm(z), variation=variation_of(self), &
-                            known_scatter=merge(1, 0, self%errors%absolute_sigma))
-      call take_interest(self, z - sum(z)/max(1, size(z)))
-      self%draws = drawer(start=self%given, low=self%low, high=self%high, n_rows=size(self%rows))
-      if (associated(self%source)) self%draws%model => self%source%formula
-      call self%draws%study(self%drawn)
-      if (size(self%rows) > 0) call sketch(self)
-      columns => columns_of(self)
-      if (self%draws%wave_column > 0) then
-         self%draws%step = finest_step(columns(self%rows, self%draws%wave_column))
-      end if
-   end subroutine survey_rows
-
-   !> The running sum of what is still unexplained, by which rows are chosen.
-   subroutine take_interest(self, misses)
-      type(search_task), intent(inout) :: self
-      real(dp), intent(in) :: misses(:)
-      integer :: i
-
-      self%interest = (misses/max(norm(misses), tiny(1.0_dp)))**2
-      do i = 2, size(misses)
-         self%interest(i) = self%interest(i) + self%interest(i - 1)
-      end do
-   end subroutine take_interest
-
-   !> Give the drawer the ends of the data, and new rows: half anywhere, half where the fit misses.
-   subroutine sketch(self)
-      type(search_task), intent(inout) :: self
-      real(dp), pointer, contiguous :: columns(:, :)
-      integer :: chosen(sketch_rows)
-
-      chosen = self%rows(self%draws%rows_to_sketch(self%interest))
-      self%draws%y = self%parts(1)%y(chosen)
-      columns => columns_of(self)
-      if (associated(columns)) self%draws%sketch = columns(chosen, :)
-      if (.not. allocated(self%draws%sketch)) allocate (self%draws%sketch(sketch_rows, 0))
-   end subroutine sketch
-
    !> Without a formula, the linear parameters are found by trying them.
    subroutine test_linearity(self)
       type(search_task), intent(inout) :: self
@@ -435,27 +263,6 @@ contains
       end if
    end subroutine begin_batches
 
-   !> The lanes know nothing of ties, of priors, or of bounds on the linear parameters.
-   subroutine prepare_ranking(self)
-      type(search_task), intent(inout), target :: self
-      real(dp), pointer, contiguous :: columns(:, :)
-      real(dp), allocatable :: weights(:)
-
-      if (allocated(self%ranks)) deallocate (self%ranks)
-      if (.not. associated(self%source)) return
-      if (.not. self%source%runs_in_lanes) return
-      associate (limits => self%constraints, y => self%parts(1)%y)
-         if (size(limits%tied) + limits%n_priors() > 0) return
-         if (any(self%solved .and. (is_finite(limits%lower) .or. is_finite(limits%upper)))) return
-         weights = weighted(self, spread(1.0_dp, 1, size(y)))
-         if (.not. can_rank(y(self%rows), weights)) return
-         allocate (self%ranks)
-         columns => columns_of(self)
-         call self%ranks%take_data(self%source, self%solved, columns(self%rows, :), &
-             y(self%rows), weights)
-      end associate
-   end subroutine prepare_ranking
-
    recursive subroutine next_batch(self)
       type(search_task), intent(inout) :: self
       integer :: n, k
@@ -491,69 +298,6 @@ contains
       call next_trial(self)
    end subroutine next_batch
 
-   logical function has_searched_enough(self) result(enough)
-      type(search_task), intent(inout) :: self
-      real(dp) :: work
-      integer :: waits(2)
-
-      waits = patience_in_doubt
-      if (self%found%best%sound .and. .not. self%found%is_ambiguous()) then
-         if (self%found%is_exact() .or. &
-             structure_in(self%found%best%residuals) < some_structure) then
-            if (self%draws%pace_of(self%found%best%values) <= 1) waits = patience
-         end if
-      end if
-      work = real(self%sweeps - self%first_sweep, dp)/max(1, self%effort)
-      if (associated(self%source)) then
-         enough = work*size(self%rows)*(self%source%cost + &
-                                        real(size(self%given), dp)**2) > most_work
-      else
-         enough = work*(1 + count(self%solved)) > merge(most_unasked_calls, most_calls, &
-            self%is_unasked)
-      end if
-      if (self%is_crowded .and. self%scouts_sent > 0) enough = enough .or. .not. is_in_doubt(self)
-      enough = enough .or. size(self%rows) == 0 .or. size(self%order) == 0 .or. &
-               self%stale/max(1, self%effort) >= waits(1) + waits(2)*size(self%order)
-   end function has_searched_enough
-
-   !> Whether the best find may well not be the best that there is.
-   logical function is_in_doubt(self)
-      type(search_task), intent(in) :: self
-
-      associate (found => self%found)
-         is_in_doubt = .not. found%best%sound
-         if (is_in_doubt .or. found%is_exact()) return
-         is_in_doubt = structure_in(found%best%residuals) > some_structure
-         if (self%scouts_sent <= hopping) then
-            is_in_doubt = is_in_doubt .or. is_mirrored(self, found%best%values)
-         else if (found%votes >= few_votes) then
-            return
-         end if
-         is_in_doubt = is_in_doubt .or. misses_sigma(self) .or. &
-                       self%draws%wave_column > 0 .and. .not. found%explains(0.9_dp)
-      end associate
-   end function is_in_doubt
-
-   pure logical function misses_sigma(self)
-      type(search_task), intent(in) :: self
-      misses_sigma = (self%weighted .or. self%counts /= no_counts) .and. &
-                     is_far_above(self%found%best%loss**2, self%found%dof)
-   end function misses_sigma
-
-   subroutine lay_out_site(self)
-      type(search_task), intent(inout), target :: self
-      real(dp), pointer, contiguous :: columns(:, :)
-
-      if (allocated(self%site)) return
-      allocate (self%site)
-      call self%site%lay_out(self%source%formula, self%constraints, self%draws, self%drawn, &
-                             self%solved)
-      columns => columns_of(self)
-      call self%site%take_rows(columns(self%rows, :), self%parts(1)%y(self%rows), &
-                               1/weighted(self, spread(1.0_dp, 1, size(self%parts(1)%y))))
-      self%terms = terms_of(self%site%model, self%drawn)
-   end subroutine lay_out_site
-
    !> Fit the next scout's proposal. When there is none, go on to the equal minima.
    recursive subroutine send_scout(self)
       type(search_task), intent(inout), target :: self
@@ -562,6 +306,7 @@ contains
       type(trial) :: proposal
       real(dp), allocatable :: values(:)
       integer :: round, idle
+      logical :: is_settled
 
       do while (has_graph(self) .and. size(self%rows) > count(self%constraints%free()))
          round = self%scouts_sent/n_scouts
@@ -570,7 +315,9 @@ contains
             if (.not. is_in_doubt(self)) exit
          end if
          if (round >= most_rounds*max(1, self%effort)) exit
-         if (idle >= merge(1, idle_rounds, self%found%is_agreed())*max(1, self%effort)) exit
+         is_settled = self%found%is_agreed() .or. &
+                      self%found%votes >= many_votes .and. .not. self%found%best%sound
+         if (idle >= merge(1, idle_rounds, is_settled)*max(1, self%effort)) exit
          call lay_out_site(self)
          values = self%base
          if (self%found%best%sound .and. mod(round, 2) == 1) values = self%found%best%values
@@ -626,7 +373,7 @@ contains
          pair = sizes([1 + self%swaps/size(sizes), 1 + mod(self%swaps, size(sizes))])
          self%swaps = self%swaps + 1
          if (pair(1) >= pair(2)) cycle
-         if (most_alike(terms_of(self%source%formula, self%drawn)) > 1) exit
+         if (most_alike(self%source%formula, self%drawn) > 1) exit
          values = self%found%best%values
          values(pair) = values(pair(2:1:-1))
          call fit_roughly(self, self%constraints%clip(values))
@@ -641,44 +388,6 @@ contains
       self%draws_left = self%draws_left - 1
       call try(self, trying, self%queue(:, size(self%queue, 2) - self%draws_left))
    end subroutine next_trial
-
-   function next_draw(self) result(values)
-      type(search_task), intent(inout) :: self
-      real(dp) :: values(size(self%given))
-      logical :: redrawn(size(values))
-      integer :: k
-
-      values = self%base
-      redrawn = self%drawn
-      if (mod(self%batches, 2) == 0 .and. allocated(self%found%best%values)) then
-         values = self%found%best%values
-         redrawn = a_few(self)
-      else if (mod(self%batches, 4) == 3) then  ! keep some of the starts that were given
-         do k = 1, size(values)
-            if (self%has_start(k)) redrawn(k) = self%draws%dice%pick(2) == 1 .and. redrawn(k)
-         end do
-      end if
-      do k = 1, size(self%order)
-         if (redrawn(self%order(k))) call self%draws%draw(self%order(k), self%constraints, values)
-      end do
-      values = self%constraints%clip(values)
-   end function next_draw
-
-   !> The parameters to draw again: one, by turns for a whole batch, with those that go with it; and
-   !> now and then another.
-   function a_few(self) result(redrawn)
-      type(search_task), intent(inout) :: self
-      logical :: redrawn(size(self%given))
-      integer :: j
-
-      j = self%order(1 + mod(self%batches/2, size(self%order)))
-      redrawn = .false.
-      if (self%draws%dice%pick(4) > 1) redrawn = self%draws%goes_with(j)
-      redrawn(j) = .true.
-      j = self%order(self%draws%dice%pick(size(self%order)))
-      if (self%draws%dice%pick(3) == 1) redrawn(j) = .true.
-      redrawn = redrawn .and. self%drawn
-   end function a_few
 
    !> Ask for the factor of the linear parameters, from zero, where no large terms cancel.
    subroutine try(self, phase, values)
@@ -763,19 +472,6 @@ contains
       end if
       call next_batch(self)
    end subroutine take_find
-
-   !> Of the best and a find with its curve but another meaning, keep the one that will lose.
-   subroutine look_for_twin(self)
-      type(search_task), intent(inout) :: self
-
-      associate (best => self%found%best, new => self%candidate)
-         if (.not. self%found%has_best_curve(new)) return
-         if (aint(new%blemish) /= aint(best%blemish)) return
-         if (.not. self%prefers%tells_apart(new%values, best%values, self%margins)) return
-         self%twin = new
-         if (new%blemish < best%blemish - slight) self%twin = best
-      end associate
-   end subroutine look_for_twin
 
    !> Try the best minimum with a negative parameter flipped, alone and with those that go with it,
    !> and with a phase turned by half a cycle. The linear parameters then change sign to suit.
@@ -891,7 +587,7 @@ contains
       self%result%is_model_at_fault = is_poor_fit .and. self%found%is_agreed()
       if (self%is_unasked .and. self%found%best%is_plain_fit .and. &
          .not. self%found%is_agreed()) then
-         if (structured .or. self%found%votes < few_votes) then
+         if (any(self%drawn) .and. (structured .or. self%found%votes < few_votes)) then
             call self%add_remark(warning("started_at_one"))
          end if
       else if (is_poor_fit .and. .not. self%found%is_agreed()) then
@@ -903,43 +599,6 @@ contains
          call self%add_remark(self%prefers%twin_warning(self%result%values, self%twin%values))
       end if
    end subroutine conclude
-
-   !> A circuit's mirror image, with negative exponents and sizes, is no rival to a physical fit.
-   logical function has_rival(self)
-      type(search_task), intent(in) :: self
-
-      has_rival = self%found%is_ambiguous()
-      if (has_rival) has_rival = is_mirrored(self, self%found%best%values) .or. &
-                                 .not. is_mirrored(self, self%found%rival%values)
-   end function has_rival
-
-   pure logical function is_mirrored(self, values)
-      type(search_task), intent(in) :: self
-      real(dp), intent(in) :: values(:)
-
-      is_mirrored = any(values < 0 .and. self%drawn .and. self%draws%are_exponents()) .and. &
-                    any(values < 0 .and. self%drawn .and. self%draws%are_sizes())
-   end function is_mirrored
-
-   !> Sorting long data would take longer than their fit, so they are taken as they come, beside
-   !> the subset in the order of x.
-   real(dp) function structure_left(self) result(score)
-      type(search_task), intent(inout) :: self
-      real(dp), allocatable :: z(:)
-      integer(i8) :: n
-
-      score = 0
-      if (.not. allocated(self%found%best%residuals)) return
-      if (.not. has_larger_subset(self, self%size_of_subset)) then
-         self%rows = rows_by_x(self)
-         score = structure_in(residuals_of(self))
-         return
-      end if
-      score = structure_in(self%found%best%residuals)
-      if (score > 1 .or. self%counts /= no_counts) return
-      call standardise(self%parts, z, n)
-      score = structure_in(z(:n))
-   end function structure_left
 
    !> The subset fits where the whole does not, so it has missed a narrow feature.
    subroutine search_more_rows(self)

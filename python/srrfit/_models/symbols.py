@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 import numpy as np
@@ -28,6 +29,33 @@ _FUNCTIONS = {
     np.real: "real",
     np.imag: "imag",
     np.angle: "angle",
+}
+
+
+def _select(condlist: Any, choicelist: Any, default: Any = 0) -> Any:
+    for condition, choice in reversed(list(zip(condlist, choicelist, strict=True))):
+        default = np.where(condition, choice, default)
+    return default
+
+
+def _piecewise(x: Any, condlist: Any, funclist: Any, *args: Any, **kwargs: Any) -> Any:
+    """Unlike in select, the last condition that holds is the one that counts."""
+    conditions = list(condlist) if isinstance(condlist, list | tuple) else [condlist]
+    pieces = [piece(x, *args, **kwargs) if callable(piece) else piece for piece in funclist]
+    otherwise = pieces.pop() if len(pieces) > len(conditions) else 0.0
+    return _select(conditions[::-1], pieces[::-1], otherwise)
+
+
+def _in_any_shape(value: Any, *shape: Any, **options: Any) -> Any:
+    """A program's rows are flat. Any other order than theirs shows when the trace is checked."""
+    return value
+
+
+_COMPOSED: dict[Any, Callable[..., Any]] = {
+    np.select: _select,
+    np.piecewise: _piecewise,
+    np.ravel: _in_any_shape,
+    np.reshape: _in_any_shape,
 }
 
 
@@ -84,9 +112,12 @@ class Recorder(Program):
         if array.shape != self.shape or array.ndim != 1:
             if array.size == 1 and array.ndim <= max(1, len(self.shape)):
                 return self.constant(float(array.item()))
-            if len(self.shape) < 2:
+            if array.size == math.prod(self.shape) and 1 in (array.ndim, len(self.shape)):
+                array = array.ravel()  # the function will reshape its result
+            elif len(self.shape) < 2:
                 self.refuse()
-            array = np.broadcast_to(array, self.shape).ravel()
+            else:
+                array = np.broadcast_to(array, self.shape).ravel()
         if len(self.columns) > 8 and len(self.columns) * array.nbytes > MAX_COLUMN_BYTES:
             self.refuse()
         if array is operand and array.dtype is FLOAT and not array.flags.writeable:
@@ -197,6 +228,8 @@ class Symbol:
     def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
         if self.recorder.over:
             return function(*_values(args), **{key: _values(v) for key, v in kwargs.items()})
+        if function in _COMPOSED:
+            return _COMPOSED[function](*args, **kwargs)
         if kwargs:
             self.recorder.refuse()
         if function is np.clip:
@@ -245,6 +278,8 @@ class Symbol:
             if name == "__array__" and self.recorder.over:
                 return np.asarray(self.as_number()).__array__
             raise AttributeError(name)
+        if name in ("ravel", "flatten", "reshape") and not self.recorder.over:
+            return partial(_in_any_shape, self)
         return _afterwards(getattr)(self, name)
 
     def __repr__(self) -> str:
