@@ -4,7 +4,7 @@
 module srrfit_draws
    use srrfit_anchors, only: anchor, find_anchors, in_a_sum, in_a_function, in_a_wave, as_a_width, &
                              in_the_result
-   use srrfit_base, only: dp, pi, nan, is_finite, indices_of
+   use srrfit_base, only: dp, pi, nan, is_finite, indices_of, norm
    use srrfit_chance, only: chance
    use srrfit_constraints, only: constraints
    use srrfit_formula, only: formula
@@ -12,7 +12,7 @@ module srrfit_draws
    use srrfit_operations, only: op_constant, op_parameter, op_column, op_sin, op_cos, op_tan
    implicit none
    private
-   public :: drawer
+   public :: drawer, interest_in
 
    integer, parameter, public :: sketch_rows = 32  !< on which anchors are evaluated
 
@@ -160,6 +160,18 @@ contains
       phases = pack(phases, self%sets_apart(phases) > 0 .and. &
                     [(wave_of(self, phases(k)) == 0, k=1, size(phases))])
    end function phases_with
+
+   !> The running sum of what is still unexplained, by which rows are chosen.
+   pure function interest_in(misses) result(interest)
+      real(dp), intent(in) :: misses(:)
+      real(dp), allocatable :: interest(:)
+      integer :: i
+
+      interest = (misses/max(norm(misses), tiny(1.0_dp)))**2
+      do i = 2, size(misses)
+         interest(i) = interest(i) + interest(i - 1)
+      end do
+   end function interest_in
 
    !> The ends of the data, and new rows: half anywhere, and half by a running sum of interest.
    function rows_to_sketch(self, interest) result(rows)

@@ -3,7 +3,7 @@
 module srrfit_ground
    use srrfit_base, only: dp, infinity, indices_of, is_finite, norm
    use srrfit_constraints, only: constraints
-   use srrfit_draws, only: drawer, sketch_rows
+   use srrfit_draws, only: drawer, sketch_rows, interest_in
    use srrfit_formula, only: formula
    use srrfit_formula_source, only: formula_source
    use srrfit_minimiser, only: minimiser
@@ -89,12 +89,8 @@ contains
    subroutine attend_to(self, misses)
       class(ground), intent(inout) :: self
       real(dp), intent(in) :: misses(:)
-      integer :: i
 
-      self%interest = (misses/max(norm(misses), tiny(1.0_dp)))**2
-      do i = 2, size(misses)
-         self%interest(i) = self%interest(i) + self%interest(i - 1)
-      end do
+      self%interest = interest_in(misses)
       if (self%draws%wave_column > 0) then
          self%draws%tones = tones_in(self%x(:, self%draws%wave_column), misses, &
                                      minval(self%sigma)/self%sigma)

@@ -8,7 +8,7 @@ module srrfit_search
    use srrfit_counts, only: no_counts, exact_counts
    use srrfit_doubts, only: subset_rows, few_votes, is_poor, has_searched_enough, is_in_doubt, &
       misses_sigma, look_for_twin, has_rival, structure_left, has_larger_subset
-   use srrfit_draws, only: sketch_rows
+   use srrfit_draws, only: sketch_rows, interest_in
    use srrfit_finds, only: find, slight
    use srrfit_ground, only: trial
    use srrfit_linearity, only: solve_for, linearity_test
@@ -18,7 +18,7 @@ module srrfit_search
    use srrfit_robust, only: weighting
    use srrfit_scouts, only: hop, grow, unfold
    use srrfit_search_state, only: search_state, no_search, search_if_needed, is_due, has_graph, &
-      is_hopeless, survey_rows, take_interest, sketch, prepare_ranking, next_draw, lay_out_site
+      is_hopeless, survey_rows, sketch, prepare_ranking, next_draw, lay_out_site
    use srrfit_settings, only: solver_settings
    use srrfit_solution, only: solution
    use srrfit_status, only: remark, remark_on, warning, doubt_of, running, converged, bad_start, &
@@ -468,7 +468,7 @@ contains
       if (improved) then
          self%stale = 0
          self%last_gain = self%scouts_sent
-         call take_interest(self, self%candidate%residuals)
+         self%interest = interest_in(self%candidate%residuals)
       end if
       call next_batch(self)
    end subroutine take_find

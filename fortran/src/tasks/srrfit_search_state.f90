@@ -3,7 +3,7 @@ module srrfit_search_state
    use srrfit_anchors, only: line_widths
    use srrfit_base, only: dp, infinity, is_finite, norm
    use srrfit_counts, only: rough_counts
-   use srrfit_draws, only: drawer, sketch_rows
+   use srrfit_draws, only: drawer, sketch_rows, interest_in
    use srrfit_finds, only: find, findings
    use srrfit_formula_source, only: formula_source
    use srrfit_ground, only: ground
@@ -19,7 +19,7 @@ module srrfit_search_state
    implicit none
    private
    public :: search_state, is_due, has_graph, is_hopeless, variation_of, survey_rows, &
-      take_interest, sketch, prepare_ranking, next_draw, lay_out_site
+      sketch, prepare_ranking, next_draw, lay_out_site
 
    !> As effort: never to search, and to search where a range or a formula's missing start asks.
    integer, parameter, public :: no_search = -1, search_if_needed = 0
@@ -132,7 +132,7 @@ contains
       self%found = findings(dof=max(1, size(z) - count(self%constraints%free())), &
                             size_of_y=norm(z), variation=variation_of(self), &
                             known_scatter=merge(1, 0, self%errors%absolute_sigma))
-      call take_interest(self, z - sum(z)/max(1, size(z)))
+      self%interest = interest_in(z - sum(z)/max(1, size(z)))
       self%draws = drawer(start=self%given, low=self%low, high=self%high, n_rows=size(self%rows))
       if (associated(self%source)) self%draws%model => self%source%formula
       call self%draws%study(self%drawn)
@@ -142,18 +142,6 @@ contains
          self%draws%step = finest_step(columns(self%rows, self%draws%wave_column))
       end if
    end subroutine survey_rows
-
-   !> The running sum of what is still unexplained, by which rows are chosen.
-   subroutine take_interest(self, misses)
-      class(search_state), intent(inout) :: self
-      real(dp), intent(in) :: misses(:)
-      integer :: i
-
-      self%interest = (misses/max(norm(misses), tiny(1.0_dp)))**2
-      do i = 2, size(misses)
-         self%interest(i) = self%interest(i) + self%interest(i - 1)
-      end do
-   end subroutine take_interest
 
    !> Give the drawer the ends of the data, and new rows: half anywhere, half where the fit misses.
    subroutine sketch(self)
