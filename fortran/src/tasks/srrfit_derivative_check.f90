@@ -5,9 +5,9 @@ module srrfit_derivative_check
    use srrfit_base, only: dp, i8, is_finite, norm
    use srrfit_counts, only: no_counts
    use srrfit_minimiser, only: no_parameters
-   use srrfit_part, only: part, keeps_residuals, gather_residuals
+   use srrfit_part, only: part, keeps_residuals, gather_residuals, row_count
    use srrfit_robust, only: weighting
-   use srrfit_settings, only: from_derivatives
+   use srrfit_settings, only: from_derivatives, from_rows
    use srrfit_status, only: warning, bad_start
    use srrfit_stepper, only: is_usable
    use srrfit_vertical, only: slope_task
@@ -18,6 +18,8 @@ module srrfit_derivative_check
    !> Of the model's size, in the order of trying. One of them suits any noise and any curvature.
    real(dp), parameter :: step_sizes(5) = [1e-6_dp, 1e-8_dp, 1e-4_dp, 1e-10_dp, 1e-2_dp]
    real(dp), parameter :: allowed_error = 0.01_dp  !< more would show in the errors' second digit
+   !> Rows are streamed to save memory, and the check keeps three numbers for each.
+   integer(i8), parameter :: most_streamed = 1000000
 
    integer, parameter :: idle = 0, at_far_end = 1, at_middle = 2, comparing = 3, returning = 4
 
@@ -47,6 +49,7 @@ contains
       if (.not. is_supplied) return
       if (self%status >= bad_start .or. size(self%free) == 0) return
       if (.not. keeps_residuals(self%parts)) return
+      if (self%settings%supply == from_rows .and. row_count(self%parts) > most_streamed) return
       ! With errors in x the rows depend on y, for which the check has another use.
       if (any([(associated(self%parts(k)%noise%sigma_x), k=1, size(self%parts))])) return
       self%checked = self%free
