@@ -205,7 +205,7 @@ contains
          call make_block(height, width, storage, block)
          do first = 1, n, height
             last = min(n, first + height - 1)
-            block(:last - first + 1, :) = held%table(first:last, :)
+            block(:last - first + 1, :width) = held%table(first:last, :)
             associate (weights => held%weights(first:last))
                call self%factor%add_block(block, weights, minval(weights, weights > 0), &
                                           maxval(weights), count(weights /= 0))
