@@ -122,7 +122,7 @@ contains
       type(part), intent(in) :: data
       integer(i8), intent(in) :: i
 
-      changes_at = associated(data%members)
+      changes_at = associated(data%members) .and. i > 1
       if (changes_at) changes_at = any(data%members%codes(i, :) /= data%members%codes(i - 1, :)) &
                                    .or. .not. is_finite(data%noise%sigma_of(i - 1))
    end function changes_at
