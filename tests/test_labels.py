@@ -309,3 +309,13 @@ def test_annotations_that_cannot_be_evaluated():
 
     fit = srrfit.fit(functools.partial(line, b=1), np.arange(4.0), [1, 3.1, 4.9, 7])
     assert fit.names == ("a",)
+
+
+def test_a_series_for_the_curves_of_a_data_array_and_one_that_is_a_column():
+    t, blanks = np.arange(5.0), pd.Series([3.0, 1, 2], list("zam"))
+    curves = xr.DataArray(2 * t + blanks.to_numpy()[:, None], {"run": list("zam"), "t": t})
+    batch = srrfit.fit_many("a*x + b", t, curves, fixed={"b": blanks.sort_index()})
+    assert_allclose(batch["b"].value, blanks)
+    table = {"x": np.tile(t, 2), "run": np.arange(10) // 5, "y": np.arange(10.0)}
+    with pytest.raises(ValueError, match="give each label once"):
+        srrfit.fit("y = a*x + b[run]", table, fixed={"b": pd.Series(table["y"])})

@@ -336,7 +336,8 @@ contains
          end select
          self%scouts_sent = self%scouts_sent + 1
          if (.not. is_finite(proposal%loss)) cycle
-         self%votes = merge(2, 1, mod(self%scouts_sent - 1, n_scouts) == building)
+         ! Terms are added in much the same way each time, so it proves little if those fits agree.
+         self%votes = merge(0, 1, mod(self%scouts_sent - 1, n_scouts) == building)
          self%batches = max(1, self%batches)
          call fit_roughly(self, proposal%values)
          return

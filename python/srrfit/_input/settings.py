@@ -33,7 +33,11 @@ def by_label(values: Any, labels: Sequence[str], name: str, what: str) -> dict[s
         return None
     given = {canonical(label_text(key) or ""): value for key, value in values.items()}
     found = {label: given[canonical(label)] for label in labels if canonical(label) in given}
-    if len(given) == len(values) and found and len(found) in (len(labels), len(given)):
+    # A column of the data, whose index only counts its rows, is not a value for each label.
+    index = getattr(values, "index", None)
+    is_column = type(index).__name__ == "RangeIndex" and len(values) > len(labels)
+    is_sound = len(given) == len(values) and not is_column
+    if is_sound and found and len(found) in (len(labels), len(given)):
         return found
     if isinstance(values, Mapping) or len(values) != len(labels):
         raise ValueError(

@@ -134,6 +134,9 @@ class Stack:
         if is_data_array(y) and is_data_array(values):
             grid = y.isel({y.dims[axis]: 0 for axis in self.axes}, drop=True)
             return along_axes_of(in_order_of(values, grid, name), grid)
+        if is_data_array(y) and len(self.shape) == 1:
+            (axis,) = (dim for k, dim in enumerate(y.dims) if k not in self.axes)
+            return _for_labels(values, y.indexes[axis], name) if axis in y.indexes else values
         if is_pandas(y, 2) and len(self.axes) == 1:
             return _for_labels(values, y.axes[1 - self.axes[0]], name)
         return values
