@@ -319,3 +319,10 @@ def test_a_series_for_the_curves_of_a_data_array_and_one_that_is_a_column():
     table = {"x": np.tile(t, 2), "run": np.arange(10) // 5, "y": np.arange(10.0)}
     with pytest.raises(ValueError, match="give each label once"):
         srrfit.fit("y = a*x + b[run]", table, fixed={"b": pd.Series(table["y"])})
+
+
+def test_a_series_is_matched_with_a_data_array():
+    t = np.arange(5.0)
+    x, y = pd.Series(t)[::-1], pd.Series(2 * t + 1)
+    for pair in ((x.to_xarray(), y), (x, y.to_xarray())):
+        assert_allclose(srrfit.fit("a*x + b", *pair).values, [2, 1])

@@ -56,7 +56,13 @@ def in_order_of(values: Any, like: Any, name: str, other: str = "y") -> Any:
     if type(values) in BUILT_IN:
         return values
     values, wanted = unwrapped(values), _indexes_of(like)
-    for axis, labels in _indexes_of(values).items() if wanted else ():
+    own = _indexes_of(values) if wanted else {}
+    if len(own) == len(wanted) == 1 and (None in own) != (None in wanted):
+        # A Series has no name for its axis, so only the same labels show it to be a DataArray's.
+        ((axis, labels),), (others,) = own.items(), wanted.values()
+        is_same_axis = np.ndim(values) == np.ndim(like) == 1 and set(labels) == set(others)
+        wanted = {axis: others} if is_same_axis else {}
+    for axis, labels in own.items():
         if axis in wanted and (order := _order(labels, wanted[axis], name, other)) is not None:
             values = values.iloc[order] if axis is None else values.isel({axis: order})
     return values
