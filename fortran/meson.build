@@ -57,9 +57,14 @@ endforeach
 # The layers, from the bottom. A module uses only its own layer and those before it.
 layers = {
   'kernels': ['chance', 'decimal', 'kernels', 'memory'],
+  'language': ['characters', 'expansion', 'language', 'listing', 'statements', 'syntax', 'tokens',
+    'vocabulary', 'words'],
   'factor': ['covariance', 'distributions', 'factor', 'groups', 'layout', 'rank', 'runs', 'solution',
     'sparse', 'triangle', 'whitening'],
-  'rows': ['correlation', 'counts', 'differences', 'families', 'formula', 'formula_source',
+  'rows': ['convolution', 'correlation', 'counts', 'derivatives', 'differences', 'families',
+    'formula', 'formula_source', 'graph', 'interpreter', 'joint_shifts', 'partials', 'quadrature',
+    'roots', 'schedule', 'stages', 'strips', 'trajectories', 'right_side', 'switches', 'explicit',
+    'implicit', 'integration',
     'held_rows', 'lanes', 'matrix', 'noise', 'part', 'robust', 'shifts', 'sigma_rule', 'slopes',
     'source', 'sparse_source', 'sweep', 'weak_columns', 'wide_differences'],
   'solver': ['attempts', 'axis_search', 'constraints', 'convergence', 'curvature', 'kinks',

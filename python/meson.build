@@ -8,7 +8,7 @@ headers = run_command(
 entry_points = files(
   'binding/plain_entries.f90', 'binding/row_entries.f90', 'binding/sparse_entries.f90',
   'binding/task_entries.f90', 'binding/noise_entries.f90', 'binding/batch_entries.f90',
-  'binding/slope_entries.f90', 'binding/chunk_entries.f90',
+  'binding/slope_entries.f90', 'binding/chunk_entries.f90', 'binding/text_entries.f90',
 )
 wrapper = custom_target(
   'f2py',

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-LAYERS = ["kernels", "factor", "rows", "solver", "rounding", "search", "tasks", "api"]
+LAYERS = ["kernels", "language", "factor", "rows", "solver", "rounding", "search", "tasks", "api"]
 ROOT = Path(__file__).resolve().parent.parent / "fortran"
 
 

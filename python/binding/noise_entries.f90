@@ -17,18 +17,24 @@ subroutine set_correlation(handle, root, n)
 end subroutine set_correlation
 
 !> Those of the first k columns of x. Every sweep writes the misses in each x and in y to shifts.
-subroutine set_x_errors(handle, sigma_x, shifts, n, k)
+!> So many planes of rows share each x. is_exact is empty if every y has an error.
+subroutine set_x_errors(handle, sigma_x, shifts, n_sharing, is_exact, n, k, n_exact)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at, point_at_matrix
    implicit none
-   integer(i8), intent(in) :: handle, n
-   integer, intent(in) :: k
+   integer(i8), intent(in) :: handle, n, n_exact
+   integer, intent(in) :: k, n_sharing
    real(dp), intent(in), target :: sigma_x(n, k), shifts(n, k + 1)
+   logical, intent(in) :: is_exact(n_exact)
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
    call point_at_matrix(n, k, sigma_x, work%parts(work%last)%noise%sigma_x)
    call point_at_matrix(n, k + 1, shifts, work%parts(work%last)%shifts)
+   work%parts(work%last)%noise%n_sharing = n_sharing
+   if (n_exact == 0) return
+   work%stores(work%last)%is_exact = is_exact
+   work%parts(work%last)%noise%is_exact => work%stores(work%last)%is_exact
 end subroutine set_x_errors
 
 !> A formula that writes the part's sigma. Its first n_fitted columns get the fitted values.

@@ -12,7 +12,9 @@ subroutine code_names(kind, names)
    use srrfit_rounding, only: rounding_names
    use srrfit_settings, only: method_names, supply_names
    use srrfit_solution, only: role_names
+   use srrfit_statements, only: statement_names
    use srrfit_status, only: status_names
+   use srrfit_vocabulary, only: complex_names, function_names
    implicit none
    character(len=*), intent(in) :: kind
    character(len=2000), intent(out) :: names
@@ -28,6 +30,9 @@ subroutine code_names(kind, names)
    case ("supply"); write (names, "(*(a, 1x))") supply_names
    case ("end"); write (names, "(*(a, 1x))") end_names
    case ("verdict"); write (names, "(*(a, 1x))") verdict_names
+   case ("statement"); write (names, "(*(a, 1x))") statement_names
+   case ("function"); write (names, "(*(a, 1x))") function_names
+   case ("complex"); write (names, "(*(a, 1x))") complex_names
    case ("role"); write (names, "(*(a, 1x))") role_names
    case default; write (names, "(*(a, 1x))") status_names
    end select

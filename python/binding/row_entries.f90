@@ -112,17 +112,33 @@ subroutine set_callback(handle, has_derivatives, x, n, k)
    if (k > 0) call point_at_matrix(n, k, x, work%parts(work%last)%x)
 end subroutine set_callback
 
-subroutine formula_iterates(handle, iterates)
+!> After tabulate, for rate equations: how many trajectories, and the time at which one failed.
+subroutine get_trajectories(handle, n_trajectories, failed_at)
+   use srrfit_base, only: dp, i8
+   use srrfit_workspace, only: workspace, workspace_at
+   implicit none
+   integer(i8), intent(in) :: handle
+   integer, intent(out) :: n_trajectories
+   real(dp), intent(out) :: failed_at
+   type(workspace), pointer :: work
+
+   work => workspace_at(handle)
+   n_trajectories = work%stores(1)%formula%staged%solver%n
+   failed_at = work%stores(1)%formula%staged%solver%failed_at
+end subroutine get_trajectories
+
+subroutine describe_formula(handle, iterates, mixes_rows)
    use srrfit_base, only: i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
-   logical, intent(out) :: iterates
+   logical, intent(out) :: iterates, mixes_rows
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
    iterates = work%parts(1)%source%formula%iterates()
-end subroutine formula_iterates
+   mixes_rows = work%parts(1)%source%mixes_rows
+end subroutine describe_formula
 
 !> The formula's values, and its derivatives by the first k parameters, or by its k slots.
 subroutine tabulate(handle, point, n, k, values, jacobian, m)

@@ -7,6 +7,7 @@ module srrfit_workspace
    use srrfit_drivers, only: evaluator
    use srrfit_factor, only: triangular_factor
    use srrfit_formula_source, only: formula_source
+   use srrfit_language, only: model_text
    use srrfit_matrix, only: matrix_source
    use srrfit_minimiser, only: minimiser
    use srrfit_part, only: part
@@ -21,7 +22,9 @@ module srrfit_workspace
    use srrfit_whole_fit, only: whole_task
    implicit none
    private
-   public :: workspace, part_store, workspace_at, handle_of, point_at, point_at_matrix, set_limits
+   public :: workspace, part_store, workspace_at, handle_of, point_at, point_at_matrix, &
+      set_limits, &
+      text_of
 
    !> What a part points to, beside Python's arrays.
    type :: part_store
@@ -32,6 +35,7 @@ module srrfit_workspace
       type(member_map), allocatable :: members
       type(full_correlation), allocatable :: correlation
       type(sigma_rule), allocatable :: rule
+      logical, allocatable :: is_exact(:)
    end type part_store
 
    type :: workspace
@@ -49,6 +53,8 @@ module srrfit_workspace
       class(rounding_task), allocatable :: rounding
       type(profile_task), allocatable :: profile
       type(evaluator) :: evaluator
+      type(model_text), allocatable :: model
+      character(len=:), allocatable :: message  !< on its way out
    end type workspace
 
 contains
@@ -82,6 +88,18 @@ contains
       real(dp), pointer, contiguous, intent(out) :: view(:, :)
       view => matrix
    end subroutine point_at_matrix
+
+   !> The text that has these bytes.
+   pure function text_of(bytes) result(text)
+      integer, intent(in) :: bytes(:)
+      character(len=:), allocatable :: text
+      integer :: k
+
+      allocate (character(len=size(bytes)) :: text)
+      do k = 1, size(bytes)
+         text(k:k) = char(bytes(k))
+      end do
+   end function text_of
 
    !> From a table with the columns fixed, lower, upper, prior mean and prior width.
    subroutine set_limits(limits, table)

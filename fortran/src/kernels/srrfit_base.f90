@@ -4,7 +4,7 @@ module srrfit_base
    use, intrinsic :: iso_fortran_env, only: int64, real64
    implicit none
    private
-   public :: copy, is_finite, norm, indices_of, round_up, integer_text, select_smallest
+   public :: copy, is_finite, norm, indices_of, round_up, integer_text, select_smallest, order_of
 
    integer, parameter, public :: dp = real64, i8 = int64
    real(dp), parameter, public :: eps = epsilon(1.0_dp)
@@ -106,5 +106,37 @@ contains
          if (k < i) high = j
       end do
    end subroutine select_smallest
+
+   !> The order that sorts x, by merging, with equal values as they were. NaN goes anywhere.
+   pure function order_of(x) result(order)
+      real(dp), intent(in) :: x(:)
+      integer, allocatable :: order(:), merged(:)
+      integer :: n, width, low, middle, high, i, j, k
+
+      n = size(x)
+      order = [(i, i=1, n)]
+      if (.not. any(x(2:) < x(:n - 1))) return
+      merged = order
+      width = 1
+      do while (width < n)
+         do low = 1, n, 2*width
+            middle = min(low + width, n + 1)
+            high = min(middle + width, n + 1)
+            i = low
+            j = middle
+            do k = low, high - 1
+               if (j < high .and. (i == middle .or. x(order(min(j, n))) < x(order(min(i, n))))) then
+                  merged(k) = order(j)
+                  j = j + 1
+               else
+                  merged(k) = order(i)
+                  i = i + 1
+               end if
+            end do
+         end do
+         order = merged
+         width = 2*width
+      end do
+   end function order_of
 
 end module srrfit_base

@@ -1,26 +1,24 @@
-!> A formula as a graph of operations, extended by the operations that give its exact derivatives.
-!> Equal subexpressions are one node, and a derivative that is zero has none.
+!> A formula as a graph of operations with its exact derivatives, and how its parameters enter it.
 module srrfit_formula
-   use srrfit_base, only: dp, i8, pi
+   use srrfit_base, only: dp
+   use srrfit_derivatives, only: rate_system, differentiate
+   use srrfit_graph, only: graph, begin_graph, end_graph, emit, constant, shared_node
    ! allow(use-all)
    use srrfit_operations
    implicit none
    private
    public :: formula
 
-   type :: formula
-      integer :: n_nodes = 0, n_parameters = 0
-      integer, allocatable :: nodes(:, :)  !< operation and three operands, which come earlier
-      real(dp), allocatable :: constants(:)  !< the value of each node that is a constant
-      integer :: root = 0
+   type, extends(graph) :: formula
+      integer :: n_parameters = 0, root = 0
+      integer :: n_planes = 1  !< copies of the data, one after another, that its rows are
       integer, allocatable :: derivatives(:)  !< the node for each parameter
-      integer, allocatable, private :: table(:)  ! open hash table of the nodes
+      real(dp), allocatable :: tables(:)  !< the constants, if any node is a run of them
+      type(rate_system), allocatable :: rates
    contains
       procedure :: compile, is_linear_in, linear_subset, backgrounds, uses_any, iterates, is_same, &
          parameters_used, parameters_under, scales_among
    end type formula
-
-   integer, parameter :: zero = 1, one = 2  ! the first two nodes
 
 contains
 
@@ -33,15 +31,19 @@ contains
       real(dp), intent(in) :: constants(:)
       integer :: node(0:size(code, 2) - 1), operands(3), k, n
 
-      call reserve(self, 4*size(code, 2) + 8)
-      k = constant(self, 0.0_dp)
-      k = constant(self, 1.0_dp)
+      call begin_graph(self, 4*size(code, 2) + 8)
       do k = 1, size(code, 2)
          n = operand_count(code(1, k))
          operands = 0
          operands(:n) = node(code(2:n + 1, k))
          if (code(1, k) == op_constant) then
             node(k - 1) = constant(self, constants(code(2, k) + 1))
+         else if (code(1, k) == op_planes) then
+            self%n_planes = code(2, k)
+            node(k - 1) = constant(self, 0.0_dp)
+         else if (code(1, k) == op_table) then
+            if (.not. allocated(self%tables)) self%tables = constants
+            node(k - 1) = shared_node(self, [op_table, code(2, k) + 1, code(3, k), 0], 0.0_dp)
          else if (n == 0) then
             node(k - 1) = shared_node(self, [code(1, k), code(2, k) + 1, 0, 0], 0.0_dp)
          else
@@ -52,8 +54,8 @@ contains
       self%n_parameters = n_parameters
       n = 0
       if (present(n_moving)) n = n_moving
-      call differentiate(self, n_parameters, n)
-      deallocate (self%table)
+      call differentiate(self%graph, self%root, n_parameters, n, self%derivatives, self%rates)
+      call end_graph(self)
    end subroutine compile
 
    !> Whether the formula is linear in the chosen parameters together, whatever the others are.
@@ -78,8 +80,9 @@ contains
          if (operand_count(self%nodes(1, k)) == 0) cycle
          d = degree(self%nodes(2:, k))
          select case (self%nodes(1, k))
-         case (op_add, op_subtract, op_negative); degree(k) = maxval(d)
-         case (op_multiply); degree(k) = d(1) + d(2)
+         case (op_add, op_subtract, op_negative, op_cumsum, op_integral); degree(k) = maxval(d)
+         case (op_interp); degree(k) = 2*(d(1) + d(2)) + d(3)
+         case (op_multiply, op_convolve); degree(k) = d(1) + d(2)
          case (op_divide); degree(k) = d(1) + 2*d(2)
          case (op_where); degree(k) = max(2*d(1), d(2), d(3))
          case default; degree(k) = 2*maxval(d)
@@ -180,6 +183,9 @@ contains
 
       is_same = self%root == other%root .and. self%n_parameters == other%n_parameters
       if (is_same) is_same = all(self%nodes(:, :self%root) == other%nodes(:, :self%root))
+      if (.not. (is_same .and. allocated(self%tables) .and. allocated(other%tables))) return
+      is_same = size(self%tables) == size(other%tables)
+      if (is_same) is_same = all(self%tables == other%tables)
    end function is_same
 
    !> Whether a comparison depends on an earlier one, as in a bisection. The derivative of such a
@@ -199,259 +205,5 @@ contains
          after_choice(k) = after_choice(k) .or. compares
       end do
    end function iterates
-
-   !> Reverse-mode differentiation: all the derivatives cost a few times the value, however many.
-   subroutine differentiate(self, n_parameters, n_moving)
-      type(formula), intent(inout) :: self
-      integer, intent(in) :: n_parameters, n_moving
-      integer :: adjoint(self%root), node(4), k, i, term
-      logical :: varies(0:self%root)
-
-      varies(0) = .false.
-      do k = 1, self%root
-         node = self%nodes(:, k)
-         varies(k) = node(1) == op_parameter .or. node(1) == op_column .and. node(2) <= n_moving
-         if (operand_count(node(1)) > 0) varies(k) = any(varies(node(2:)))
-      end do
-      allocate (self%derivatives(n_parameters + n_moving), source=zero)
-      adjoint = zero
-      adjoint(self%root) = one
-      do k = self%root, 1, -1
-         if (adjoint(k) == zero) cycle
-         node = self%nodes(:, k)
-         if (node(1) == op_parameter) self%derivatives(node(2)) = adjoint(k)
-         if (node(1) == op_column .and. varies(k)) self%derivatives(n_parameters &
-            + node(2)) = adjoint(k)
-         do i = 1, operand_count(node(1))
-            if (.not. varies(node(i + 1))) cycle
-            term = partial(self, k, node, i)
-            term = emit(self, op_chain, adjoint(k), term)
-            adjoint(node(i + 1)) = emit(self, op_add, adjoint(node(i + 1)), term)
-         end do
-      end do
-   end subroutine differentiate
-
-   !> The derivative of node v by its i-th operand.
-   integer function partial(self, v, node, i) result(d)
-      type(formula), intent(inout) :: self
-      integer, intent(in) :: v, node(4), i
-      integer :: a, b, t
-
-      a = node(2)
-      b = node(3)
-      select case (node(1))
-      case (op_add); d = one
-      case (op_subtract); d = constant(self, merge(1.0_dp, -1.0_dp, i == 1))
-      case (op_negative); d = constant(self, -1.0_dp)
-      case (op_multiply); d = merge(b, a, i == 1)
-      case (op_divide)
-         d = inverse(b)
-         if (i == 2) d = by_number(op_multiply, of(op_chain, v, d), -1.0_dp)
-      case (op_power)
-         if (i == 1) d = of(op_chain, b, of(op_power, a, of(op_subtract, b, one)))
-         if (i == 2) d = of(op_chain, v, of(op_log, a))
-      case (op_exp); d = v
-      case (op_expm1); d = of(op_exp, a)
-      case (op_log); d = inverse(a)
-      case (op_log1p); d = inverse(of(op_add, a, one))
-      case (op_log10); d = inverse(by_number(op_multiply, a, log(10.0_dp)))
-      case (op_sqrt); d = inverse(of(op_add, v, v))
-      case (op_abs); d = by_number(op_add, by_number(op_multiply, of(op_less, a, zero), -2.0_dp), &
-                                   1.0_dp)
-      case (op_sin); d = of(op_cos, a)
-      case (op_cos); d = of(op_negative, of(op_sin, a))
-      case (op_tan); d = of(op_add, one, square(v))
-      case (op_asin, op_acos, op_atanh)
-         t = of(op_subtract, one, a)
-         d = of(op_multiply, t, of(op_add, one, a))
-         if (node(1) /= op_atanh) d = of(op_sqrt, d)
-         d = by_number(op_multiply, inverse(d), merge(-1.0_dp, 1.0_dp, node(1) == op_acos))
-      case (op_atan); d = inverse(of(op_add, one, square(a)))
-      case (op_atan2)
-         t = inverse(of(op_hypot, a, b))
-         d = of(op_chain, merge(b, a, i == 1), t)
-         d = by_number(op_multiply, of(op_chain, d, t), merge(1.0_dp, -1.0_dp, i == 1))
-      case (op_hypot); d = of(op_chain, merge(a, b, i == 1), inverse(v))
-      case (op_sinh); d = of(op_cosh, a)
-      case (op_cosh); d = of(op_sinh, a)
-      case (op_tanh); d = square(inverse(of(op_cosh, a)))
-      case (op_asinh); d = inverse(of(op_cosh, v))
-      case (op_acosh); d = inverse(of(op_sinh, v))
-      case (op_erf, op_erfc)
-         d = of(op_exp, of(op_negative, square(a)))
-         d = by_number(op_multiply, d, merge(2, -2, node(1) == op_erf)/sqrt(pi))
-      case (op_erfcx); d = of(op_erfcx_slope, a)
-      case (op_gamma); d = of(op_multiply, v, of(op_lgamma_slope, a))
-      case (op_lgamma); d = of(op_lgamma_slope, a)
-      case (op_expit); d = of(op_multiply, v, of(op_expit, of(op_negative, a)))
-      case (op_lambertw)
-         t = of(op_exp, v)
-         d = inverse(of(op_multiply, t, of(op_add, one, v)))
-      case (op_j0); d = of(op_negative, of(op_j1, a))
-      case (op_j1); d = of(op_j1_slope, a)
-      case (op_i0); d = of(op_i1, a)
-      case (op_i1); d = of(op_i1_slope, a)
-      case (op_sinc); d = of(op_sinc_slope, a)
-      case (op_heaviside)
-         d = zero
-         if (i == 2) d = of(op_equal, a, zero)
-      case (op_voigt); d = emit(self, op_voigt + i, a, b, node(4))
-      case (op_minimum, op_maximum)
-         d = of(op_equal, v, a)
-         if (i == 2) d = of(op_subtract, one, d)
-      case (op_where)
-         d = zero
-         if (i > 1) d = of(op_equal, a, zero)
-         if (i == 2) d = of(op_subtract, one, d)
-      case default; d = zero
-      end select
-
-   contains
-
-      integer function of(operation, first, second)
-         integer, intent(in) :: operation, first
-         integer, intent(in), optional :: second
-         of = emit(self, operation, first, second)
-      end function of
-
-      integer function by_number(operation, first, number)
-         integer, intent(in) :: operation, first
-         real(dp), intent(in) :: number
-         by_number = of(operation, first, constant(self, number))
-      end function by_number
-
-      integer function inverse(x)
-         integer, intent(in) :: x
-         inverse = of(op_divide, one, x)
-      end function inverse
-
-      integer function square(x)
-         integer, intent(in) :: x
-         square = of(op_multiply, x, x)
-      end function square
-
-   end function partial
-
-   !> The node for an operation, after the simplifications that are exact.
-   recursive integer function emit(self, operation, first, second, third) result(node)
-      type(formula), intent(inout) :: self
-      integer, value :: operation, first
-      integer, intent(in), optional :: second, third
-      integer :: a, b, c
-      integer, parameter :: most_products = 32  ! a higher power loses more digits than pow does
-      real(dp) :: power
-
-      a = first
-      b = 0
-      c = 0
-      if (present(second)) b = second
-      if (present(third)) c = third
-      if (any(operation == [op_add, op_multiply, op_chain]) .and. b < a) then
-         a = b
-         b = first
-      end if
-      node = 0
-      select case (operation)
-      case (op_add)
-         if (a == zero) node = b
-      case (op_subtract)
-         if (is_constant(a) .and. is_constant(b)) then
-            node = constant(self, self%constants(a) - self%constants(b))
-         end if
-      case (op_multiply, op_chain)
-         if (a == one) node = b
-         if (a == zero .and. operation == op_chain) node = zero
-      case (op_negative)
-         if (is_constant(a)) node = constant(self, -self%constants(a))
-      case (op_power)
-         if (is_constant(b)) then
-            power = self%constants(b)
-            if (power == 0.5_dp) node = emit(self, op_sqrt, a)
-            if (power == aint(power) .and. abs(power) <= most_products) node = &
-               whole_power(self, a, int(power))
-         end if
-      case default
-      end select
-      if (node == 0) node = shared_node(self, [operation, a, b, c], 0.0_dp)
-
-   contains
-
-      logical function is_constant(k)
-         integer, intent(in) :: k
-         is_constant = self%nodes(1, k) == op_constant
-      end function is_constant
-
-   end function emit
-
-   recursive integer function whole_power(self, base, power) result(node)
-      type(formula), intent(inout) :: self
-      integer, intent(in) :: base, power
-
-      node = one
-      if (power < 0) then
-         node = whole_power(self, base, -power)
-         node = emit(self, op_divide, one, node)
-      else if (power > 0) then
-         node = whole_power(self, base, power/2)
-         node = emit(self, op_multiply, node, node)
-         if (mod(power, 2) == 1) node = emit(self, op_multiply, node, base)
-      end if
-   end function whole_power
-
-   integer function constant(self, value)
-      type(formula), intent(inout) :: self
-      real(dp), intent(in) :: value
-      constant = shared_node(self, [op_constant, transfer(value, [0, 0]), 0], value)
-   end function constant
-
-   integer function shared_node(self, key, value) result(node)
-      type(formula), intent(inout) :: self
-      integer, intent(in) :: key(4)
-      real(dp), intent(in) :: value
-      integer :: slot
-
-      if (self%n_nodes == size(self%constants)) call reserve(self, 2*self%n_nodes)
-      slot = slot_of(self, key)
-      if (self%table(slot) == 0) then
-         self%n_nodes = self%n_nodes + 1
-         self%nodes(:, self%n_nodes) = key
-         self%constants(self%n_nodes) = value
-         self%table(slot) = self%n_nodes
-      end if
-      node = self%table(slot)
-   end function shared_node
-
-   pure integer function slot_of(self, key) result(slot)
-      type(formula), intent(in) :: self
-      integer, intent(in) :: key(4)
-      integer(i8), parameter :: primes(4) = [7919, 15485863, 32452843, 49979687]
-
-      slot = int(modulo(sum(key*primes), size(self%table, kind=i8))) + 1
-      do while (self%table(slot) /= 0)
-         if (all(self%nodes(:, self%table(slot)) == key)) return
-         slot = mod(slot, size(self%table)) + 1
-      end do
-   end function slot_of
-
-   subroutine reserve(self, capacity)
-      type(formula), intent(inout) :: self
-      integer, intent(in) :: capacity
-      integer, allocatable :: nodes(:, :)
-      real(dp), allocatable :: constants(:)
-      integer :: k
-
-      allocate (nodes(4, capacity), constants(capacity))
-      if (self%n_nodes > 0) then
-         nodes(:, :self%n_nodes) = self%nodes
-         constants(:self%n_nodes) = self%constants
-         deallocate (self%table)
-      end if
-      call move_alloc(nodes, self%nodes)
-      call move_alloc(constants, self%constants)
-      allocate (self%table(2*capacity + 1), source=0)
-      do k = 1, self%n_nodes
-         self%table(slot_of(self, self%nodes(:, k))) = k
-      end do
-   end subroutine reserve
 
 end module srrfit_formula

@@ -1,35 +1,24 @@
-!> A formula as a source of rows, evaluated a strip at a time in vector registers.
+!> A formula as a source of rows.
 module srrfit_formula_source
-   use srrfit_base, only: dp, i8, indices_of, round_up
-   use srrfit_kernels, only: kernel_set, best_kernels
-   use srrfit_operations, only: op_constant, op_parameter, op_column, operand_count
-   use srrfit_shifts, only: shifter
-   use srrfit_source, only: row_source, member_map
+   use srrfit_base, only: dp, i8, round_up
+   use srrfit_operations, only: is_elementary, is_closing, op_integral
+   use srrfit_shifts, only: shifter, x_errors
+   use srrfit_source, only: member_map
+   use srrfit_stages, only: stages
+   use srrfit_strips, only: strip_source, row_schedule, longest_strip
    implicit none
    private
-   public :: formula_source, schedule
+   public :: formula_source
 
-   integer, parameter :: longest_strip = 128  ! so that a model's registers stay in the first cache
+   !> Relative to the model: the errors that its integrals and its rate equations may have.
+   real(dp), parameter :: error_of_integrals = 1e-12_dp, error_of_solutions = 1e-9_dp
 
-   !> The nodes that some outputs need, with their registers.
-   type :: schedule
-      integer :: n_registers = 0
-      integer, allocatable :: code(:, :)
-      integer, allocatable :: broadcasts(:, :)  !< uniform node and its register
-      integer, allocatable :: loads(:, :)  !< data column and its register
-      integer, allocatable :: gathers(:, :)  !< slot whose parameter varies by row, and its register
-      integer, allocatable :: outputs(:)  !< registers of the value and of each derivative
-   end type schedule
-
-   type, extends(row_source) :: formula_source
+   type, extends(strip_source) :: formula_source
       integer :: n_moving = 0  !< the first columns, which may have errors
-      integer :: strip = 8
-      logical, allocatable :: uniform(:)  !< a node that is the same in every row
-      integer, allocatable :: uniform_code(:, :)
-      real(dp), allocatable :: uniform_values(:, :)
-      type(schedule) :: values_only, with_derivatives, with_slopes
+      type(row_schedule) :: values_only, with_derivatives, with_slopes
+      type(stages), allocatable :: staged  !< unless every operation is elementary
    contains
-      procedure :: compile, read_from, move_to, plan, fill, tabulate
+      procedure :: compile, read_from, move_to, fill, tabulate
    end type formula_source
 
 contains
@@ -46,7 +35,12 @@ contains
 
       if (present(n_moving)) self%n_moving = n_moving
       call self%formula%compile(code, constants, n_parameters, self%n_moving)
-      self%runs_in_lanes = .true.
+      if (allocated(self%machine%bodies)) deallocate (self%machine%bodies, self%machine%variables)
+      associate (operations => self%formula%nodes(1, :self%formula%root))
+         self%runs_in_lanes = all(is_elementary(operations))
+         if (any(operations == op_integral)) self%value_noise = error_of_integrals
+         if (allocated(self%formula%rates)) self%value_noise = error_of_solutions
+      end associate
       if (present(data)) then
          call self%read_from(data, members)
       else
@@ -68,46 +62,34 @@ contains
       call arrange(self)
    end subroutine read_from
 
-   !> Find the nodes that are the same in every row, and plan the others.
    subroutine arrange(self)
       type(formula_source), intent(inout) :: self
-      integer, allocatable :: computed(:)
-      integer :: k, n
+      integer, parameter :: cost_of_a_node = 20, nodes_in_a_closing = 100
+      integer :: n
 
       if (allocated(self%columns)) deallocate (self%columns)
-      if (allocated(self%uniform)) deallocate (self%uniform, self%uniform_values, self%uniform_code)
-      n = self%formula%n_nodes
-      allocate (self%uniform(n), self%uniform_values(8, n))
-      associate (nodes => self%formula%nodes)
-         do k = 1, n
-            self%uniform(k) = nodes(1, k) /= op_column .and. &
-                              all(self%uniform(nodes(2:operand_count(nodes(1, k)) + 1, k)))
-            if (nodes(1, k) == op_parameter .and. self%sparse) then
-               self%uniform(k) = self%members%index(nodes(2, k)) == 0
-            end if
-            if (nodes(1, k) == op_constant) self%uniform_values(:, k) = self%formula%constants(k)
-         end do
-         computed = indices_of(self%uniform .and. nodes(1, :n) > op_column)
-         allocate (self%uniform_code(5, size(computed)))
-         self%uniform_code(:4, :) = max(1, nodes(:, computed))
-         self%uniform_code(5, :) = computed
-      end associate
-      call plan(self, [self%formula%root], self%values_only)
-      self%cost = 20*n
+      call self%classify()
+      self%cost = cost_of_a_node*self%formula%n_nodes
+      if (.not. self%runs_in_lanes) then
+         if (.not. allocated(self%staged)) allocate (self%staged)
+         call self%staged%begin(self)
+         if (any(is_closing(self%formula%nodes(1, :self%formula%root)))) then
+            self%cost = int(min(real(self%cost, dp)*nodes_in_a_closing, 1e8_dp))
+         end if
+      end if
+      call self%plan([self%formula%root], self%values_only)
       self%scratch_size = self%strip*self%values_only%n_registers
       if (self%n_moving == 0) return
       n = size(self%formula%derivatives) - self%n_moving
-      call plan(self, [self%formula%root, self%formula%derivatives(n + 1:)], self%with_slopes)
+      call self%plan([self%formula%root, self%formula%derivatives(n + 1:)], self%with_slopes)
    end subroutine arrange
 
-   !> Stand at a point, and work out what is the same in every row.
-   subroutine move_to(self, point, columns)
+   !> Stand at a point, and work out all that the rows share.
+   recursive subroutine move_to(self, point, columns)
       class(formula_source), intent(inout) :: self
       real(dp), intent(in) :: point(:)
       integer, intent(in) :: columns(:)
-      type(kernel_set) :: kernels
       logical :: planned
-      integer :: k, j
 
       planned = allocated(self%columns)
       if (planned .and. .not. self%sparse) then
@@ -116,82 +98,21 @@ contains
       end if
       call self%stand_at(point, columns)
       if (.not. planned) then
-         call plan(self, [self%formula%root, self%formula%derivatives(self%columns)], &
-                   self%with_derivatives)
-         self%scratch_size = self%strip*max(self%values_only%n_registers, &
-                                            self%with_derivatives%n_registers) &
-                                               + self%strip*self%with_slopes%n_registers
+         associate (outputs => [self%formula%root, self%formula%derivatives(self%columns)], &
+                    all_slopes => self%formula%derivatives)
+            call self%plan(outputs, self%with_derivatives)
+            if (allocated(self%staged)) call self%staged%choose(self, &
+               [outputs, all_slopes(size(all_slopes) - self%n_moving + 1:)])
+         end associate
+         self%scratch_size = self%strip*(self%with_slopes%n_registers + &
+                             max(self%values_only%n_registers, self%with_derivatives%n_registers))
       end if
-      do k = 1, self%formula%root
-         if (self%formula%nodes(1, k) /= op_parameter) cycle
-         j = self%formula%nodes(2, k)
-         if (self%sparse) j = self%members%base(j)
-         self%uniform_values(:, k) = point(j)
-      end do
-      kernels = best_kernels()
-      call kernels%execute(size(self%uniform_code, 2), self%uniform_code, 1, size(self%uniform), &
-                           self%uniform_values)
+      call self%spread_point()
+      if (allocated(self%staged)) call self%staged%work_out(self)
    end subroutine move_to
 
-   !> Give each needed node a register, reusing those whose node has been read for the last time.
-   subroutine plan(self, outputs, steps)
-      class(formula_source), intent(in) :: self
-      integer, intent(in) :: outputs(:)
-      type(schedule), intent(out) :: steps
-      integer, dimension(size(self%uniform)) :: last_use, register, vacant
-      logical :: is_input(size(self%uniform))
-      integer, allocatable :: uniforms(:), loaded(:), gathered(:), computed(:)
-      integer :: k, i, node, operand, n_vacant
-
-      associate (nodes => self%formula%nodes)
-         is_input = self%uniform .or. nodes(1, :size(is_input)) == op_column &
-            .or. nodes(1, :size(is_input)) == op_parameter
-         last_use = 0
-         last_use(outputs) = huge(k)
-         do k = size(last_use), 1, -1
-            if (last_use(k) == 0 .or. is_input(k)) cycle
-            do i = 2, operand_count(nodes(1, k)) + 1
-               last_use(nodes(i, k)) = max(k, last_use(nodes(i, k)))
-            end do
-         end do
-         uniforms = indices_of(last_use > 0 .and. self%uniform)
-         loaded = indices_of(last_use > 0 .and. is_input .and. .not. self%uniform)
-         computed = indices_of(last_use > 0 .and. .not. is_input)
-         steps%n_registers = size(uniforms) + size(loaded)
-         register([uniforms, loaded]) = [(k, k=1, steps%n_registers)]
-         allocate (steps%code(5, size(computed)), source=1)
-         n_vacant = 0
-         do k = 1, size(computed)
-            node = computed(k)
-            if (n_vacant == 0) then
-               steps%n_registers = steps%n_registers + 1
-               register(node) = steps%n_registers
-            else
-               register(node) = vacant(n_vacant)
-               n_vacant = n_vacant - 1
-            end if
-            steps%code(1, k) = nodes(1, node)
-            steps%code(5, k) = register(node)
-            do i = 2, operand_count(nodes(1, node)) + 1
-               operand = nodes(i, node)
-               steps%code(i, k) = register(operand)
-               if (is_input(operand) .or. last_use(operand) /= node) cycle
-               last_use(operand) = 0
-               n_vacant = n_vacant + 1
-               vacant(n_vacant) = register(operand)
-            end do
-         end do
-         steps%broadcasts = reshape([uniforms, register(uniforms)], [size(uniforms), 2])
-         gathered = pack(loaded, nodes(1, loaded) == op_parameter)
-         loaded = pack(loaded, nodes(1, loaded) == op_column)
-         steps%loads = reshape([nodes(2, loaded), register(loaded)], [size(loaded), 2])
-         steps%gathers = reshape([nodes(2, gathered), register(gathered)], [size(gathered), 2])
-      end associate
-      steps%outputs = register(outputs)
-   end subroutine plan
-
    !> Run the formula for these rows.
-   subroutine fill(self, first, weights, values, scratch, fresh, block)
+   recursive subroutine fill(self, first, weights, values, scratch, fresh, block)
       class(formula_source), intent(in) :: self
       integer(i8), intent(in) :: first
       real(dp), intent(in), contiguous :: weights(:)
@@ -200,12 +121,16 @@ contains
       logical, intent(in) :: fresh
       real(dp), intent(inout), contiguous, optional :: block(:, :)
 
-      if (associated(self%errors%sigma_x)) then
-         call fill_shifted(self, first, weights, values, scratch, fresh, block)
-      else if (present(block)) then
-         call run(self, self%with_derivatives, first, weights, values, scratch, fresh, block)
+      if (.not. associated(self%errors%sigma_x)) then
+         if (present(block)) then
+            call run(self, self%with_derivatives, first, weights, values, scratch, fresh, block)
+         else
+            call run(self, self%values_only, first, weights, values, scratch, fresh)
+         end if
+      else if (self%errors%is_joint() .or. allocated(self%formula%rates)) then
+         call fill_jointly(self, first, weights, values, block)
       else
-         call run(self, self%values_only, first, weights, values, scratch, fresh)
+         call fill_shifted(self, first, weights, values, scratch, fresh, block)
       end if
    end subroutine fill
 
@@ -257,10 +182,69 @@ contains
       end do
    end subroutine fill_shifted
 
+   !> With errors in x, where a datum's rows are in several planes or its x is a time of rate
+   !> equations. A copy of the source reads the data at their shifted x.
+   recursive subroutine fill_jointly(self, first, weights, values, block)
+      type(formula_source), intent(in) :: self
+      integer(i8), intent(in) :: first
+      real(dp), intent(in) :: weights(:)
+      real(dp), intent(out) :: values(:)
+      real(dp), intent(inout), optional :: block(:, :)
+      real(dp), allocatable, target :: x(:, :), table(:, :)
+      integer, allocatable, target :: codes(:, :)
+      integer(i8), allocatable :: rows(:)
+      integer, allocatable :: own(:)
+      type(formula_source) :: copy
+      type(shifter) :: shifts
+      integer :: k, j
+
+      call self%errors%rows_sharing(first, size(values), rows, own)
+      k = size(self%errors%sigma_x, 2)
+      x = self%data(rows, :)
+      copy = self
+      copy%data => x
+      copy%errors = x_errors()
+      if (self%sparse) then
+         codes = self%members%codes(rows, :)
+         copy%members%codes => codes
+      end if
+      call shifts%begin_rows(self%errors, rows, x(:, :k))
+      allocate (table(size(rows), 1 + k))
+      do while (.not. shifts%finished)
+         call stand_at_probe()
+         call copy%rows_of(copy%with_slopes, 1_i8, table)
+         call shifts%tell(table(:, 1), table(:, 2:))
+      end do
+      values = shifts%stand_in(own)
+      if (associated(self%errors%residuals)) then
+         self%errors%residuals(rows(own), :k) = self%data(rows(own), :k) - shifts%probe(own, :)
+         self%errors%residuals(rows(own), k + 1) = shifts%residuals(own)
+      end if
+      if (.not. present(block)) return
+      call stand_at_probe()
+      deallocate (table)
+      allocate (table(size(rows), 0:size(self%columns)))
+      call copy%rows_of(copy%with_derivatives, 1_i8, table)
+      call shifts%to_stand_in(table(:, 1:))
+      do j = 1, size(self%columns)
+         block(:size(values), j) = weights*table(own, j)
+      end do
+
+   contains
+
+      subroutine stand_at_probe()
+         x(:, :k) = shifts%probe
+         if (.not. allocated(copy%formula%rates)) return
+         call copy%staged%forget(copy)
+         call copy%staged%work_out(copy)
+      end subroutine stand_at_probe
+
+   end subroutine fill_jointly
+
    !> x takes the place of the first columns, for a single strip.
    subroutine run(self, steps, first, weights, values, registers, fresh, block, x)
       type(formula_source), intent(in) :: self
-      type(schedule), intent(in) :: steps
+      type(row_schedule), intent(in) :: steps
       integer(i8), intent(in) :: first
       real(dp), intent(in), contiguous :: weights(:)
       real(dp), intent(out), contiguous :: values(:)
@@ -269,38 +253,13 @@ contains
       real(dp), intent(inout), contiguous, optional :: block(:, :)
       real(dp), intent(in), contiguous, optional :: x(:, :)
       integer(i8) :: starts(size(steps%outputs) - 1)
-      type(kernel_set) :: kernels
-      integer :: done, n, k, members(longest_strip)
+      integer :: done, n
 
-      kernels = best_kernels()
       starts = (steps%outputs(2:) - 1_i8)*self%strip + 1
-      if (fresh) then
-         do k = 1, size(steps%broadcasts, 1)
-            call kernels%fill_register(1, self%strip, &
-                                       self%uniform_values(:, steps%broadcasts(k, 1)), &
-                                       registers(:, steps%broadcasts(k, 2)))
-         end do
-      end if
+      if (fresh) call self%broadcast(steps, self%strip, registers)
       do done = 0, size(values) - 1, self%strip
          n = min(self%strip, size(values) - done)
-         do k = 1, size(steps%loads, 1)
-            if (present(x)) then
-               if (steps%loads(k, 1) <= size(x, 2)) then
-                  call kernels%fill_register(n, self%strip, x(:, steps%loads(k, 1)), registers(:, &
-                     steps%loads(k, 2)))
-                  cycle
-               end if
-            end if
-            call kernels%fill_register(n, self%strip, self%data(first + done:, steps%loads(k, 1)), &
-                                       registers(:, steps%loads(k, 2)))
-         end do
-         do k = 1, size(steps%gathers, 1)
-            call self%members%in_rows(steps%gathers(k, 1), first + done, members(:n))
-            members(n + 1:self%strip) = members(n)
-            registers(:, steps%gathers(k, 2)) = self%point(members(:self%strip))
-         end do
-         call kernels%execute(size(steps%code, 2), steps%code, self%strip/8, steps%n_registers, &
-                              registers)
+         call self%work_out(steps, first + done, n, self%strip, registers, x)
          values(done + 1:done + n) = registers(:n, steps%outputs(1))
          if (present(block) .and. size(starts) > 0) call unload(size(block, 1), size(block, 2), &
             block)
@@ -311,8 +270,8 @@ contains
       subroutine unload(ld, columns, rows)
          integer, intent(in) :: ld, columns
          real(dp), intent(inout) :: rows(ld, columns)
-         call kernels%load(n, size(starts), ld, size(registers, kind=i8), registers, starts, 1_i8, &
-                           weights(done + 1:), rows(done + 1, 1))
+         call self%machine%kernels%load(n, size(starts), ld, size(registers, kind=i8), registers, &
+                                        starts, 1_i8, weights(done + 1:), rows(done + 1, 1))
       end subroutine unload
 
    end subroutine run

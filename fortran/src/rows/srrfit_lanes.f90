@@ -2,9 +2,10 @@
 !> normal equations, so whoever uses it must leave the ill-conditioned to the single solver.
 module srrfit_lanes
    use srrfit_base, only: dp, lanes, round_up
-   use srrfit_formula_source, only: formula_source, schedule
+   use srrfit_formula_source, only: formula_source
    use srrfit_kernels, only: kernel_set, best_kernels, make_aligned
    use srrfit_operations, only: op_parameter
+   use srrfit_strips, only: row_schedule
    implicit none
    private
    public :: lane_sweep
@@ -21,7 +22,7 @@ module srrfit_lanes
       type(kernel_set) :: kernels
 
       type(formula_source), pointer, private :: source => null()
-      type(schedule), private :: steps
+      type(row_schedule), private :: steps
       integer, private :: strip = 1, lengths(lanes) = 0
       real(dp), allocatable, private :: storage(:)
       real(dp), pointer, contiguous, private :: x(:, :, :) => null(), y(:, :) => null(), &

@@ -17,6 +17,9 @@ module srrfit_noise
       class(correlation), pointer :: correlation => null()
       type(sigma_rule), pointer :: rule => null()  !< which writes sigma, as the fit goes on
       real(dp), pointer, contiguous :: sigma_x(:, :) => null()  !< of the first columns of x
+      integer :: n_sharing = 1  !< planes of rows, whose data have one x between them
+      !> With errors in x, the rows whose y has no error. Their sigma is then only a unit.
+      logical, pointer, contiguous :: is_exact(:) => null()
 
       ! What a task sets for each sweep
       type(weighting) :: robust

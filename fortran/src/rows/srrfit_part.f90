@@ -2,7 +2,8 @@
 module srrfit_part
    use srrfit_base, only: dp, i8
    use srrfit_noise, only: noise
-   use srrfit_source, only: row_source, member_map, x_errors
+   use srrfit_shifts, only: x_errors
+   use srrfit_source, only: row_source, member_map
    implicit none
    private
    public :: part, row_count, keeps_residuals, gather_residuals, standardise, take_sample, anchor_at
@@ -54,6 +55,8 @@ contains
       errors%sigma => self%noise%sigma
       errors%sigma_x => self%noise%sigma_x
       errors%residuals => self%shifts
+      errors%n_sharing = self%noise%n_sharing
+      errors%is_exact => self%noise%is_exact
    end function errors_in_x
 
    !> The model in the last sweep; with errors in x, at the nearest point of the curve.

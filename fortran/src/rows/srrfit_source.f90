@@ -1,11 +1,12 @@
 !> A source of a model's rows.
 module srrfit_source
-   use srrfit_base, only: dp, i8
+   use srrfit_base, only: dp, i8, eps
    use srrfit_formula, only: formula
+   use srrfit_shifts, only: x_errors
    use srrfit_sparse, only: sparse_rows
    implicit none
    private
-   public :: row_source, member_map, x_errors
+   public :: row_source, member_map
 
    !> Which parameter each of a model's few slots stands for, row by row. In row i, slot k is
    !> parameter base(k), plus codes(i, index(k)) if it has an index; a negative code is none.
@@ -15,12 +16,6 @@ module srrfit_source
    contains
       procedure :: in_rows, of_slot
    end type member_map
-
-   !> What a source needs in order to shift its first columns. The arrays are the caller's.
-   type :: x_errors
-      real(dp), pointer, contiguous :: y(:) => null(), sigma(:) => null(), sigma_x(:, :) => null()
-      real(dp), pointer, contiguous :: residuals(:, :) => null()  !< of each x and of y, if wanted
-   end type x_errors
 
    !> A task asks a source what it can do, and never tests its type.
    type, abstract :: row_source
@@ -38,6 +33,8 @@ module srrfit_source
       real(dp), pointer, contiguous :: data(:, :) => null()  !< the formula's columns
       logical :: mixes_rows = .false.  !< so that it cannot be given only some of them
       logical :: runs_in_lanes = .false.
+      real(dp) :: value_noise = eps  !< the relative error of its values
+      logical :: is_rough = .false.  !< a few digits will do, as they do for the draws of a search
       type(x_errors) :: errors  !< set by each sweep; with sigma_x, the rows are a stand-in's
    contains
       procedure :: move_to, stand_at => move_to, list, list_slots => list, has_formula, read_from

@@ -147,6 +147,7 @@ contains
       if (present(last)) high = last
       call prepare(self, data%source%sparse)
       data%source%errors = data%errors_in_x()
+      self%value_noise = max(self%value_noise, data%source%value_noise)
       if (associated(data%noise%correlation) .and. self%gathers /= gather_nothing) then
          if (.not. allocated(self%held)) allocate (self%held)
          call self%held%take(data, low, high, self%gathers == gather_factor)

@@ -2,11 +2,11 @@
 !> most of what the others cannot, or else one half of the term that fits worst. When all are there,
 !> the weakest are taken out and put in again.
 module srrfit_builder
-   use srrfit_base, only: dp, indices_of, is_finite, norm
+   use srrfit_base, only: dp, order_of, indices_of, is_finite, norm
    use srrfit_constraints, only: constraints
    use srrfit_formula_source, only: formula_source
    use srrfit_ground, only: ground, trial, orthonormalise
-   use srrfit_structure, only: structure_in, order_of
+   use srrfit_structure, only: structure_in
    use srrfit_terms, only: term
    implicit none
    private

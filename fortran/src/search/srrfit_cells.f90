@@ -1,9 +1,8 @@
 !> The cells of a global fit. A cell is the rows, of any parts, that have the same formula and the
 !> same parameter in each of its slots. So a cell can be fitted by itself, as a single curve is.
 module srrfit_cells
-   use srrfit_base, only: dp, i8, is_finite
+   use srrfit_base, only: dp, order_of, i8, is_finite
    use srrfit_part, only: part
-   use srrfit_structure, only: order_of
    implicit none
    private
    public :: cell, find_cells, spaced

@@ -1,9 +1,8 @@
 !> Ways to find starts that cost more than plain draws, for a search that is in doubt.
 module srrfit_scouts
-   use srrfit_base, only: dp, pi, indices_of, is_finite, norm
+   use srrfit_base, only: dp, order_of, pi, indices_of, is_finite, norm
    use srrfit_formula_source, only: formula_source
    use srrfit_ground, only: ground, trial, orthonormalise
-   use srrfit_structure, only: order_of
    implicit none
    private
    public :: hop, grow, unfold

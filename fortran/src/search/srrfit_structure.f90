@@ -4,7 +4,7 @@ module srrfit_structure
    use srrfit_robust, only: median_scale
    implicit none
    private
-   public :: structure_in, spikes_in, order_of, is_far_above
+   public :: structure_in, spikes_in, is_far_above
 
    !> In the residuals' rms: so that a lone outlier is no structure.
    real(dp), parameter :: clip = 2.5_dp
@@ -67,37 +67,5 @@ contains
          spikes(i) = abs(y(i) - near(3)) > limit*sigma(i) .and. limit > 0
       end do
    end function spikes_in
-
-   !> The order that sorts x, by merging. NaN goes anywhere.
-   pure function order_of(x) result(order)
-      real(dp), intent(in) :: x(:)
-      integer, allocatable :: order(:), merged(:)
-      integer :: n, width, low, middle, high, i, j, k
-
-      n = size(x)
-      order = [(i, i=1, n)]
-      if (.not. any(x(2:) < x(:n - 1))) return
-      merged = order
-      width = 1
-      do while (width < n)
-         do low = 1, n, 2*width
-            middle = min(low + width, n + 1)
-            high = min(middle + width, n + 1)
-            i = low
-            j = middle
-            do k = low, high - 1
-               if (j < high .and. (i == middle .or. x(order(min(j, n))) < x(order(min(i, n))))) then
-                  merged(k) = order(j)
-                  j = j + 1
-               else
-                  merged(k) = order(i)
-                  i = i + 1
-               end if
-            end do
-         end do
-         order = merged
-         width = 2*width
-      end do
-   end function order_of
 
 end module srrfit_structure

@@ -84,13 +84,15 @@ contains
          associate (operation => model%nodes(1, k), operands => model%nodes(2:, k))
             n = operand_count(operation)
             if (operation == op_parameter) has(operands(1), k) = .true.
-            varies(k) = operation == op_column .or. any(varies(operands(:n)))
+            varies(k) = operation == op_column .or. operation == op_table .or. &
+               any(varies(operands(:n)))
             do i = 1, n
                has(:, k) = has(:, k) .or. has(:, operands(i))
             end do
             parts = 0
             if (n == 0 .and. operation /= op_parameter) parts = modulo(int(operands, i8), modulus)
             parts(:n) = shapes(operands(:n))
+            if (operation == op_variable) parts(3) = 0  ! which only numbers it
             if (operation == op_add .or. operation == op_multiply) then  ! which have no order
                parts(:2) = [minval(parts(:2)), maxval(parts(:2))]
             end if
@@ -226,15 +228,19 @@ contains
       type(constraints), intent(in), optional :: limits
       integer, allocatable :: code(:, :)
       real(dp), allocatable :: constants(:)
-      integer :: n, last
+      integer :: n, last, n_tables
 
-      n = 2*model%root + 3
+      n = 2*model%root + 4
       if (present(limits)) n = n + sum(limits%ties%formula%root)
-      allocate (code(4, n), constants(n))
+      n_tables = 0
+      if (allocated(model%tables)) n_tables = size(model%tables)
+      allocate (code(4, n), constants(n_tables + n))
+      if (n_tables > 0) constants(:n_tables) = model%tables
       n = 0
+      if (model%n_planes > 1) last = put([op_planes, model%n_planes, 0, 0])
       last = copy_of(model, is_main=.true.)
       last = put([op_multiply, last, constant(1.0_dp), 0])  ! since the last operation is the result
-      call source%compile(code(:, :n), constants(:n), model%n_parameters)
+      call source%compile(code(:, :n), constants(:n_tables + n), model%n_parameters)
 
    contains
 
@@ -244,14 +250,14 @@ contains
          put = n
          n = n + 1
          code(:, n) = instruction
-         constants(n) = 0
+         constants(n_tables + n) = 0
       end function put
 
       integer function constant(value)
          real(dp), intent(in) :: value
 
-         constant = put([op_constant, n, 0, 0])
-         constants(n) = value
+         constant = put([op_constant, n_tables + n, 0, 0])
+         constants(n_tables + n) = value
       end function constant
 
       recursive integer function copy_of(graph, is_main) result(root)
@@ -274,7 +280,7 @@ contains
             else if (tie > 0) then
                made(k) = copy_of(limits%ties(tie)%formula, is_main=.false.)
             else if (operand_count(node(1)) == 0) then
-               made(k) = put([node(1), node(2) - 1, 0, 0])
+               made(k) = put([node(1), node(2) - 1, node(3), 0])
             else
                made(k) = put([node(1), made(node(2:))])
             end if

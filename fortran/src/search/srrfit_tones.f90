@@ -1,7 +1,6 @@
 !> The frequencies that some data may hold, however they are spaced.
 module srrfit_tones
-   use srrfit_base, only: dp, pi, is_finite
-   use srrfit_structure, only: order_of
+   use srrfit_base, only: dp, order_of, pi, is_finite
    implicit none
    private
    public :: tones_in, finest_step

@@ -1,7 +1,7 @@
 !> Many small fits of one formula. The lanes take those that are easy, and leave the others pending
 !> for the single solver. No curve's result depends on its neighbours, or on the threads.
 module srrfit_batch
-   use srrfit_base, only: dp, i8, lanes, nan, pi, indices_of, is_finite, select_smallest
+   use srrfit_base, only: dp, order_of, i8, lanes, nan, pi, indices_of, is_finite, select_smallest
    use srrfit_constraints, only: constraints
    use srrfit_counts, only: poisson_law, no_counts, exact_counts
    use srrfit_formula_source, only: formula_source
@@ -11,7 +11,7 @@ module srrfit_batch
    use srrfit_search, only: search_task
    use srrfit_solution, only: error_model
    use srrfit_status, only: converged
-   use srrfit_structure, only: structure_in, order_of
+   use srrfit_structure, only: structure_in
    implicit none
    private
    public :: batch
@@ -72,6 +72,7 @@ contains
 
       n = size(self%verdicts, kind=i8)
       if (count(self%limits%free()) > most_columns .or. .not. any(self%limits%free())) return
+      if (.not. self%source%runs_in_lanes) return
       usual = experience_of(self)
       threaded = size(self%y, kind=i8) > data_for_threads .and. n > curves_a_turn
       if (threaded) threaded = has_room_for_threads(size(self%low))

@@ -80,8 +80,8 @@ contains
       integer(i8) :: i
 
       self%is_shifting = .true.
-      call self%shifts%begin(data%x(:, :size(data%noise%sigma_x, 2)), data%noise%sigma_x, data%y, &
-                             [(data%noise%sigma_of(i), i=1, size(data%y, kind=i8))])
+      call self%shifts%begin_rows(data%errors_in_x(), [(i, i=1, size(data%y, kind=i8))], &
+                                  data%x(:, :size(data%noise%sigma_x, 2)))
    end subroutine begin_shifts
 
    !> Take the model's values at the shifted x.
@@ -115,7 +115,9 @@ contains
          deallocate (jacobian)
          allocate (jacobian(size(data%y), size(derivatives%columns)), values(size(data%y)))
          derivatives%values => self%shifts%stand_in
-         call derivatives%fill(1_i8, self%shifts%scales, values, no_scratch, .true., jacobian)
+         call derivatives%fill(1_i8, spread(1.0_dp, 1, size(values)), values, no_scratch, .true., &
+            jacobian)
+         call self%shifts%to_stand_in(jacobian)
       end if
       self%is_shifting = .false.
       call add_table(task, data, self%shifts%stand_in, jacobian, data%members)

@@ -331,7 +331,8 @@ contains
             if (.not. self%is_crowded) proposal = hop(self%site, values, &
                                                       hops_a_parameter*count(self%drawn))
          case default
-            if (.not. self%is_crowded) proposal = grow(self%site, values, &
+            if (.not. (self%is_crowded .or. self%source%mixes_rows)) proposal = grow(self%site, &
+               values, &
                                                        places(1 + mod(round, size(places))))
          end select
          self%scouts_sent = self%scouts_sent + 1

@@ -220,14 +220,25 @@ contains
    subroutine lay_out_site(self)
       class(search_state), intent(inout), target :: self
       real(dp), pointer, contiguous :: columns(:, :)
+      real(dp), allocatable :: all_y(:), all_weights(:)
 
       if (allocated(self%site)) return
       allocate (self%site)
       call self%site%lay_out(self%source%formula, self%constraints, self%draws, self%drawn, &
                              self%solved)
       columns => columns_of(self)
-      call self%site%take_rows(columns(self%rows, :), self%parts(1)%y(self%rows), &
-                               1/weighted(self, spread(1.0_dp, 1, size(self%parts(1)%y))))
+      associate (y => self%parts(1)%y, weights => weighted(self, spread(1.0_dp, 1, &
+         size(self%parts(1)%y))))
+         ! So it has every row in its place, with or without weight.
+         if (self%source%mixes_rows) then
+            allocate (all_y(size(y)), all_weights(size(y)), source=0.0_dp)
+            all_y(self%rows) = y(self%rows)
+            all_weights(self%rows) = weights
+            call self%site%take_rows(columns, all_y, 1/all_weights)
+         else
+            call self%site%take_rows(columns(self%rows, :), y(self%rows), 1/weights)
+         end if
+      end associate
       self%terms = terms_of(self%site%model, self%drawn)
    end subroutine lay_out_site
 

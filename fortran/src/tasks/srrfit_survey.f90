@@ -1,9 +1,9 @@
 !> The data as the search sees them: the rows in use, in the order of x, and weighted.
 module srrfit_survey
-   use srrfit_base, only: dp, i8, infinity, indices_of, is_finite
+   use srrfit_base, only: dp, order_of, i8, infinity, indices_of, is_finite
    use srrfit_counts, only: variance_of, no_counts, rough_counts
    use srrfit_long_fit, only: long_task
-   use srrfit_structure, only: spikes_in, order_of
+   use srrfit_structure, only: spikes_in
    implicit none
    private
    public :: survey_task, is_on_a_subset, leave_out_spikes, columns_of, rows_by_x, weighted, &

@@ -15,7 +15,7 @@ from .._native import OP, OPERAND_COUNTS, Members, Program, Sparse, as_dense, re
 from .derived import Propagated, as_estimate, from_gradients, from_model, in_best_form, narrowed
 from .estimate import Estimate, of_planes
 from .mixing import grid_for
-from .predictions import as_asked, for_each_part, placed_at
+from .predictions import as_asked, for_each_part, placed_at, planes_of
 
 
 def _added(code: list[int]) -> Iterator[tuple[int, int]]:
@@ -63,7 +63,8 @@ def _of_program(fit: Record, whole: ProgramModel, program: Program) -> Propagate
     term = ProgramModel(renumbered, whole.columns, max(1, len(slots)))
     members, slots = whole.members or Members.plain(range(whole.n_slots), 0), slots or [0]
     if members.vary:
-        term.members = members._replace(base=members.base[slots], indices=members.indices[slots])
+        own = members._replace(base=members.base[slots], indices=members.indices[slots])
+        term.take_members(own, len(slots))
         return from_model(fit, term)
     solution = narrowed(fit.solution, members.base[slots])
     return from_gradients(solution, *term.table(solution.values, True))
@@ -96,12 +97,19 @@ def _terms(fit: Record, part: Part, model: Model) -> dict[str, Propagated]:
 
 def components_of_part(
     fit: Record, part: Part, x: Any, sigma: Any = None, per: Any = None
-) -> dict[str, Estimate]:
+) -> dict[str, Any]:
     grid, planes = grid_for(fit, part, x), []
-    for plane in range(len(part.layout.planes)):
-        placed = placed_at(fit, part, x if grid is None else grid.x, per, plane)
-        terms = _terms(fit, part, placed.model)
+    for plane, own in planes_of(part, x):
+        placed = placed_at(fit, own, x if grid is None else grid.x, per, plane)
+        terms = _terms(fit, own, placed.model)
         planes.append({name: as_asked(found, placed, grid, x) for name, found in terms.items()})
+    if part.layout.responses:
+        pairs = zip(part.layout.responses, planes, strict=True)
+        return {response: _as_estimates(fit, [terms]) for response, terms in pairs}
+    return _as_estimates(fit, planes)
+
+
+def _as_estimates(fit: Record, planes: list[dict[str, Propagated]]) -> dict[str, Estimate]:
     some = next(iter(planes[0].values()))
     nothing = Propagated(
         np.zeros_like(some.values), np.zeros((some.stderr.size, 1)), 0 * some.stderr

@@ -18,7 +18,7 @@ DOWN_WEIGHTED = 0.5  # of a datum's weight; Huber's own limit is 1
 
 def abscissa(fit: Record) -> tuple[str, Floats] | None:
     """The name and values of the fit's single x, if it has one."""
-    is_single = fit.problem.in_memory and not fit.problem.is_global
+    is_single = fit.problem.in_memory and fit.problem.is_one_curve
     return abscissa_of(fit.problem.parts[0]) if is_single else None
 
 
@@ -82,12 +82,17 @@ class Shares(NamedTuple):
 
 def shares_of_chi2(fit: Record) -> Iterator[Shares]:
     problem = fit.problem
-    if not problem.is_global or not (squares := squares_of(fit)):
+    if problem.is_one_curve or not (squares := squares_of(fit)):
         return
     if problem.is_list:
         sums, counts = [some.sum() for some in squares], [part.used.sum() for part in problem.parts]
         yield Shares("set", [str(k) for k in range(len(squares))], np.array(sums), np.array(counts))
     for k, (part, some) in enumerate(zip(problem.parts, squares, strict=True)):
+        if names := list(part.layout.responses):
+            sums, counts = (a.reshape(len(names), -1).sum(axis=1) for a in (some, part.used))
+            yield Shares(
+                f"response in set {k}" if problem.is_list else "response", names, sums, counts
+            )
         for name, (labels, _, of_data) in part.layout.labels.items():
             codes = part.layout.in_every_plane(of_data)[part.used]
             title = "group" if name.startswith("per[") and len(part.layout.labels) == 1 else name

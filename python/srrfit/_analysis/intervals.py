@@ -193,7 +193,9 @@ def _drawn_part(part: Part, misses: Misses, scale: float, rng: np.random.Generat
     if (sigma_x := part.noise.sigma_x) is None or misses.shifts is None:
         return part
     on_curve = part.model.variables()[:, : sigma_x.shape[1]] - misses.shifts[:, :-1]
-    return part._replace(model=part.model.moved_to(rng.normal(on_curve, scale * sigma_x)))
+    own = slice(len(sigma_x) // part.noise.n_sharing)
+    x = np.tile(rng.normal(on_curve[own], scale * sigma_x[own]), (part.noise.n_sharing, 1))
+    return part._replace(model=part.model.moved_to(x))
 
 
 def _drawn_factor(factor: Factor, values: Floats, scale: float, rng: np.random.Generator) -> Factor:

@@ -40,8 +40,8 @@ def _ends_as_fitted(curve: Curve, between: Any) -> Floats:
 
 def _range(fit: Record, between: Any) -> tuple[float, float]:
     part = fit.problem.parts[0]
-    if fit.problem.is_global or part.layout.is_complex:
-        raise ValueError("invert is not for several sets, families or complex data")
+    if not fit.problem.is_one_curve or part.layout.is_complex:
+        raise ValueError("invert is not for several sets or responses, families or complex data")
     if (
         not (part.curve.text or isinstance(part.curve, FunctionCurve))
         or len(part.curve.columns) > 1

@@ -15,10 +15,12 @@ from .._engine.problem import Part
 from .._engine.record import Record
 from .._errors import warn
 from .._input.arguments import arrays_in
+from .._input.columns import find_columns
 from .._input.data import as_floats
+from .._models.formula_curve import FormulaCurve
 from .._models.function_curve import FunctionCurve
 from .._models.handover import cut_rows
-from .._native import Floats, Integers, Sparse
+from .._native import NOTHING, Floats, Integers, Sparse
 from .derived import Propagated
 
 _OF_SCATTER = 0.05  # a change in the model by less is the noise of an integrator, or harmless
@@ -101,6 +103,8 @@ def _mixes_rows(fit: Record, part: Part) -> bool:
 def mixes_rows(fit: Record, part: Part) -> bool:
     """It is tried once, when it first matters."""
     curve = part.curve
+    if isinstance(curve, FormulaCurve):
+        return curve.mixes_rows
     if not isinstance(curve, FunctionCurve) or not len(part.y):
         return False
     if curve.mixes_rows is None:
@@ -130,8 +134,33 @@ def _along_rows(values: Any, n: int, rows: Integers) -> Any:
     return np.take(values, rows, axis=values.shape.index(n))
 
 
-def grid_for(fit: Record, part: Part, x: Any) -> Grid | None:
-    """None if the function gives the fit's curve at x as it is."""
+def _grid_for_formula(part: Part, x: Any, curve: FormulaCurve) -> Grid | None:
+    """Rows of the data are taken from the whole. Any other x is mixed by itself, with a warning."""
+    if len(part.y) and len(part.layout.shape) == 1 and curve.columns and not curve.labels:
+        own = curve.own_x(part.layout)[0]
+        asked, fitted = (
+            curve.at(at, None, part.layout, 0, NOTHING).model.variables() for at in (x, own)
+        )
+        if np.array_equal(asked, fitted, equal_nan=True):
+            return None
+        places = {row.tobytes(): k for k, row in enumerate(fitted)}
+        rows = [places.get(row.tobytes(), -1) for row in asked]
+        if len(places) == len(fitted) and min(rows, default=-1) >= 0:
+            return Grid(own, np.array(rows))
+    elif len(part.y) and _is_same(curve.own_x(part.layout)[0], find_columns(curve.columns, x)):
+        return None
+    warn(
+        "mixed_rows",
+        "cumsum and convolve run over the rows of the x that is given, so this is the fitted curve "
+        "only if those begin, and are spaced, as the data's were",
+    )
+    return None
+
+
+def grid_for(fit: Record, part: Part, x: Any, of: str | None = None) -> Grid | None:
+    """None if the model gives the fit's curve at x as it is."""
+    if isinstance(curve := part.curve if of is None else part.curve.giving(0, of, x), FormulaCurve):
+        return _grid_for_formula(part, x, curve.giving(0)) if curve.mixes_rows else None
     if x is part.curve.x or not mixes_rows(fit, part):
         return None
     own, new = (_converted(part, at) for at in (part.curve.x, x))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from .._engine.problem import Part
 from .._engine.record import Record, as_given, problem_for
 from .._input.data import as_floats
-from .._input.labels import members_of, read_labels
+from .._input.labels import Slot, members_of, read_labels
 from .._input.request import checked_list, for_each_set
 from .._input.units import conversion
 from .._models.curves import Placed
@@ -34,8 +34,12 @@ def placed_at(fit: Record, part: Part, x: Any, per: Any, plane: int) -> Placed:
     labels = {name: read_labels(v, placed.shape, name) for name, v in placed.labels.items()}
     for name in (name for name, index in labels.items() if (index.codes < 0).any()):
         raise ValueError(f"a label in {name} is missing; give one for each prediction")
-    n_rows = math.prod(placed.shape)
-    placed.model.members = members_of(placed.slots, labels, places, families, n_rows)
+    slots = [  # a definition may do without some families
+        Slot(parameters.names[families[s.name].first]) if s.by and s.by not in labels else s
+        for s in placed.slots
+    ]
+    members = members_of(slots, labels, places, families, math.prod(placed.shape))
+    placed.model.take_members(members, len(slots))
     return placed
 
 
@@ -48,23 +52,45 @@ def as_asked(found: Propagated, placed: Placed, grid: Grid | None, x: Any) -> Pr
     return found._replace(values=found.values.squeeze()) if np.isscalar(x) else found
 
 
-def predict_part(fit: Record, part: Part, x: Any, sigma: Any = None, per: Any = None) -> Estimate:
-    grid, estimates = grid_for(fit, part, x), []
-    sigmas = (np.real(sigma), np.imag(sigma)) if is_complex(sigma) else (sigma, sigma)
-    for plane in range(len(part.layout.planes)):
-        placed = placed_at(fit, part, x if grid is None else grid.x, per, plane)
+def planes_of(part: Part, x: Any, of: str | None = None) -> Iterator[tuple[int, Part]]:
+    """Each plane, with the part whose curve gives that alone."""
+    is_single = of is not None and not part.layout.is_complex
+    for plane in range(1 if is_single else len(part.layout.planes)):
+        curve = part.curve.giving(plane, of, x)
+        yield plane, part if curve is part.curve else part._replace(curve=curve)
+
+
+def by_plane(part: Part, results: list[Any], join: Callable[[list[Any]], Any]) -> Any:
+    """A mapping for several responses; or else what join makes of the planes."""
+    is_mapping = part.layout.responses and len(results) > 1
+    return dict(zip(part.layout.responses, results, strict=True)) if is_mapping else join(results)
+
+
+def predict_part(
+    fit: Record, part: Part, x: Any, sigma: Any = None, per: Any = None, of: str | None = None
+) -> Any:
+    grid, estimates = grid_for(fit, part, x, of), []
+    sigmas = (
+        [np.real(sigma), np.imag(sigma)] if is_complex(sigma) else [sigma] * len(part.layout.planes)
+    )
+    if isinstance(sigma, Mapping):
+        if of is not None or sigma.keys() != part.layout.responses.keys():
+            raise ValueError("a mapping for sigma must have an entry for each response")
+        sigmas = [sigma[name] for name in part.layout.responses]
+    for plane, own in planes_of(part, x, of):
+        placed = placed_at(fit, own, x if grid is None else grid.x, per, plane)
 
         def at(fit: Record, placed: Placed = placed) -> Propagated:
             return from_model(fit, placed.model, part.curve.may_trace)
 
         is_sparse = fit.problem.is_global or fit.solution.is_grouped  # which sees to the bounds
         found = as_asked(at(fit) if is_sparse else allowing_for_bounds(fit, at)[0], placed, grid, x)
-        estimates.append(_with_noise(fit, part, found, sigmas[plane]))
-    return of_planes(estimates)
+        estimates.append(_with_noise(fit, part.layout.like_of(plane), found, sigmas[plane]))
+    return by_plane(part, estimates, of_planes)
 
 
-def _with_noise(fit: Record, part: Part, found: Propagated, sigma: Any) -> Estimate:
-    (values, root, stderr), like = found, part.layout.like
+def _with_noise(fit: Record, like: Any, found: Propagated, sigma: Any) -> Estimate:
+    values, root, stderr = found
     if sigma is not None:
         noise = as_floats(sigma, "sigma")
         noise = noise * conversion(sigma, like, "sigma") if like is not None else noise
@@ -99,5 +125,8 @@ def for_each_part(
     return as_given(fit, for_each_set(of_part, problem.is_list, parts, *columns))
 
 
-def predict(fit: Record, x: Any, sigma: Any = None, per: Any = None) -> Any:
-    return for_each_part(fit, "predict", lambda *given: predict_part(fit, *given), x, per, sigma)
+def predict(fit: Record, x: Any, sigma: Any = None, per: Any = None, of: str | None = None) -> Any:
+    if of is not None and x is None and not fit.problem.is_list:
+        curve = fit.problem.parts[0].curve.giving(0, of)
+        x = None if curve.columns or curve.labels else {}  # a single value needs no data
+    return for_each_part(fit, "predict", lambda *at: predict_part(fit, *at, of), x, per, sigma)

@@ -229,7 +229,9 @@ class Fit:
             warn(*remark)
         return type(self)(record, self.unrounded)
 
-    def predict(self, x: Any = None, *, sigma: Any = None, per: Any = None) -> Any:
+    def predict(
+        self, x: Any = None, *, sigma: Any = None, per: Any = None, of: str | None = None
+    ) -> Any:
         """The model at x, which for ``fit_linear`` is rows of the design; or else at the data.
 
         With sigma, the errors are those of a new observation with that uncertainty. It is on the
@@ -237,8 +239,11 @@ class Fit:
 
         A formula's labels are columns of x, and a function's are in per. For a list of models,
         x is a list too, with None for a set to pass over, and so is the result.
+
+        A formula with several responses gives a mapping of them. With of, it gives the definition
+        or the state that has that name.
         """
-        return predictions.predict(self._record, x, sigma, per)
+        return predictions.predict(self._record, x, sigma, per, of)
 
     def components(self, x: Any = None) -> Any:
         """An Estimate of each term that the model adds, at x or else at the data.

@@ -138,7 +138,7 @@ def _parser() -> argparse.ArgumentParser:
         _add_reading(made[name])
     formula = (
         'such as "y = a + b*exp(-c*t)"; columns go by name or as col1, col2, ..., and the other '
-        "names are parameters"
+        "names are parameters; @FILE reads it from a file"
     )
     made["fit"].add_argument("formula", metavar="FORMULA", help=formula)
     made["compare"].add_argument("formulas", metavar="FORMULA", nargs="+", help=formula)
@@ -149,6 +149,7 @@ def _parser() -> argparse.ArgumentParser:
     add = made["predict"].add_argument
     add("saved", metavar="SAVED", help="a file from srrfit fit --save")
     add("columns", nargs="*", metavar="t=7,8", help="the values of each column in the formula")
+    add("--of", metavar="NAME", help="give this definition or state of the formula")
     add("--sigma", type=float, help="give the errors of a new observation with this uncertainty")
     return parser
 

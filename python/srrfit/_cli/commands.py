@@ -6,9 +6,11 @@ import os
 import sys
 from argparse import Namespace
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
+from .._analysis.estimate import Estimate
 from .._analysis.notation import place_of, text_to_place
 from .._api import comparison
 from .._api.many import conclude_many
@@ -18,7 +20,6 @@ from .._engine.many import Many
 from .._engine.record import Record, rounded
 from .._errors import ConvergenceError, listing, require
 from .._input.columns import match_column
-from .._input.formula import Formula, sides_of
 from .._input.options import rounding_options
 from .._native import METHODS
 from .._output.formats import in_columns
@@ -27,7 +28,7 @@ from .._output.storage import to_json
 from .._tables.cells import read_number
 from .._tables.reader import Reader, spans
 from .._tables.table import Reading
-from .request import number_in, read_order, settings_in
+from .request import ModelText, number_in, read_model, read_order, settings_in
 
 
 def _read(arguments: Namespace) -> Reading:
@@ -94,8 +95,10 @@ def _check_outputs(arguments: Namespace) -> None:
 def fit(arguments: Namespace) -> None:
     """fit a formula to the table in a file"""
     _check_outputs(arguments)
+    table = _read(arguments)
+    model = read_model(arguments.formula, table)
     if arguments.by is None:
-        _deliver(_fit_one(arguments, _read(arguments), arguments.formula), arguments)
+        _deliver(_fit_one(arguments, table, model), arguments)
         return
     others = {
         "--round": arguments.round,
@@ -107,7 +110,7 @@ def fit(arguments: Namespace) -> None:
     }
     for flag in (flag for flag, value in others.items() if value):
         raise ValueError(f"{flag} does not go with --by; choose one curve with --where")
-    order = read_order(arguments, _read(arguments), arguments.formula)
+    order = read_order(arguments, table, model)
     by = order.selection.label_column(arguments.by, f"--by has {arguments.by!r}, which")
     with order.in_terms_of_the_file():
         many = Many(order.given, order.request, -1, by)
@@ -118,22 +121,20 @@ def compare(arguments: Namespace) -> None:
     """fit several formulas to one table, and compare them"""
     if len(arguments.formulas) < 2:
         raise ValueError("compare needs two or more formulas")
-    table, names = _read(arguments), [_names_in(text) for text in arguments.formulas]
+    table = _read(arguments)
+    models = [read_model(text, table) for text in arguments.formulas]
+    names = [{name.partition("[")[0] for name in model.names} for model in models]
     fits = [
-        Fit(_fit_one(arguments, table, text, set().union(*names) - own))
-        for text, own in zip(arguments.formulas, names, strict=True)
+        Fit(_fit_one(arguments, table, model, set().union(*names) - own))
+        for model, own in zip(models, names, strict=True)
     ]
     print(comparison.compare(*fits))
 
 
-def _names_in(text: str) -> set[str]:
-    return {name.partition("[")[0] for name in Formula(sides_of(text)[1]).names}
-
-
 def _fit_one(
-    arguments: Namespace, table: Reading, text: str, others: Collection[str] = ()
+    arguments: Namespace, table: Reading, model: ModelText, others: Collection[str] = ()
 ) -> Record:
-    order = read_order(arguments, table, text, others)
+    order = read_order(arguments, table, model, others)
     try:
         with order.in_terms_of_the_file():
             record = fit_sets([order.given], order.request)
@@ -167,6 +168,7 @@ def predict(arguments: Namespace) -> None:
     record, _ = read_saved(arguments.saved)
     result = Fit(record)
     curve = record.problem.parts[0].curve
+    curve = curve.giving(0, arguments.of) if arguments.of and curve.text else curve
     needed = (*curve.columns, *curve.labels)
     if record.problem.is_list or not curve.text:
         raise ValueError(f"{arguments.saved} has no formula to evaluate; use it from Python")
@@ -180,11 +182,18 @@ def predict(arguments: Namespace) -> None:
         columns[key] = np.array(parts if is_text else [number_in(part, name) for part in parts])
     if columns.keys() != set(needed):
         raise ValueError(f"give values for exactly {listing(f'{name}=...' for name in needed)}")
-    estimate = result.predict(columns, sigma=arguments.sigma)
+    found = result.predict(columns, sigma=arguments.sigma, of=arguments.of)
+    for name, estimate in found.items() if isinstance(found, dict) else [("value", found)]:
+        _print_prediction(columns, name, estimate, result.confidence)
+
+
+def _print_prediction(
+    columns: dict[str, Any], name: str, estimate: Estimate, confidence: float
+) -> None:
     arrays = np.broadcast_arrays(
         *columns.values(), estimate.value, estimate.stderr, estimate.uncertainty
     )
-    rows = [[*columns, "value", "stderr", f"{100 * result.confidence:.6g}% uncertainty"]]
+    rows = [[*columns, name, "stderr", f"{100 * confidence:.6g}% uncertainty"]]
     for *at, value, stderr, uncertainty in zip(
         *(np.ravel(a).tolist() for a in arrays), strict=True
     ):

@@ -7,13 +7,18 @@ import sys
 from argparse import Namespace
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from .._engine.naming import IMPLICIT, observed_in
 from .._engine.record import Labels
+from .._errors import listing, suggestion
 from .._input.formula import Formula, sides_of
 from .._input.options import fit_options
 from .._input.parameters import Constraints
-from .._input.request import Given, Request
+from .._input.request import Given, Request, Response
 from .._tables.cells import read_number
 from .._tables.reader import spans
 from .._tables.table import Reading
@@ -67,12 +72,50 @@ def _pairs(flag: str, given: Iterable[str]) -> dict[str, Any]:
     return pairs
 
 
+class ModelText(NamedTuple):
+    text: str  # of a single formula, only the right side
+    lefts: dict[str, str]  # the left side of each response, by its name
+    names: tuple[str, ...]  # of its columns and parameters
+    tables: set[str]  # those that it takes only as a whole
+    observed: dict[str, int] = {}
+    ends_bare: bool = True
+
+
+def read_model(text: str, table: Reading) -> ModelText:
+    """@FILE stands for the text in that file."""
+    if text.startswith("@"):
+        try:
+            text = Path(text[1:]).read_text("utf-8-sig")
+        except UnicodeDecodeError:
+            raise ValueError(f"{text[1:]} is not text in UTF-8") from None
+    left, right = sides_of(text)
+    formula, observed, lefts = Formula(right, ends_bare=False), {}, {"y": left or "y"}
+    if len(formula.statements) > 1:
+        observed = observed_in(formula, dict.fromkeys([*table.columns, *table.numbered]))
+        if not observed:
+            raise ValueError(
+                f"no statement has a column on its left; the columns are {listing(table.columns, 40)}"
+            )
+        lefts = {n: (s := formula.statements[k]).name or s.left or "y" for n, k in observed.items()}
+    results = [formula.statements[k].result for k in observed.values() or (-1,)]
+    tables = set(formula.names_in(results, "table")) - set(formula.names_in(results, "row"))
+    return ModelText(right, lefts, formula.names_in(results), tables, observed, not observed)
+
+
+def _sigmas(text: str | None, names: Collection[str]) -> dict[str, str | None]:
+    """One for all the responses, or NAME=VALUE for each."""
+    if text is None or len(names) == 1 or not re.match(r"\s*\w+\s*=(?!=)", text):
+        return dict.fromkeys(names, text)
+    given = settings_in("--sigma", [text])
+    for name in given.keys() - set(names):
+        raise ValueError(f"--sigma names {name!r}, which is no response; {suggestion(name, names)}")
+    return {name: given.get(name) for name in names}
+
+
 def read_order(
-    arguments: Namespace, table: Reading, text: str, others: Collection[str] = ()
+    arguments: Namespace, table: Reading, model: ModelText, others: Collection[str] = ()
 ) -> Order:
     """What is said of the others, which are another formula's parameters, is passed over."""
-    left, right = sides_of(text)
-    left, formula = left or "y", Formula(right)
     start = {name: _start(text) for name, text in settings_in("--start", arguments.start).items()}
     fixed = {
         name: number_in(text, "--fix") for name, text in settings_in("--fix", arguments.fix).items()
@@ -83,12 +126,25 @@ def read_order(
         for name in [name for name in settings if name.partition("[")[0] in others]:
             del settings[name]
     selection = Selection(table, arguments)
-    y = selection.evaluate(left, "the left side")
-    sigma, columns = selection.errors(arguments.sigma, "--sigma")
-    y_key, notes = table.key(left) or left, []
-    if sigma is None and arguments.noise == "normal" and y_key in table.errors:
-        sigma = table.errors[y_key][selection.rows]
-        notes.append(f"sigma is the uncertainty in the cells of {y_key}.")
+    sigmas, responses, columns = _sigmas(arguments.sigma, model.lefts), {}, dict[str, Any]()
+    notes = []
+    for name, left in model.lefts.items():
+        is_implicit, key = left == IMPLICIT, table.key(left) or left
+        y = (
+            np.zeros(selection.rows.sum())
+            if is_implicit
+            else selection.evaluate(left, "the left side")
+        )
+        sigma, more = selection.errors(sigmas[name], "--sigma")
+        if sigma is None and arguments.noise == "normal" and key in table.errors:
+            sigma = table.errors[key][selection.rows]
+            notes.append(f"sigma is the uncertainty in the cells of {key}.")
+        if is_implicit and sigma is None and not arguments.sigma_x:
+            raise ValueError("an implicit curve needs the errors of its columns; give --sigma-x")
+        responses[name] = Response(y, 0.0 if is_implicit and sigma is None else sigma)
+        columns |= more
+    if len({response.sigma is None for response in responses.values()}) > 1:
+        raise ValueError(f"give --sigma for each of {listing(responses)}, as NAME=VALUE")
     notes += [
         f"{key} is counted {clock}."
         for key, clock in selection.clocks.items()
@@ -102,14 +158,17 @@ def read_order(
         raise ValueError("--sigma-x needs a name for each column, as in t=0.1")
     elif arguments.sigma_x:
         sigma_x = selection.errors(arguments.sigma_x[0], "--sigma-x")[0]
-    keys = selection.model_columns(formula, {*start, *fixed, *tied, *bounds, *priors})
-    columns |= {name: selection.column(key) for name, key in keys.items()}
-    columns |= selection.labels(formula)
+    keys = selection.model_columns(model.names, {*start, *fixed, *tied, *bounds, *priors})
+    for name, key in keys.items():
+        columns[name] = (
+            selection.table_column(key) if name in model.tables else selection.column(key)
+        )
+    columns |= selection.labels(model.names) | selection.row_numbers(model.names)
     lines = table.lines[selection.rows]
     chosen = "" if selection.rows.all() else f" ({len(lines)} of {len(table.lines)} rows)"
 
     labels = Labels(
-        _with_unit(table, left),
+        ", ".join(_with_unit(table, left) for left in model.lefts.values()),
         _with_unit(table, next(iter(keys.values()))) if len(keys) == 1 else "",
         f"{table.source}, lines {spans(lines)}{chosen}",
         lines,
@@ -122,8 +181,13 @@ def read_order(
     nan_policy = "omit" if arguments.omit_missing else "raise"
     request = Request(start, Constraints(fixed, tied, bounds, priors), options, nan_policy)
     clocks = {name: selection.clocks[key] for name, key in keys.items() if key in selection.clocks}
-    given = Given(
-        right, columns or None, y, sigma, sigma_x, arguments.noise, y_name=y_key, clocks=clocks
+    (y, sigma), first = next(iter(responses.values())), next(iter(model.lefts.values()))
+    given = Given(model.text, columns or None, y, sigma, sigma_x, arguments.noise)._replace(
+        y_name=table.key(first) or first,
+        clocks=clocks,
+        observed=model.observed,
+        ends_bare=model.ends_bare,
+        responses=responses if len(responses) > 1 else {},
     )
     return Order(given, request, labels, selection)
 

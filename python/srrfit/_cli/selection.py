@@ -3,7 +3,7 @@
 import difflib
 import re
 from argparse import Namespace
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from .._engine.sigmas import FITTED, in_columns
 from .._errors import listing
 from .._input.columns import bare_name, match_column, tell_of_other_cases, transpose_hint
-from .._input.formula import Formula, has_families
+from .._input.formula import ROW, Formula
 from .._input.labels import member_name, split_member
 from .._input.times import Clock, in_numbers, origin_among
 from .._native import Floats, Mask
@@ -81,11 +81,20 @@ class Selection:
         return values
 
     def _columns_in(self, formula: Formula, place: str, others: Collection[str]) -> dict[str, Any]:
-        keys = {name: self.table.key(name) for name in formula.names}
+        keys = {name: self.table.key(name) for name in formula.names if name != ROW}
         for name, key in keys.items():
             if key is None and name not in others:
                 raise ValueError(f"{place} has {name!r}, which is no column; {self.listing}")
-        return {name: self.column(key) for name, key in keys.items() if key is not None}
+        found = {name: self.column(key) for name, key in keys.items() if key is not None}
+        return found | self.row_numbers(formula.names)
+
+    def row_numbers(self, names: Collection[str]) -> dict[str, Floats]:
+        """Those of the table's rows, whichever are chosen."""
+        return {ROW: np.flatnonzero(self.rows).astype(float)} if ROW in names else {}
+
+    def table_column(self, key: str) -> Floats:
+        """One that a formula takes as a whole, and which may be shorter than the others."""
+        return self.table.column(key)
 
     def evaluate(self, text: str, place: str) -> Any:
         """A column, or a formula in columns."""
@@ -109,10 +118,10 @@ class Selection:
         self.used = taken  # a formula may use the model's columns too
         return found
 
-    def model_columns(self, formula: Formula, declared: Collection[str]) -> dict[str, str]:
+    def model_columns(self, every: Sequence[str], declared: Collection[str]) -> dict[str, str]:
         """The column for each name that is one. A likely slip is an error, not a parameter."""
         names = [
-            name for name in formula.names if name not in declared and split_member(name)[1] is None
+            name for name in every if name not in (*declared, ROW) and split_member(name)[1] is None
         ]
         found = {
             name: match_column(name, self.table.columns, any_case=False)
@@ -139,14 +148,15 @@ class Selection:
                     f"{name!r} in the formula is close to the column {near!r}; correct it, or if "
                     f"it is a parameter add --start {name}=1; {self.listing}"
                 )
-        if not keys and not has_families(formula.text) and (len(formula.names) > 1 or names):
+        has_others = any(name == ROW or name[-1] == "]" for name in every)
+        if not keys and not has_others and (len(every) > 1 or names):
             raise ValueError(f"the formula uses no column; {self.listing}")
         return keys
 
-    def labels(self, formula: Formula) -> dict[str, Any]:
+    def labels(self, names: Sequence[str]) -> dict[str, Any]:
         """The columns that index the formula's families."""
         found = {}
-        for name in formula.names:
+        for name in names:
             label = split_member(name)[1]
             if label is None or member_name(name):
                 continue

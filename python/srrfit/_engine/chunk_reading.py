@@ -13,10 +13,10 @@ from .._input.containers import is_dask, is_masked, magnitude
 from .._input.data import UNIT_SIGMA, Observations, needs_chunks
 from .._input.labels import Labelled, read_labels
 from .._input.layout import Layout
-from .._input.request import Given, Request
+from .._input.request import Given, Request, Response
 from .._input.units import conversion
 from .._models.curves import Curve
-from .._models.formula_curve import ProgramCurve
+from .._models.formula_curve import FormulaCurve, ProgramCurve
 from .._models.function_curve import FunctionCurve
 from .._models.planes import is_complex
 from .._models.sources import Model, ProgramModel
@@ -25,7 +25,7 @@ from .chunks import ChunkedModel, Chunks
 from .noise import NOISES
 from .problem import Part
 from .reading import Numbering, labels_in, read_part
-from .sigmas import SigmaFormula
+from .sigmas import SigmaFormula, follows_fit
 
 _SAMPLE_ROWS = 2**16  # for a search, which takes its own subsets of these
 _UNTRACED = (
@@ -79,18 +79,29 @@ class ChunkedSet(WholeSet):
     """A set with all its arrays cut at the same rows."""
 
     def __init__(self, given: Given) -> None:
-        curve, sigma = given.model, given.sigma
+        curve = given.model
+        if isinstance(curve, FormulaCurve) and curve.mixes_rows:
+            raise ValueError(
+                "cumsum and convolve need all the rows at once, so they cannot take Dask arrays; "
+                "compute the data first"
+            )
         variables = {k: v for k, v in curve.variables(np.shape(given.y)).items() if _is_numeric(v)}
-        if isinstance(sigma, SigmaFormula):
-            of_sigma = {f"the column {k}": v for k, v in sigma.columns.items() if v is not None}
-            sigma = sigma._replace(columns=dict.fromkeys(sigma.columns))
-        else:
-            factor = conversion(sigma, given.y, "sigma")
-            of_sigma, sigma = {"sigma": sigma if factor == 1 else factor * magnitude(sigma)}, None
+        data, responses = dict[str, Any](), {}
+        for name, (y, sigma) in (given.responses or {"": Response(given.y, given.sigma)}).items():
+            if isinstance(sigma, SigmaFormula):
+                data |= {f"the column {k}": v for k, v in sigma.columns.items() if v is not None}
+                responses[name] = Response(
+                    None, sigma._replace(columns=dict.fromkeys(sigma.columns))
+                )
+            else:
+                factor = conversion(sigma, y, "sigma")
+                data[f"sigma {name}".strip()] = sigma if factor == 1 else factor * magnitude(sigma)
+                responses[name] = Response(None)
+            data[f"y {name}".strip()] = y
         errors = given.sigma_x or {}
         self.given, self.keys = given, list(variables)
         self.chunks = Chunks(
-            {"y": given.y, **of_sigma}
+            {"y": given.y, **data}
             | {_name_of(key): values for key, values in variables.items()}
             | {f"sigma_x of {label(key)}": values for key, values in errors.items()}
             | {f"the labels {name}": values for name, values in curve.labels.items()}
@@ -98,7 +109,9 @@ class ChunkedSet(WholeSet):
         if isinstance(curve, FunctionCurve):
             self.traced_keys = self.keys = list(dict.fromkeys([*errors, *variables]))
         # Without the arrays, which must not travel with the jobs.
-        self.bare = Given(None, None, None, sigma, dict.fromkeys(errors) or None, given.noise)
+        self.bare = Given(
+            None, None, None, None, dict.fromkeys(errors) or None, given.noise, responses=responses
+        )
 
     def labels(self) -> dict[str, Labelled]:
         """Those of the whole, without their codes."""
@@ -119,7 +132,8 @@ class ChunkedSet(WholeSet):
 
     def part(self, fitted: Part | None, numbering: Numbering | None, request: Request) -> Part:
         curve, keys, given = self.given.model, self.keys, self.given
-        layout = Layout((sum(self.chunks.lengths),), is_complex(given.y))
+        responses = dict.fromkeys(given.responses)
+        layout = Layout((sum(self.chunks.lengths),), is_complex(given.y), responses=responses)
         if fitted is not None and isinstance(curve, FunctionCurve):
             curve = _traced_curve(curve, fitted.model, keys, layout)
         bare = curve.with_data(dict.fromkeys(keys), dict.fromkeys(curve.labels))
@@ -128,10 +142,9 @@ class ChunkedSet(WholeSet):
             numbering = numbering._replace(places=places)
         settings = Request(options=request.options, nan_policy=request.nan_policy)
         read = partial(_part_of, self.bare._replace(model=bare), keys, numbering, settings)
-        follows_fit = isinstance(given.sigma, SigmaFormula) and given.sigma.follows_fit
         noise = NOISES[given.noise](Observations(NOTHING, UNIT_SIGMA, given.sigma is not None))
         noise.shifted = tuple(given.sigma_x or ())
-        chunked = ChunkedModel(self.chunks, read, bool(curve.indices), follows_fit)
+        chunked = ChunkedModel(self.chunks, read, bool(curve.indices), follows_fit(given))
         return Part(chunked, NOTHING, noise, layout, given.model)
 
 
@@ -143,6 +156,7 @@ def _traced_curve(curve: Curve, model: Model, keys: list[Any], layout: Layout) -
     """Only a trace shows that a function treats each row by itself, and so can be given chunks."""
     if (
         not isinstance(model, ProgramModel)
+        or model.mixes_rows
         or model.columns.shape[1] != len(keys) + layout.is_complex
     ):
         raise TypeError(_UNTRACED)
@@ -159,12 +173,23 @@ def _set_of(bare: Given, keys: list[Any], arrays: Mapping[str, Any]) -> Given:
     """The set with these arrays, which are named as in its chunks."""
     labels = {name: arrays[f"the labels {name}"] for name in bare.model.labels}
     curve = bare.model.with_data({key: arrays[_name_of(key)] for key in keys}, labels)
-    sigma = arrays.get("sigma")
-    if bare.sigma is not None:
-        columns = {name: arrays.get(f"the column {name}") for name in bare.sigma.columns}
-        sigma = bare.sigma._replace(columns=columns)
+    responses = {}
+    for name, (_, sigma) in bare.responses.items():
+        if sigma is not None:
+            sigma = sigma._replace(
+                columns={k: arrays.get(f"the column {k}") for k in sigma.columns}
+            )
+        found = arrays.get(f"sigma {name}".strip(), sigma)
+        responses[name] = Response(arrays[f"y {name}".strip()], found)
+    y, sigma = next(iter(responses.values()))
     errors = bare.sigma_x and {key: arrays[f"sigma_x of {label(key)}"] for key in bare.sigma_x}
-    return bare._replace(model=curve, y=arrays["y"], sigma=sigma, sigma_x=errors)
+    return bare._replace(
+        model=curve,
+        y=y,
+        sigma=sigma,
+        sigma_x=errors,
+        responses=responses if len(responses) > 1 else {},
+    )
 
 
 def _part_of(

@@ -233,4 +233,12 @@ def lazy_residuals(problem: Problem, part: Part, point: Floats, column: int = -1
     if not isinstance(part.model, ChunkedModel):
         return job(part)
     kind = complex if part.layout.is_complex else float
-    return part.model.chunks.joined(partial(_on_part, part.model.read, job), kind)
+    chunks, of_chunk = part.model.chunks, partial(_on_part, part.model.read, job)
+    each = {
+        name: chunks.joined(partial(_entry, of_chunk, name), kind) for name in part.layout.responses
+    }
+    return each or chunks.joined(of_chunk, kind)
+
+
+def _entry(job: Job, name: str, first_row: int, arrays: dict[str, Any]) -> Any:
+    return job(first_row, arrays)[name]

@@ -87,9 +87,10 @@ def _forms_of(part: Part, parameters: Parameters, may_trace: bool) -> Iterator[M
     model = part.model
     if isinstance(model, FunctionModel):
         if may_trace and len(part.y):
-            yield from traces_of(model, parameters, part.noise.sigma)
+            traces = traces_of(model, parameters, part.noise.sigma)
+            yield from (one for one in traces if not (part.noise.shifted and one.mixes_rows))
         if part.noise.sigma_x is not None:
-            refuse_mixed_shifts(model, part.noise.sigma_x, parameters.moved())
+            refuse_mixed_shifts(model, part.noise.sigma_x, part.noise.n_sharing, parameters.moved())
         if model.members is None or not model.finds_mixed_groups(parameters.moved()):
             yield model
         if model.jac is not None:

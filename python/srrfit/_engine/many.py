@@ -14,10 +14,11 @@ from .._input.arguments import numeric, protected, times_in_x
 from .._input.columns import column_keys, stack_columns
 from .._input.containers import is_masked, mask_of, unwrapped
 from .._input.data import UNIT_SIGMA, Observations, as_floats
-from .._input.formula import Formula, has_families
+from .._input.formula import ROW, Formula
+from .._input.labels import Family, has_labels, name_parameters
 from .._input.options import choose
 from .._input.parameters import Constraints, named_in, read_parameters
-from .._input.request import Given, Request
+from .._input.request import Given, Request, Response
 from .._input.settings import labelled
 from .._input.stacks import SIGMA, Curves, Groups, Stack, Y, by_curve, fits_into
 from .._input.units import (
@@ -29,10 +30,11 @@ from .._input.units import (
     unit_of,
 )
 from .._models.curves import Curve
-from .._models.formula_curve import formula_curve
+from .._models.formula_curve import FormulaCurve, formula_curve
 from .._models.function import FunctionModel, Movable, parameter_names
 from .._models.planes import is_complex
 from .._models.symbols import Term
+from .._models.tables import row_numbers
 from .._models.trace import TracedModel, traces_of
 from .._native import CONVERGED, DOUBTFUL, FAILED, FITTED, NOTHING, Floats, Program
 from .batches import Batch, Results, Rows
@@ -46,16 +48,18 @@ from .sigmas import FITTED as FITTED_VALUE
 from .sigmas import columns_for, named_column
 from .tasks import progress_bar
 
+_NOT_GLOBAL = "fit_many takes one model without families of labels; use fit for a global fit"
+
 
 class Many:
     """A batch as it was given. It can fit all the curves, or any one of them again."""
 
     def __init__(self, given: Given, request: Request, axis: Any, by: Any) -> None:
         choose("nan_policy", request.nan_policy, ("raise", "omit"))
-        if isinstance(given.model, list | tuple) or (
-            isinstance(given.model, str) and has_families(given.model)
-        ):
-            raise TypeError("fit_many takes one model without families; use fit for a global fit")
+        if isinstance(given.model, list | tuple):
+            raise TypeError(_NOT_GLOBAL)
+        if isinstance(given.model, str) and has_labels(given.model):
+            raise TypeError(_NOT_GLOBAL)
         given = with_y(given)
         if given.noise != "normal":
             check_counts(given, request)
@@ -67,19 +71,28 @@ class Many:
         absolute = request.options.absolute_sigma or self.noise.is_absolute
         self.options = request.options._replace(progress=False, absolute_sigma=absolute)
         self.program: Program | None = None
-        self.given = self._read_sigma(given)
+        self.tables, self.families = dict[str, Any](), dict[str, Family]()
+        self.given = self._read_responses(given) if given.responses else self._read_sigma(given)
         curve = self._read_model(labelled(request.p0), request.constraints)
         request = with_times_counted(request, [Given(curve, None, None)])
         p0, starts = by_curve(labelled(request.p0), self.curves, "p0")
         fixed, held = by_curve(request.constraints.fixed, self.curves, "fixed")
         self.request = request._replace(constraints=request.constraints._replace(fixed=fixed))
         names = curve.names or parameter_names(given.model, p0)
-        self.parameters = read_parameters(names, {}, p0, self.request.constraints)
+        self.parameters = read_parameters(names, self.families, p0, self.request.constraints)
         self.varying = {self.parameters.index(k, "p0"): v for k, v in (starts | held).items()}
         self._check_starts()
         self.remarks: tuple[Remark, ...] = ()  # on the data
 
-    def _read_sigma(self, given: Given) -> Given:
+    def _read_responses(self, given: Given) -> Given:
+        responses = {}
+        for name, (y, sigma) in given.responses.items():
+            self.curves.add(f"{Y} of {name}", y)
+            one = self._read_sigma(given._replace(y=y, sigma=sigma), f"{SIGMA} of {name}")
+            responses[name] = Response(y, one.sigma)
+        return given._replace(responses=responses)
+
+    def _read_sigma(self, given: Given, key: str = SIGMA) -> Given:
         sigma = unwrapped(given.sigma)
         if isinstance(sigma, str) and (column := named_column(sigma, given.x)) is not None:
             sigma = column
@@ -88,12 +101,12 @@ class Many:
             for name, values in columns.items():
                 if values is not None:
                     self.curves.add((name,), for_sigma_formula(values, given.y, name))
-        elif self.curves.is_covariance(sigma):
+        elif key == SIGMA and self.curves.is_covariance(sigma):
             factor = conversion(sigma, given.y, "sigma", 2)
             self.curves.add_covariance(factor * as_floats(sigma, "sigma"))
         elif sigma is not None:
             factor = conversion(sigma, given.y, "sigma")
-            self.curves.add(SIGMA, scaled(sigma, factor))
+            self.curves.add(key, scaled(sigma, factor))
         return given._replace(sigma=sigma)
 
     def _read_model(self, p0: Any, constraints: Constraints) -> Curve:
@@ -102,10 +115,8 @@ class Many:
         model, x = self.given.model, self.given.x
         curve = Curve()
         if isinstance(model, str):
-            curve = formula = formula_curve(self.given, named_in(p0, *constraints))
-            variables = curve.x
-            tell_of_mixed_units(variables)
-            self.program = None if is_complex(self.given.y) else formula.program(variables)
+            curve = formula_curve(self.given, named_in(p0, *constraints), self.nan_policy)
+            variables = self._read_formula(curve)
         elif callable(model):
             with suppress(ValueError):  # text that the function may never use
                 x, curve.clocks = times_in_x(x, {})
@@ -117,6 +128,20 @@ class Many:
         for key, values in variables.items():
             self.curves.add((key,), values)
         return curve
+
+    def _read_formula(self, curve: FormulaCurve) -> dict[Any, Any]:
+        """A table that has the shape of all the data is each curve's own."""
+        variables, whole = dict(curve.x), self.curves.given_shape
+        tell_of_mixed_units(variables)
+        if ROW in variables and self.curves.labels is None:
+            variables[ROW] = row_numbers(self.curves.curve_shape)
+        are_own = whole != self.curves.curve_shape
+        own = {n: a for n, a in curve.tables.items() if are_own and a.shape == whole and n != ROW}
+        self.tables = {n: a for n, a in curve.tables.items() if n not in own and n != ROW}
+        in_text, (curve.names, self.families) = curve.names, name_parameters([(curve.slots, {})])
+        if not (own or self.given.responses or is_complex(self.given.y)):
+            self.program = curve.program(variables).renumbered([*map(curve.names.index, in_text)])
+        return own | variables
 
     def _variables_of_function(self, x: Any) -> dict[Any, Any]:
         """None are needed of an x that has nothing in the shape of the data."""
@@ -159,7 +184,7 @@ class Many:
         """One curve's x, in the form that the model takes."""
         x, parts = self.given.x, {key[0]: a for key, a in arrays.items() if isinstance(key, tuple)}
         if isinstance(self.given.model, str):
-            return parts or None
+            return (self.tables | parts) or None
         if column_keys(x) is not None:
             is_frame = hasattr(x, "iloc") and all(type(a) is np.ndarray for a in parts.values())
             return type(x)(parts) if is_frame else parts
@@ -204,7 +229,12 @@ class Many:
         given = Given(self.given.model, self._x_of(arrays), arrays[Y], sigma)
         constraints = self.request.constraints._replace(fixed=fixed or None)
         request = self.request._replace(p0=p0, constraints=constraints, options=options)
-        given = given._replace(noise=self.given.noise, jac=self.given.jac, clocks=self.clocks)
+        responses = {
+            name: Response(arrays[f"{Y} of {name}"], arrays.get(f"{SIGMA} of {name}", one.sigma))
+            for name, one in self.given.responses.items()
+        }
+        same = {key: getattr(self.given, key) for key in ("noise", "jac", "observed", "ends_bare")}
+        given = given._replace(**same, clocks=self.clocks, responses=responses)
         fit = fit_sets([given], request)
         (part,) = fit.problem.parts
         part.curve.units = self.units
@@ -326,9 +356,8 @@ class Many:
             or is_complex(self.curves.own[Y])
             or self.curves.covariance is not None
         )
-        return is_plain and (
-            self.program is not None or (self.request.may_trace and self.given.jac is None)
-        )
+        may_trace = callable(self.given.model) and self.request.may_trace and self.given.jac is None
+        return is_plain and (self.program is not None or may_trace)
 
     @np.errstate(all="ignore")
     def fit_all(self, progress: bool | None) -> Results:

@@ -35,6 +35,8 @@ class Noise:
     rule: SigmaRule | None = None  # which writes sigma, while the fit goes on
     sigma_x: Floats | None = None  # with a column for each variable that has errors
     shifted: tuple[Any, ...] = ()  # the keys of those variables
+    n_sharing = 1  # the responses that have one x between them
+    is_exact: Mask | None = None  # the rows whose y has no error, and whose sigma is only a unit
 
     def __init__(self, data: Observations) -> None:
         self.sigma, self.is_given = data.sigma, data.weighted
@@ -43,6 +45,24 @@ class Noise:
         other = copy.copy(self)
         vars(other).update(changes)
         return other
+
+    def shift(self, keys: tuple[Any, ...], sigma_x: Floats, data: Observations) -> None:
+        """Take errors in x. Beside those, y need have none."""
+        self.sigma_x, self.shifted = sigma_x, keys
+        if not (self.sigma == 0).any():
+            return
+        self.is_exact = np.broadcast_to(self.sigma == 0, data.y.shape)
+        for row in np.flatnonzero(self.is_exact & ~sigma_x.any(axis=1))[:1]:
+            raise ValueError(
+                f"row {data.row(row)} has no error in y or in x, which gives it infinite weight; "
+                "give it a positive sigma or sigma_x"
+            )
+        unit = np.nan_to_num(data.y[data.used()].std()) or 1.0
+        self.sigma = np.where(self.sigma == 0, unit, self.sigma)
+
+    @property
+    def errors_in_y(self) -> Floats:
+        return self.sigma if self.is_exact is None else np.where(self.is_exact, 0.0, self.sigma)
 
     def remarks(self, data: Observations) -> tuple[Remark, ...]:
         """What is doubtful about these data, under this noise. Raises if they are impossible."""
@@ -53,7 +73,11 @@ class Noise:
         work.set_data(y, self.sigma, residuals, LAWS.index(self.law), place)
         if self.rule is not None:
             work.set_sigma_rule(*self.rule)
-        return None if self.sigma_x is None else work.set_x_errors(self.sigma_x)
+        return (
+            None
+            if self.sigma_x is None
+            else work.set_x_errors(self.sigma_x, self.n_sharing, self.is_exact)
+        )
 
     def used(self, n_rows: int) -> Mask:
         return np.broadcast_to(self.sigma != np.inf, n_rows)
@@ -68,12 +92,12 @@ class Noise:
         return self.whitened(residuals)
 
     def error_bars(self, y: Floats) -> Floats | None:
-        return np.broadcast_to(self.sigma, y.shape) if self.is_given else None
+        return np.broadcast_to(self.errors_in_y, y.shape) if self.is_given else None
 
     def draw(self, means: Floats, scale: float, rng: np.random.Generator) -> Floats:
         """New data about these values of the model, which may have a row for each of many draws."""
         draws = self._unit_draws(means.shape, rng)
-        draws *= scale * np.where(self.sigma != np.inf, self.sigma, 0.0)
+        draws *= scale * np.where(self.sigma != np.inf, self.errors_in_y, 0.0)
         return np.add(draws, means, out=draws)
 
     def _unit_draws(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:

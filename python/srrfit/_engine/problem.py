@@ -95,6 +95,12 @@ class Problem(NamedTuple):
         return self.is_list or bool(self.parameters.families)
 
     @property
+    def is_one_curve(self) -> bool:
+        """Whether there is one set, with one response and no labels."""
+        first = self.parts[0]
+        return not (self.is_list or first.curve.indices or first.layout.responses)
+
+    @property
     def is_weighted(self) -> bool:
         return self.parts[0].noise.is_given or self.has_absolute_noise
 

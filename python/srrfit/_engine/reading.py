@@ -10,7 +10,7 @@ import numpy as np
 
 from .._input.arguments import arrays_in
 from .._input.columns import column_keys
-from .._input.containers import unwrapped
+from .._input.containers import is_dask, unwrapped
 from .._input.data import Observations, image_shape, per_datum
 from .._input.labels import (
     Family,
@@ -21,9 +21,10 @@ from .._input.labels import (
     without_unlabelled,
 )
 from .._input.layout import Layout
+from .._input.matching import in_order_of
 from .._input.options import choose
 from .._input.parameters import Parameters, brought_in, check_count, named_in, read_parameters
-from .._input.request import Given, Request, for_each_set
+from .._input.request import Given, Request, Response, for_each_set
 from .._input.units import unit_of
 from .._models.curves import Curve, Reading
 from .._models.formula_curve import formula_curve
@@ -34,7 +35,8 @@ from .naming import with_y
 from .noise import NOISES, CorrelatedNoise, Noise
 from .pairing import paired, with_times_counted
 from .problem import Part, Problem
-from .sigmas import SigmaFormula, checked_sigma_x, with_errors_found
+from .responses import joined, rule_of
+from .sigmas import SigmaFormula, checked_sigma_x, follows_fit, with_errors_found
 
 _UNLABELLED = np.ndarray, float, type(None)
 
@@ -62,16 +64,36 @@ def read_set(given: Given, request: Request) -> Given:
         if request.constraints.tied:
             _refuse_columns_in_ties(given, request.constraints.tied)
         if is_formula:
-            curve = formula_curve(given, named_in(request.p0, *request.constraints))
+            curve = formula_curve(
+                given, named_in(request.p0, *request.constraints), request.nan_policy
+            )
         else:
             curve = FunctionCurve(given, None if request.is_list else request.p0)
     if given.noise != "normal":
         check_counts(given, request)
     given = Given(curve, *given[1:])
+    if given.responses:
+        return with_each_response(given)
     if given.sigma_x is not None or isinstance(given.sigma, str):
         given = with_errors_found(given, curve.variables)
     is_plain = type(given.x) is type(given.y) is np.ndarray and type(given.sigma) in _UNLABELLED
     return given if is_plain and given.sigma_x is given.per is None else paired(given)
+
+
+def with_each_response(given: Given) -> Given:
+    """Each has its own sigma, and all have the order of the first."""
+    responses, first = {}, next(iter(given.responses.values())).y
+    for name, (y, sigma) in given.responses.items():
+        if is_complex(y) or (np.shape(y) != np.shape(first) and not is_dask(y)):
+            raise ValueError(
+                f"the response {name} is complex, or has another shape than the first; give it as "
+                "a set of its own, in a list of models"
+            )
+        one = given._replace(y=in_order_of(y, first, name), sigma=sigma)
+        one = paired(with_errors_found(one, given.model.variables))
+        responses[name] = Response(one.y, one.sigma)
+    y, sigma = next(iter(responses.values()))
+    return one._replace(y=y, sigma=sigma, responses=responses)
 
 
 def _refuse_columns_in_ties(given: Given, tied: Any) -> None:
@@ -150,6 +172,13 @@ def assembled(parts: list[Part], parameters: Parameters, request: Request) -> Pr
     return Problem(tuple(parts), parameters, options, request.is_list)
 
 
+def _like(y: Any) -> Any:
+    """y, if it has a unit or named axes."""
+    return (
+        y if type(y) is not np.ndarray and (unit_of(y) is not None or hasattr(y, "dims")) else None
+    )
+
+
 def read_part(
     given: Given,
     labels: Mapping[str, Labelled],
@@ -162,13 +191,11 @@ def read_part(
     """A chunk comes without parameters. movable names variables that must be the model's first,
     after those that have errors."""
     curve, y, sigma = given.model, given.y, given.sigma
-    is_bare = type(y) is np.ndarray
-    like = y if not is_bare and (unit_of(y) is not None or hasattr(y, "dims")) else None
-    layout = Layout(shape_of(y), is_complex(y), like, labels, first_row)
+    layout = Layout(shape_of(y), is_complex(y), _like(y), labels, first_row)
     if numbering is not None and not layout.size:
         raise ValueError("y is empty; give some data")
     gaps, sigma_x = {}, []
-    if isinstance(sigma, SigmaFormula):
+    if isinstance(sigma, SigmaFormula) and not given.responses:
         gaps = sigma.gaps(y, layout.shape) if sigma.follows_fit else {}
         sigma = np.ones(layout.shape) if sigma.follows_fit else sigma.values(y)
     if given.sigma_x is not None:
@@ -179,6 +206,10 @@ def read_part(
         curve.spread_over(y, parameters)
         others += [] if curve.text else arrays_in(curve.x).values()
         (y, sigma), others = split_data(y, sigma, request.nan_policy, others), []
+    elif given.responses:
+        curve.spread_over(y, parameters)
+        layout = layout._replace(responses={n: _like(one.y) for n, one in given.responses.items()})
+        (y, sigma), others = joined(given.responses, layout, request.nan_policy, others), []
     members = None
     if numbering is not None:
         members = members_of(curve.slots, labels, *numbering, layout.size, len(layout.planes))
@@ -186,18 +217,19 @@ def read_part(
     elif parameters is not None and parameters.n_brought_in:
         parameters = parameters.subset(np.arange(len(curve.names)))
     model, data = curve.read(Reading(y, sigma, layout, request, parameters, others, movable))
-    model.members, model.n_slots = members, len(curve.names)
+    model.take_members(members, len(curve.names))
     if first_row:
         data = data._replace(first_row=first_row)
     if labels:
         data = without_unlabelled(data, labels, request.nan_policy)
-    if request.is_list:
-        data.check()
-    if layout.size == 1 != len(data.y) and not layout.is_complex:  # a single y that was spread
+    if layout.size == 1 != len(data.y) and len(layout.planes) == 1:  # a single y that was spread
         layout = layout._replace(shape=data.y.shape)
     for name, values in gaps.items():
         data.check_finite(name, layout.in_every_plane(np.ma.filled(values, np.nan)))
+    if request.is_list and not sigma_x:
+        data.check()
     noise = _noise_of(given, data, layout, sigma_x, request)
+    noise.n_sharing = len(layout.responses) or model.n_sharing
     return Part(model, data.y, noise, layout, curve, data.remarks + noise.remarks(data))
 
 
@@ -211,13 +243,19 @@ def _noise_of(
             raise ValueError("sigma_x cannot go with a covariance as the same set's sigma")
         return CorrelatedNoise(data)
     noise = NOISES[given.noise](data)
-    if isinstance(given.sigma, SigmaFormula) and given.sigma.follows_fit:
-        noise.rule = given.sigma.rule(given.y, layout)
+    if given.sigma is not None and follows_fit(given):
+        responses = given.responses
+        noise.rule = (
+            rule_of(responses, layout, data.sigma)
+            if responses
+            else given.sigma.rule(given.y, layout)
+        )
         noise.sigma = np.array(np.broadcast_to(data.sigma, data.y.shape))
     if sigma_x:
         if layout.is_complex:
             raise ValueError('complex data take neither noise="poisson" nor sigma_x')
         if not data.weighted:
             raise ValueError("sigma_x needs sigma too, to weigh the errors in x against those in y")
-        noise.sigma_x, noise.shifted = checked_sigma_x(sigma_x, data), tuple(given.sigma_x)
+        sigma_x = [*map(layout.in_every_plane, sigma_x)] if layout.responses else sigma_x
+        noise.shift(tuple(given.sigma_x), checked_sigma_x(sigma_x, data, len(layout.planes)), data)
     return noise

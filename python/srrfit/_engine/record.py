@@ -190,6 +190,9 @@ def _residuals(fit: Record, place: int, column: int = -1) -> Any:
     if misses is None:
         return lazy_residuals(fit.problem, part, fit.solution.values, column)
     residuals, shifts = misses[place]
+    if shifts is not None and column >= 0 and part.noise.n_sharing > 1:
+        shape = part.layout.shape if part.layout.responses else part.layout.shape[1:]
+        return shifts[: math.prod(shape), column].reshape(shape).copy()
     return part.layout.as_given(residuals if shifts is None else shifts[:, column].copy())
 
 

@@ -17,7 +17,7 @@ from .._input.columns import (
     match_column,
     stack_columns,
 )
-from .._input.complex_numbers import COMPLEX_OP, in_real_terms
+from .._input.complex_numbers import in_real_terms
 from .._input.containers import as_dask_array, is_dask
 from .._input.data import Observations, per_datum
 from .._input.formula import Formula
@@ -26,7 +26,7 @@ from .._input.request import Given
 from .._input.units import conversion, scaled
 from .._models.planes import is_complex, plane_of
 from .._models.sources import ProgramModel
-from .._native import NOTHING, OP, Floats, Program
+from .._native import COMPLEX_OP, NOTHING, OP, Floats, Program
 from .noise import SigmaRule
 
 FITTED = "fitted"
@@ -132,6 +132,12 @@ class SigmaFormula(NamedTuple):
         return SigmaRule(program, stack_columns(arrays, n_planes * layout.size), n_planes)
 
 
+def follows_fit(given: Given) -> bool:
+    """Whether the sigma of a set does, or that of any of its responses."""
+    sigmas = [response.sigma for response in given.responses.values()] or [given.sigma]
+    return any(isinstance(sigma, SigmaFormula) and sigma.follows_fit for sigma in sigmas)
+
+
 def with_errors_found(given: Given, variables: Any) -> Given:
     """With data or a SigmaFormula for sigma, and for sigma_x a mapping by the key of each variable.
     variables(shape) gives those of the model."""
@@ -172,9 +178,9 @@ def _by_variable(sigma_x: Any, variables: Mapping[Any, Any]) -> dict[Any, Any]:
     )
 
 
-def checked_sigma_x(columns: list[Any], data: Observations) -> Floats:
+def checked_sigma_x(columns: list[Any], data: Observations, n_planes: int) -> Floats:
     errors = np.array([np.ma.filled(column, np.nan) for column in columns]).T
-    errors[~data.used()] = 0
+    errors[np.tile(~data.used().reshape(n_planes, -1).any(axis=0), n_planes)] = 0
     is_sound = errors.min(initial=0) >= 0 and errors.max(initial=0) < np.inf
     for row, k in () if is_sound else np.argwhere(~((errors >= 0) & (errors < np.inf)))[:1]:
         raise ValueError(

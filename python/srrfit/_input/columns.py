@@ -73,7 +73,7 @@ def find_columns(
     for name in names:
         if found[name] is None and name not in parameters and name != "pi":
             key = match_column(name, [key for key in keys if key not in found.values()])
-            if key is not None and not any(_same(x[key], target) for target in targets):
+            if key is not None and not any(is_same(x[key], target) for target in targets):
                 found[name] = key
     numbered = [name for name in names if _NUMBERED.fullmatch(name) and _has(x, name)]
     return {
@@ -103,7 +103,7 @@ def tell_of_response(columns: Mapping[str, Any], in_y: Sequence[Any], is_named: 
     if len(columns) < 2 and not is_named:  # y may equal a single x by design, as in a test
         return
     found = [
-        next((name for name, column in columns.items() if column is y or _same(column, y)), None)
+        next((name for name, column in columns.items() if column is y or is_same(column, y)), None)
         for y in in_y
     ]
     if None not in found:
@@ -118,7 +118,7 @@ def _has(x: Any, name: str) -> bool:
     return isinstance(x, Mapping) and name in x
 
 
-def _same(column: Any, target: Any) -> bool:
+def is_same(column: Any, target: Any) -> bool:
     if is_dask(column, target):  # whose keys are the same if their contents are
         keys = [array.__dask_keys__() if is_dask(array) else None for array in (column, target)]
         return bool(keys[0] == keys[1])

@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from .._native import OP, OPERAND_COUNTS, Program
+from .._native import COMPLEX_OP, OP, OPERAND_COUNTS, Program
 
-# Operations that Fortran never sees. "imaginary" multiplies by 1j.
-COMPLEX_OP = {name: -k for k, name in enumerate(("imaginary", "real", "imag", "conj", "angle"), 1)}
-PART = "1j"  # the column that is 0 in the rows of real parts, and 1 in those of imaginary ones
+PART = "1j"  # the column that has the number of each row's plane: for complex data, 0 or 1
 
 _NAMES = {code: name for name, code in (OP | COMPLEX_OP).items()}
 _MOST_PRODUCTS = 32  # as for real powers
@@ -31,7 +29,7 @@ def in_real_terms(program: Program, result: int, part: int | None = None) -> Pro
         if count:
             numbers.append(real.apply(_NAMES[operation], [numbers[j] for j in operands[:count]]))
         else:
-            numbers.append((real.emit(operation, operands[0]), None))
+            numbers.append((real.emit(operation, *operands), None))
     re, im = numbers[result]
     if part is not None:
         return real.finish(real.of("where", numbers[part][0], im, re))
@@ -179,3 +177,24 @@ class _Writer(Program):
     def complex_where(self, condition: Number, z: Number, w: Number) -> Number:
         holds = condition[0] if condition[1] is None else self.complex_abs(condition)[0]
         return self.of("where", holds, z[0], w[0]), self.of("where", holds, z[1], w[1])
+
+    def complex_cumsum(self, z: Number) -> Number:
+        return self.each_part("cumsum", z, ())
+
+    def complex_integral(self, z: Number, variable: Number) -> Number:
+        return self.each_part("integral", z, (), variable)
+
+    def complex_interp(self, x: Number, xp: Number, z: Number) -> Number:
+        return self.each_part("interp", z, (x, xp))
+
+    def complex_convolve(self, z: Number, w: Number, centre: Number) -> Number:
+        by_real, by_imaginary = (self.each_part("convolve", z, (), (a, None), centre) for a in w)
+        return self.complex_add(by_real, self.complex_imaginary(by_imaginary))
+
+    def each_part(self, name: str, z: Number, before: tuple[Number, ...], *after: Number) -> Number:
+        """For an operation that is linear in z, and whose other operands are real."""
+        if any(im is not None for _, im in (*before, *after)):
+            raise ValueError(f"{name} takes a complex number only for the function that it acts on")
+        first, last = ([re for re, _ in some] for some in (before, after))
+        re, im = (None if a is None else self.of(name, *first, a, *last) for a in z)
+        return re, im

@@ -15,6 +15,7 @@ from .._native import Integers, Members
 from .columns import column_keys
 from .containers import is_masked, magnitude, mask_of
 from .data import Observations
+from .formula import parsed, sides_of
 from .matching import along_axes_of
 
 _MEMBER = re.compile(r"([^\[\]]+)\[(.*)\]", re.DOTALL)
@@ -57,6 +58,15 @@ def member_name(name: str) -> str | None:
     family, label = split_member(name)
     found = _LITERAL.fullmatch(label or "")
     return found and f"{family}[{found[2] or found[3] or found[0]}]"
+
+
+def has_labels(text: str) -> bool:
+    """Whether a formula has a family whose members go by the labels in a column."""
+    if "[" not in text:
+        return False
+    formula = parsed(sides_of(text)[1], False)
+    names = formula.names_in(max(0, s.result) for s in formula.statements)
+    return any(name[-1] == "]" and not member_name(name) for name in names)
 
 
 def canonical(label: str) -> str:

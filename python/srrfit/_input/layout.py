@@ -26,6 +26,7 @@ class Layout(NamedTuple):
     like: Any = None  # y, if it has a unit or named axes
     labels: Mapping[str, Labelled] = {}  # of the data, by the name of the index
     first_row: int = 0  # the place of a chunk in the whole
+    responses: Mapping[str, Any] = {}  # if there are several, each is a plane; with its like
 
     @property
     def size(self) -> int:
@@ -34,7 +35,10 @@ class Layout(NamedTuple):
     @property
     def planes(self) -> tuple[str, ...]:
         """Their names. A single plane has none."""
-        return ("real", "imaginary") if self.is_complex else ("",)
+        return ("real", "imaginary") if self.is_complex else tuple(self.responses) or ("",)
+
+    def like_of(self, plane: int) -> Any:
+        return self.responses[self.planes[plane]] if self.responses else self.like
 
     def in_every_plane(self, values: Any) -> Any:
         """A value for each row, from one for each datum."""
@@ -42,6 +46,8 @@ class Layout(NamedTuple):
 
     def as_given(self, rows: Floats) -> Any:
         """A value for each datum in the shape of y, from one for each row."""
+        if self.responses:
+            return dict(zip(self.responses, read_only(rows.reshape(-1, *self.shape)), strict=True))
         if self.is_complex:
             return read_only(as_complex(*rows.reshape(2, *self.shape)))
         return read_only(rows.reshape(self.shape))

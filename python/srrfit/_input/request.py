@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any, NamedTuple
 
@@ -11,6 +11,13 @@ import numpy as np
 from .._native import Options
 from .columns import column_keys
 from .parameters import Constraints
+
+
+class Response(NamedTuple):
+    """One of several that a formula gives for each row."""
+
+    y: Any
+    sigma: Any = None
 
 
 class Given(NamedTuple):
@@ -27,6 +34,9 @@ class Given(NamedTuple):
     y_name: str = ""  # if it came from x
     in_y: tuple[Any, ...] = ()  # the columns that a left side was made of
     clocks: Any = None  # of the columns that were times, if they are numbers already
+    observed: Mapping[str, int] = {}  # for a formula of several lines: each response's statement
+    ends_bare: bool = True  # whether y was given for a last line that has no left side
+    responses: Mapping[str, Response] = {}  # if there are several; y and sigma are the first's
 
 
 class Request(NamedTuple):

@@ -61,6 +61,8 @@ class Curve:
     columns: tuple[str, ...] = ()  # the names in a formula that are data
     clocks: Mapping[Any, Clock] = {}  # of the columns that are times; a plain x is "x"
     text: str | None = None  # of a formula
+    observed: Mapping[str, int] = {}  # for a formula of several lines: each response's statement
+    tables: Mapping[str, Any] = {}  # the columns that a formula takes as a whole
     signature = ""  # of a function
     units: Mapping[Any, Any] = {}  # of the variables of x that have lost theirs; a plain x is None
     may_trace = True
@@ -79,6 +81,17 @@ class Curve:
     def shown_x(self) -> Any:
         """As plots and diagnostics see it."""
         return self.x if self.text else None
+
+    @property
+    def shown_text(self) -> str:
+        """The model on one line, if it has a formula or a name."""
+        return self.signature
+
+    def giving(self, plane: int, of: str | None = None, x: Any = None) -> Curve:
+        """The curve of one plane, or of one definition, for use at x."""
+        if of is not None:
+            raise TypeError("of names a definition in a formula, and this model is no formula")
+        return self
 
     @property
     def may_have_times(self) -> bool:

@@ -89,6 +89,7 @@ class Movable(NamedTuple):
     columns: Floats
     shape: tuple[int, ...]  # in which the function takes each
     place: Callable[[Sequence[Any]], Any]  # makes the function's x of them
+    n_sharing: int = 1  # the responses along y's first axis, if they have one x between them
 
 
 class FunctionModel(CallbackModel):
@@ -138,16 +139,20 @@ class FunctionModel(CallbackModel):
         x = work.shifted_x((self.n_rows, self.n_shifted)) if self.n_shifted else None
         return CallbackModel.answer(self if x is None else self.moved_to(x), work, request, point)
 
+    @property
+    def n_sharing(self) -> int:  # type: ignore[override]
+        return self.movable.n_sharing if self.movable else 1
+
     def variables(self) -> Floats:
         assert self.movable is not None
         return self.movable.columns
 
     def moved_to(self, x: Floats) -> Self:
         assert self.movable is not None
-        columns, shape, place = self.movable
+        columns, shape, place, _ = self.movable
         columns = np.hstack([x, columns[:, x.shape[1] :]]) if x.shape != columns.shape else x
         other = self.with_x(place([read_only(column.reshape(shape)) for column in columns.T]))
-        other.movable = Movable(columns, shape, place)
+        other.movable = self.movable._replace(columns=columns)
         return other
 
     def expect(self, y: Any) -> None:

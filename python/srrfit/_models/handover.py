@@ -249,6 +249,8 @@ def variables_in(x: Any, shape: tuple[int, ...]) -> tuple[dict[Any, Any], Callab
     for axis in (0, -1):
         if np.ndim(x) and np.moveaxis(x, axis, 0).shape[1:] == shape:
             return dict(enumerate(np.moveaxis(x, axis, 0))), stacked(axis)
+    if len(shape) > 1 and np.shape(x) == shape[1:]:
+        return {None: x}, lambda parts: parts[None]
     raise ValueError("sigma_x needs an x with a value for each datum, or columns of those")
 
 
@@ -256,17 +258,23 @@ def movable_in(x: Any, shape: tuple[int, ...], keys: Sequence[Any]) -> Movable:
     """These variables of a converted x."""
     variables, rebuild = variables_in(x, shape)
     columns = np.array([per_datum(variables[key], None, shape, "x") for key in keys]).T
-    return Movable(
-        columns, shape, lambda moved: rebuild(variables | dict(zip(keys, moved, strict=True)))
-    )
+    is_shared = len(shape) > 1 and all(np.shape(variables[key]) == shape[1:] for key in keys)
+
+    def place(moved: Sequence[Any]) -> Any:
+        moved = [values[0] for values in moved] if is_shared else moved
+        return rebuild(variables | dict(zip(keys, moved, strict=True)))
+
+    return Movable(columns, shape, place, shape[0] if is_shared else 1)
 
 
 @np.errstate(all="ignore")
-def refuse_mixed_shifts(model: FunctionModel, sigma_x: Floats, point: Floats) -> None:
+def refuse_mixed_shifts(
+    model: FunctionModel, sigma_x: Floats, n_sharing: int, point: Floats
+) -> None:
     x = model.variables()[:, : sigma_x.shape[1]]
     before = model.moved_to(x).values(point).copy()
     for parity in (0, 1):  # every other x is moved, by less than any shift that matters
-        stays = np.arange(len(x)) % 2 != parity
+        stays = np.arange(len(x)) % (len(x) // n_sharing) % 2 != parity
         after = model.moved_to(x + 1e-3 * sigma_x * ~stays[:, None]).values(point)
         change = np.nan_to_num(abs(after - before))
         if change[stays].max(initial=0) > max(1e-3 * change.max(), 1e-10 * np.nanmax(abs(before))):

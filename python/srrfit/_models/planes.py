@@ -34,9 +34,9 @@ def plane_of(values: Any, plane: int) -> Any:
     return np.ma.array(chosen, mask=mask_of(values)) if is_masked(values) else chosen
 
 
-def which_plane(ndim: int) -> Floats:
-    """0 and 1, along the first of so many axes."""
-    return np.arange(2.0).reshape(2, *[1] * (ndim - 1))
+def which_plane(ndim: int, n_planes: int = 2) -> Floats:
+    """The number of each plane, along the first of so many axes."""
+    return np.arange(float(n_planes)).reshape(n_planes, *[1] * (ndim - 1))
 
 
 def split_data(y: Any, sigma: Any, nan_policy: str, others: Iterable[Any] = ()) -> tuple[Any, Any]:

@@ -1,7 +1,10 @@
 """The rows of a design or a formula, read from the user's arrays."""
 
-from collections.abc import Sequence
-from functools import lru_cache
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache, partial, reduce
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -13,7 +16,7 @@ from .._input.containers import is_masked
 from .._input.data import Observations, as_floats, image_shape, observe, per_datum
 from .._input.formula import Formula
 from .._input.parameters import check_count
-from .._native import Floats, Program, Sparse, as_dense, as_sparse
+from .._native import OP, Floats, Program, Sparse, as_dense, as_sparse
 from .sources import DesignModel, ProgramModel
 
 # A dense design is copied without its zeros where its fit would be slow, and the copy is small.
@@ -81,8 +84,16 @@ def sparse_rows(matrix: Any, name: str) -> Sparse | None:
     return Sparse(ends, columns.astype(np.int32, copy=False), values, n_columns)
 
 
-def build_program(formula: Formula, columns: Sequence[str], parameters: Sequence[str]) -> Program:
-    program = Program()
+def build_program(
+    formula: Formula,
+    columns: Sequence[str],
+    parameters: Sequence[str],
+    planes: Sequence[Sequence[int]] = (),
+    tables: Mapping[str, Floats] = {},
+) -> Program:
+    """Each plane is the sum of some instructions, by default the last line's. With one plane, a
+    column PART is for complex data."""
+    program, planes = Program(), planes or [[formula.statements[-1].result]]
     places = {name: j for j, name in enumerate(parameters)}
 
     def node_for(name: str) -> int | None:
@@ -90,8 +101,16 @@ def build_program(formula: Formula, columns: Sequence[str], parameters: Sequence
             return program.column(columns.index(name))
         return program.parameter(places[name]) if name in places else None
 
+    def table_for(name: str) -> int | None:
+        return program.table(tables[name]) if name in tables else node_for(name)
+
     part = node_for(PART) if PART in columns else None
-    return in_real_terms(program, formula.emit(program, node_for), part)
+    nodes = iter(formula.emit_all(program, [*chain(*planes)], node_for, table_for))
+    sums = [reduce(partial(program.emit, OP["add"]), islice(nodes, len(p))) for p in planes]
+    if len(planes) == 1:
+        return in_real_terms(program, sums[0], part)
+    assert part is not None
+    return in_real_terms(program, program.by_plane(part, sums))
 
 
 # Programs are never changed once they are built, so a fit that is repeated can share one.
@@ -99,6 +118,8 @@ compiled = lru_cache(maxsize=128)(build_program)
 
 
 class FormulaModel(ProgramModel):
+    diagnose: Callable[[FormulaModel, int, Floats, str], None] | None = None
+
     def __init__(
         self, program: Program, columns: dict[str, Floats], n_rows: int, n_parameters: int
     ) -> None:
@@ -110,9 +131,13 @@ class FormulaModel(ProgramModel):
 
     def check(self, data: Observations, point: Floats, names: tuple[str, ...]) -> None:
         data.check()
-        for name, column in zip(self.column_names, self.columns.T, strict=True):
+        for name, column in zip(self.column_names, self.columns.T, strict=False):
             data.check_finite(label(name), column)
         super().check(data, point, names)
+
+    def explain(self, row: int, point: Floats, where: str) -> None:
+        if self.diagnose is not None:
+            self.diagnose(self, row, point, where)
 
 
 def _column(values: Any, y: Any, shape: tuple[int, ...], name: str) -> Floats:

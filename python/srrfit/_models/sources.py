@@ -10,6 +10,7 @@ import numpy as np
 
 from .._input.data import Observations
 from .._native import Floats, Matrix, Members, Program, Sparse, Workspace, as_dense, codes
+from .whole_columns import mixes_rows, written_out
 
 _ROWS_TO_CHECK = 8192  # at a time, so that the search for a bad number needs little memory
 
@@ -21,6 +22,14 @@ class Model:
     derivatives = "exact"
     members: Members | None = None
     n_slots: int | None = None  # if that is not known, all the parameters are its slots
+    mixes_rows = False  # as far as is known without trying it
+    n_sharing = 1  # the runs of its rows that have one x between them
+
+    def take_members(self, members: Members | None, n_slots: int) -> None:
+        self.members, self.n_slots = members, n_slots
+
+    def explain(self, row: int, point: Floats, where: str) -> None:
+        """Raise, if it is known why the value for a row is not finite."""
 
     @property
     def needs_slots(self) -> bool:
@@ -73,6 +82,7 @@ class Model:
         for first, values, jacobian in self.blocks(point):
             in_use = used[first : first + len(values)]
             for i in np.flatnonzero(~np.isfinite(values) & in_use)[:1]:
+                self.explain(first + int(i), point, f"for row {data.row(first + i)} {advice}")
                 value = "NaN" if np.isnan(values[i]) else values[i]
                 raise ValueError(f"the model gives {value} for row {data.row(first + i)} {advice}")
             if jacobian is not None:
@@ -146,6 +156,18 @@ class ProgramModel(Model):
         self.columns = columns
         self.n_slots = n_slots
 
+    @property
+    def mixes_rows(self) -> bool:  # type: ignore[override]
+        return mixes_rows(self.program, self.n_slots)
+
+    def take_members(self, members: Members | None, n_slots: int) -> None:
+        self.members, self.n_slots = members, n_slots
+        if members is not None and members.vary and self.mixes_rows:
+            self.program, self.columns, self.members = written_out(
+                self.program, self.columns, members
+            )
+            self.n_slots = len(self.members.base)
+
     def attach(self, work: Workspace, n_parameters: int, by_slots: bool, n_shifted: int) -> bool:
         program = self.program
         if by_slots:
@@ -160,6 +182,13 @@ class ProgramModel(Model):
             self.attach(work, len(point), self.members is not None, 0)
             return work.tabulate(point, len(self.columns), self.n_slots * derivatives)
 
+    def trajectories(self, point: Floats) -> tuple[int, float]:
+        """For rate equations: how many there are, and the time at which one fails or else NaN."""
+        with Workspace() as work:
+            self.attach(work, len(point), self.members is not None, 0)
+            work.tabulate(point, len(self.columns), 0)
+            return work.trajectories()
+
     def variables(self) -> Floats:
         return self.columns
 
@@ -169,8 +198,9 @@ class ProgramModel(Model):
         return other
 
     def blocks(self, point: Floats) -> Iterator[tuple[int, Floats, Matrix | None]]:
-        for first in range(0, len(self.columns), _ROWS_TO_CHECK):
-            rows, some = slice(first, first + _ROWS_TO_CHECK), copy.copy(self)
+        length = len(self.columns) if self.mixes_rows else _ROWS_TO_CHECK
+        for first in range(0, len(self.columns), length):
+            rows, some = slice(first, first + length), copy.copy(self)
             some.columns = self.columns[rows]
             some.members = self.members and self.members._replace(codes=self.members.codes[rows])
             yield first, *some.gradients(point)

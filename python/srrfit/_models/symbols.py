@@ -14,10 +14,10 @@ from typing import Any, NoReturn
 import numpy as np
 
 from .._input.columns import stack_columns
-from .._input.complex_numbers import COMPLEX_OP, in_real_terms
+from .._input.complex_numbers import in_real_terms
 from .._input.data import FLOAT
 from .._input.operations import BUILDERS
-from .._native import OP, Floats, Program
+from .._native import COMPLEX_OP, OP, OPERAND_COUNTS, Floats, Program
 from .sources import ProgramModel
 
 MAX_INSTRUCTIONS = 50_000  # a function that loops over the data in Python is better called back
@@ -51,7 +51,43 @@ def _in_any_shape(value: Any, *shape: Any, **options: Any) -> Any:
     return value
 
 
+def _recorder_of(*operands: Any) -> Recorder:
+    return next(operand.recorder for operand in operands if isinstance(operand, Symbol))
+
+
+def _cumsum(a: Any, axis: int | None = None) -> Any:
+    if axis not in (None, 0, -1) or (axis is not None and len(a.recorder.shape) > 1):
+        a.recorder.refuse()
+    return a.apply("cumsum", [a])
+
+
+def _convolve(a: Any, v: Any, mode: str = "full") -> Any:
+    """The first that has the length of the data is the signal, and the other its kernel."""
+    recorder = _recorder_of(a, v)
+    n = math.prod(recorder.shape)
+    f, g = (a, v) if recorder.length_of(a) == n else (v, a)
+    m = recorder.length_of(g)
+    if recorder.length_of(f) != n or mode not in ("full", "same") or (mode == "same" and m > n):
+        recorder.refuse()
+    whole = Convolution(recorder, recorder.node(f), recorder.whole(g), n + m - 1)
+    centre = (min(m, n) - 1) // 2
+    return whole if mode == "full" else whole[centre : centre + n]
+
+
+def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> Any:
+    recorder = _recorder_of(
+        x, xp, fp, *(a for some in (xp, fp) if type(some) in (list, tuple) for a in some)
+    )
+    nodes = recorder.node(x), recorder.whole(xp), recorder.whole(fp)
+    found = Term(recorder, recorder.emit(OP["interp"], *nodes))
+    found = found if left is None else np.where(x < xp[0], left, found)
+    return found if right is None else np.where(x > xp[-1], right, found)
+
+
 _COMPOSED: dict[Any, Callable[..., Any]] = {
+    np.cumsum: _cumsum,
+    np.convolve: _convolve,
+    np.interp: _interp,
     np.select: _select,
     np.piecewise: _piecewise,
     np.ravel: _in_any_shape,
@@ -115,7 +151,7 @@ class Recorder(Program):
             if array.size == math.prod(self.shape) and 1 in (array.ndim, len(self.shape)):
                 array = array.ravel()  # the function will reshape its result
             elif len(self.shape) < 2:
-                self.refuse()
+                return self.whole(array)  # of use only as part of a table or a kernel
             else:
                 array = np.broadcast_to(array, self.shape).ravel()
         if len(self.columns) > 8 and len(self.columns) * array.nbytes > MAX_COLUMN_BYTES:
@@ -126,6 +162,32 @@ class Recorder(Program):
             array = array.astype(FLOAT)  # a copy, since the function may reuse its array
         self.columns.append(array)
         return self.column(len(self.columns) - 1)
+
+    def whole(self, operand: Any) -> int:
+        """The node for a table or a kernel, which may have any length."""
+        if isinstance(operand, Symbol):
+            return self.node(operand)
+        if type(operand) in (list, tuple) and any(isinstance(a, Symbol) for a in operand):
+            return self.by_plane(
+                self.table(np.arange(float(len(operand)))), [*map(self.node, operand)]
+            )
+        array = self._array_of(operand)
+        if array.ndim != 1 or array.dtype.kind not in "fiub" or not array.size:
+            self.refuse()
+        return self.table(array.astype(FLOAT))
+
+    def length_of(self, operand: Any) -> int:
+        if not isinstance(operand, Symbol):
+            return len(operand)
+        node, seen = [operand.node], set()
+        while node:
+            operation, *operands = self.code[4 * (k := node.pop()) : 4 * k + 4]
+            if operation == OP["table"]:
+                return operands[1]
+            is_single = operation < 0 or operation in (OP["interp"], OP["convolve"])
+            node += {*operands[: 1 if is_single else OPERAND_COUNTS[operation]]} - seen
+            seen.update(node)
+        return math.prod(self.shape)
 
     def variable(self, values: Floats) -> int:
         """A column of its own, even for a single value."""
@@ -280,6 +342,8 @@ class Symbol:
             raise AttributeError(name)
         if name in ("ravel", "flatten", "reshape") and not self.recorder.over:
             return partial(_in_any_shape, self)
+        if name == "cumsum" and not self.recorder.over:
+            return partial(_cumsum, self)
         return _afterwards(getattr)(self, name)
 
     def __repr__(self) -> str:
@@ -327,3 +391,18 @@ class Term(Symbol):
     @property  # type: ignore[misc]
     def __class__(self) -> type:  # what isinstance falls back on
         return type(self.as_number()) if self.recorder.over else Term
+
+
+class Convolution:
+    """A full convolution, of which a program can take a slice as long as the data."""
+
+    def __init__(self, recorder: Recorder, f: int, g: int, length: int) -> None:
+        self.recorder, self.operands, self.length = recorder, (f, g), length
+
+    def __getitem__(self, cut: Any) -> Term:
+        recorder, rows = self.recorder, range(self.length)[cut]
+        if not isinstance(rows, range) or rows.step != 1 or len(rows) != math.prod(recorder.shape):
+            recorder.refuse()
+        return Term(
+            recorder, recorder.emit(OP["convolve"], *self.operands, recorder.constant(rows.start))
+        )

@@ -13,8 +13,10 @@ from .._input.complex_numbers import in_real_terms
 from .._input.data import UNIT_SIGMA, as_floats
 from .._input.operations import BUILDERS
 from .._input.parameters import Parameters
-from .._native import NOTHING, OP, Floats, Program, Workspace, iterates
+from .._native import NOTHING, OP, Floats, Program, Workspace, traits_of
 from .function import FunctionModel
+from .normal_law import following_norm
+from .planes import InPlanes
 from .sources import ProgramModel
 from .symbols import Parameter, Recorder, Symbol, Term, Untraceable
 
@@ -96,7 +98,7 @@ def _instead_of(point: Floats, model: TracedModel, parameters: Parameters) -> It
 def _call(function: FunctionModel, recorder: Recorder, symbols: Sequence[Symbol]) -> Any:
     if function.movable is None:
         return function.call(symbols)
-    columns, shape, place = function.movable
+    columns, shape, place, _ = function.movable
     variables = [Term(recorder, recorder.variable(column.reshape(shape))) for column in columns.T]
     return function.function(place(variables), *symbols)
 
@@ -105,21 +107,28 @@ def _record(
     function: FunctionModel, recorder: Recorder, symbols: Sequence[Symbol]
 ) -> TracedModel | None:
     try:
-        result = _call(function, recorder, symbols)
+        with following_norm:
+            result = _call(function, recorder, symbols)
         if recorder.spoiled or type(result) not in (Term, Parameter):
             return None
         root, program = recorder.node(result), Program()  # without the copies of the columns
         program.code, program.constants = recorder.code, recorder.constants
         program = in_real_terms(program, root)
-        if _COMPARISONS.intersection(program.code[::4]) and iterates(program, len(symbols)):
+        if (
+            _COMPARISONS.intersection(program.code[::4])
+            and traits_of(program, len(symbols)).iterates
+        ):
             recorder.refuse()
     except (Exception, Untraceable):  # a fault of its own shows again when it gets numbers
         return None
     finally:
         recorder.over = True
     columns = stack_columns(recorder.columns, math.prod(recorder.shape))
+    if isinstance(function.function, InPlanes) and program.has("cumsum", "convolve"):
+        return None  # its columns are in both planes, which these would run together
     model = TracedModel(program, columns, len(symbols))
-    model.function, model.members = function, function.members
+    model.function = function
+    model.take_members(function.members, len(symbols))
     return model
 
 

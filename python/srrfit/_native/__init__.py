@@ -4,5 +4,6 @@ from .codes import *  # noqa: F403
 from .errors import *  # noqa: F403
 from .matrices import *  # noqa: F403
 from .routines import *  # noqa: F403
+from .text import *  # noqa: F403
 from .types import *  # noqa: F403
 from .workspace import *  # noqa: F403

@@ -18,6 +18,9 @@ ROLES, STATUSES, SUPPLIES = _names("role"), _names("status"), _names("supply")
 ROBUST = tuple(None if name == "none" else name for name in _names("robust"))
 OP = {name: code for code, name in enumerate(_names("operation"))}
 OPERAND_COUNTS: tuple[int, ...] = tuple(map(core.operands_of, OP.values()))
+# Operations that only Python sees, since it writes them out. "imaginary" multiplies by 1j.
+COMPLEX_OP = {name: -k for k, name in enumerate(_names("complex"), 1)}
+FUNCTIONS, STATEMENTS = _names("function"), _names("statement")
 KERNEL = KERNELS[core.kernel_level()]
 MAX_PARAMETERS: int = core.get_limits(1)[0]
 

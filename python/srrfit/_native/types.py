@@ -131,6 +131,31 @@ class Program:
     def column(self, index: int) -> int:
         return self.emit(_COLUMN, index)
 
+    def table(self, values: Floats) -> int:
+        """Numbers that an interpolation or a convolution takes as a whole."""
+        self.constants += values.tolist()
+        return self.emit(OP["table"], len(self.constants) - len(values), len(values))
+
+    def by_plane(self, plane: int, nodes: Sequence[int]) -> int:
+        """One of the nodes, by the number that the node of the plane has in each row."""
+        chosen = nodes[-1]
+        for k in range(len(nodes) - 2, -1, -1):
+            chosen = self.emit(
+                OP["where"], self.emit(OP["equal"], plane, self.constant(k)), nodes[k], chosen
+            )
+        return chosen
+
+    def in_planes(self, count: int) -> Program:
+        """The same for rows that are so many copies of the data, each of which is mixed by itself."""
+        other = Program()
+        other.code, other.constants = list(self.code), list(self.constants)
+        other.emit(OP["planes"], count)
+        return other.finish(len(self.code) // 4 - 1)
+
+    def has(self, *names: str) -> bool:
+        """Whether it has any of these operations."""
+        return not {OP[name] for name in names}.isdisjoint(self.code[::4])
+
     def finish(self, result: int) -> Program:
         """Fortran takes the last instruction as the result."""
         if result != (len(self.code) >> 2) - 1:

@@ -116,11 +116,11 @@ class Workspace:
         self._held.append(root := _lent(root))
         core.set_correlation(self.handle, root)
 
-    def set_x_errors(self, sigma_x: Floats) -> Floats:
+    def set_x_errors(self, sigma_x: Floats, n_sharing: int, is_exact: Mask | None) -> Floats:
         """Returns the array to which each sweep writes the misses in every x and in y."""
         shifts = np.zeros((len(sigma_x), sigma_x.shape[1] + 1), order="F")
         self._held.append(arrays := (_lent(sigma_x), shifts))
-        core.set_x_errors(self.handle, *arrays)
+        core.set_x_errors(self.handle, *arrays, n_sharing, () if is_exact is None else is_exact)
         return shifts
 
     def set_sigma_rule(self, program: Program, columns: Floats, n_fitted: int) -> None:
@@ -129,6 +129,11 @@ class Workspace:
     def tabulate(self, point: Floats, n_rows: int, n_derivatives: int) -> tuple[Floats, Floats]:
         values, jacobian = core.tabulate(self.handle, point, n_rows, n_derivatives)
         return values, jacobian
+
+    def trajectories(self) -> tuple[int, float]:
+        """After tabulate: how many there are, and the time at which one failed or else NaN."""
+        count, failed_at = core.get_trajectories(self.handle)
+        return count, failed_at
 
     def compare(self, point: Floats, expected: Floats, sigma: Floats) -> tuple[float, float]:
         """The weighted norms of the formula's difference from expected, and of the formula."""
@@ -265,10 +270,15 @@ def merge_factors(*factors: Factor) -> Factor:
         return work.factor() or factors[0]
 
 
-def iterates(program: Program, n_parameters: int) -> bool:
+class Traits(NamedTuple):
+    iterates: bool  # a comparison depends on an earlier one, as in a bisection
+    mixes_rows: bool  # the value for a row depends on other rows
+
+
+def traits_of(program: Program, n_parameters: int) -> Traits:
     with Workspace() as work:
         work.set_formula(program, n_parameters, np.zeros((1, 0)))
-        return bool(core.formula_iterates(work.handle))
+        return Traits(*map(bool, core.describe_formula(work.handle)))
 
 
 def with_names(remark: str, names: Iterable[str]) -> str:

@@ -149,8 +149,12 @@ def _clocks(entry: dict[str, Any]) -> dict[str, Clock]:
 
 def _formula_curve(entry: dict[str, Any], indices: list[str]) -> FormulaCurve:
     columns = dict.fromkeys(_typed(name, str) for name in entry["columns"])
-    formula = Formula(_typed(entry["formula"], str))
-    return FormulaCurve(formula, columns, dict.fromkeys(indices), _clocks(entry))
+    formula = Formula(_typed(entry["formula"], str), _typed(entry.get("ends_bare", True), bool))
+    observed = {_typed(name, str): _typed(k, int) for name, k in entry.get("observed", ())}
+    if min(formula.statements[k].result for k in observed.values() or (-1,)) < 0:
+        raise ValueError("a response is no statement that has a value")
+    tables = {name: _array(a, -1) for name, a in _typed(entry.get("tables", {}), dict).items()}
+    return FormulaCurve(formula, columns, dict.fromkeys(indices), _clocks(entry), observed, tables)
 
 
 def _curve_of_set(entry: dict[str, Any], parameters: Parameters) -> Curve:
@@ -194,13 +198,18 @@ def _restore_parts(document: dict[str, Any], parameters: Parameters) -> tuple[Pa
         units = _typed(entry.get("units", {"y": None, "columns": {}}), dict)
         curve.units = {name: _typed(u, str) for name, u in _typed(units["columns"], dict).items()}
         like = None if units["y"] is None else InUnit(_typed(units["y"], str))
+        responses = dict.fromkeys(curve.observed) if len(curve.observed) > 1 else {}
         law = entry.get("noise", document["options"].get("noise", "normal"))
         parts.append(
             Part(
                 AbsentModel(_typed(model["derivatives"], str)),
                 NOTHING,
                 NOISES[law](Observations(NOTHING, UNIT_SIGMA, weighted)),
-                Layout(is_complex=_typed(entry.get("complex", False), bool), like=like),
+                Layout(
+                    is_complex=_typed(entry.get("complex", False), bool),
+                    like=like,
+                    responses=responses,
+                ),
                 curve,
             )
         )

@@ -119,29 +119,36 @@ class Panel(NamedTuple):
             for key, index in layout.labels.items()
         }
         at: Any = {self.x[0]: grid, **labels} if isinstance(curve.shown_x, dict) else grid
-        per = None
+        per, is_at_data = None, False
         if not curve.text:
             per = {name: [labels[by]] * len(grid) for name, by in curve.indices.items()} or None
-        plane = np.imag if self._planes()[some[0]] else np.real
+        number = self._planes()[some[0]]
+        plane = np.imag if number and layout.is_complex else np.real
+
+        def own(found: Any) -> Any:
+            return found[layout.planes[number]] if layout.responses else found
+
         try:
-            if (per or len(layout.shape) > 1 or layout.is_complex) and mixes_rows(
-                self.fit, self.part
-            ):
+            is_unchecked = per or len(layout.shape) > 1 or layout.is_complex or curve.text
+            if is_unchecked and mixes_rows(self.fit, self.part):
                 raise ValueError("no grid can be checked against the fit")
-            band = predict_part(self.fit, self.part, at, per=per)
+            band = own(predict_part(self.fit, self.part, at, per=per))
             value, width = (
                 plane(np.reshape(a, grid.shape)) for a in (band.value, band.uncertainty)
             )
         except Exception:  # a function that works at its own x alone
             order = np.argsort(x)
             grid, value, width = x[order], self.rows.fitted[some][order], np.array(np.nan)
-            at, per = curve.x, None
+            at, per = curve.own_x(layout)[0] if curve.text else curve.x, None
+            is_at_data = True
         terms = (
-            components_of_part(self.fit, self.part, at, None, per) if self.with_components else {}
+            own(components_of_part(self.fit, self.part, at, None, per))
+            if self.with_components
+            else {}
         )
         for k, (term, estimate) in enumerate(terms.items()):
             values = plane(np.ravel(estimate.value))
-            values = values if at is not curve.x else values[some][np.argsort(x)]
+            values = values[some % layout.size][np.argsort(x)] if is_at_data else values
             label = term if len(term) <= _LONGEST_LABEL else term[: _LONGEST_LABEL - 4] + " ..."
             style = {"color": colour or f"C{(1, 2, 4, 5, 6, 8, 9)[k % 7]}", "linewidth": 1}
             axes.plot(grid, values, "--", label=None if colour else literal(label), **style)

@@ -20,6 +20,7 @@ from .._analysis.notation import Written, last_place_of, place_for, place_of, te
 from .._analysis.statistics import criteria, r_squared, summary_of
 from .._engine.record import Record, Summary, weights_of
 from .._errors import listing
+from .._models.sources import ProgramModel
 from .._native import (
     AT_BOUND,
     CONVERGED,
@@ -58,14 +59,17 @@ class Report(NamedTuple):
 
 def model_texts(fit: Record) -> dict[str, str]:
     curves = [part.curve for part in fit.problem.parts]
-    models = {"Model": curves[0].signature or curves[0].text}
+    models = {"Model": curves[0].shown_text}
     if fit.problem.is_list:
-        models = {f"Model of set {k}": curve.text for k, curve in enumerate(curves)}
+        models = {
+            f"Model of set {k}": curve.text and curve.shown_text for k, curve in enumerate(curves)
+        }
     return {title: " ".join(text.split()) for title, text in models.items() if text}
 
 
 def _models(fit: Record, full: bool) -> list[str]:
-    left = "" if fit.labels.y_name == "y" else f"{fit.labels.y_name} = "
+    has_sides = fit.labels.y_name == "y" or fit.problem.parts[0].curve.observed
+    left = "" if has_sides else f"{fit.labels.y_name} = "
     lines = [f"{title}: {left}{text}" for title, text in model_texts(fit).items()]
     if len(lines) > _MOST_SHOWN and not full:
         lines[_HEAD:] = [f"and {len(lines) - _HEAD} more models"]
@@ -251,12 +255,25 @@ def _shares(fit: Record, full: bool) -> Iterator[str]:
         yield f"chi2 (and data) by {title}{which}: {shown}."
 
 
+def _trajectories(fit: Record) -> Iterator[str]:
+    models = [part.model for part in fit.problem.parts if isinstance(part.model, ProgramModel)]
+    counts = [m.trajectories(fit.solution.values)[0] for m in models if m.program.has("solution")]
+    if counts:
+        noun = "trajectory" if sum(counts) == 1 else "trajectories"
+        yield f"The rate equations were integrated along {sum(counts)} {noun}."
+
+
 def residual_notes(fit: Record, full: bool = False) -> list[str]:
     """The notes that need the data."""
     is_shifted = any(part.noise.shifted for part in fit.problem.parts)
     shifts = ["There are errors in x, and chi2 includes the shifts."] * is_shifted
     blame = "Many starts led to this same fit, so the misfit is the model's, not the search's."
-    return shifts + _diagnostics(fit, full) + [blame] * fit.solution.is_model_at_fault
+    return (
+        shifts
+        + list(_trajectories(fit))
+        + _diagnostics(fit, full)
+        + [blame] * fit.solution.is_model_at_fault
+    )
 
 
 def _place_of(fit: Record, index: int) -> str:

@@ -15,6 +15,7 @@ from .._engine.problem import Outcome, Part, Problem
 from .._engine.record import Record
 from .._input.units import unit_text
 from .._models.curves import Curve
+from .._models.formula_curve import FormulaCurve
 from .._native import (
     METHODS,
     ROBUST,
@@ -118,7 +119,7 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
     else:
         document["model"] |= {"complex": True} if first.layout.is_complex else {}
         document["model"] |= {"clocks": _clocks_entry(curve)} if curve.clocks else {}
-        document["model"] |= _units_entry(first)
+        document["model"] |= _units_entry(first) | _language_entry(first.curve)
     document = plain(document)
     document["checksum"] = digest(document)
     entries = {key: json.dumps(value, allow_nan=False) for key, value in document.items()}
@@ -129,8 +130,9 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
 
 def _version_for(fit: Record, factor: Factor | None) -> int:
     problem, first = fit.problem, fit.problem.parts[0]
+    is_language = any(_language_entry(part.curve) for part in problem.parts)
     is_wide_design = first.curve.kind == "design" and problem.parameters.n_brought_in
-    if len({part.noise.law for part in problem.parts}) > 1 or is_wide_design:
+    if len({part.noise.law for part in problem.parts}) > 1 or is_wide_design or is_language:
         return 3
     is_sparse = fit.solution.is_grouped or (factor and isinstance(factor.triangles, tuple))
     is_new_kind = first.noise.law != "normal" or first.layout.is_complex or first.curve.clocks
@@ -139,6 +141,17 @@ def _version_for(fit: Record, factor: Factor | None) -> int:
 
 def _clocks_entry(curve: Curve) -> dict[str, Any]:
     return {str(name): clock._asdict() for name, clock in curve.clocks.items()}
+
+
+def _language_entry(curve: Curve) -> dict[str, Any]:
+    if not isinstance(curve, FormulaCurve) or curve.formula.is_plain:
+        return {}
+    tables = {name: plain(values) for name, values in curve.tables.items()}
+    return {
+        "observed": [*curve.observed.items()],
+        "ends_bare": curve.formula.ends_bare,
+        "tables": tables,
+    }
 
 
 def _units_entry(part: Part) -> dict[str, Any]:
@@ -159,6 +172,7 @@ def _sets_entry(fit: Record) -> dict[str, Any]:
             "clocks": _clocks_entry(part.curve),
             "noise": part.noise.law,
             **_units_entry(part),
+            **_language_entry(part.curve),
         }
         for part in fit.problem.parts
     ]

@@ -90,6 +90,11 @@ subroutine operate(operation, groups, a, b, c, v)
          other = c(i)
          v(i) = merge(chosen, other, a(i) /= 0)
       end do
+   ! These are no work for this kernel, but a search asks it for a value of roughly the right size.
+   case (op_along, op_cumsum, op_convolve, op_integral); v = a
+   case (op_root); v = b
+   case (op_interp, op_solution); v = c
+   case (op_variable); v = merge(a/2 + b/2, 1.0_dp, abs(a + b) <= huge(a))
    case default; v = nan
    end select
 end subroutine operate
