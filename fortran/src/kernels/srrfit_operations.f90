@@ -8,9 +8,11 @@ module srrfit_operations
    enum, bind(c)
       ! Leaves, whose first operand is an index
       enumerator :: op_constant = 0, op_parameter, op_column
-      ! A table is a run of the constants: the first of them, and how many. op_planes is no node: it
-      ! says that the rows are so many copies of the data, one for each response.
-      enumerator :: op_table, op_planes
+      ! A table is a run of the constants: the first of them, and how many.
+      enumerator :: op_table
+      ! These are no nodes. They say that the rows are so many copies of the data, one for each
+      ! response; and that terms which are alike are numbered, and so should be in order.
+      enumerator :: op_planes, op_numbered
       ! One operand
       enumerator :: op_negative, op_exp, op_expm1, op_log, op_log1p, op_log10, op_sqrt, op_abs
       enumerator :: op_sin, op_cos, op_tan, op_asin, op_acos, op_atan
@@ -42,7 +44,7 @@ module srrfit_operations
 
    !> In the same order, and as numpy has them. Python finds each operation by its name.
    character(len=*), parameter :: operation_names(0:*) = [character(len=14) :: &
-      "constant", "parameter", "column", "table", "planes", &
+      "constant", "parameter", "column", "table", "planes", "numbered", &
       "negative", "exp", "expm1", "log", "log1p", "log10", "sqrt", "abs", &
       "sin", "cos", "tan", "arcsin", "arccos", "arctan", &
       "sinh", "cosh", "tanh", "arcsinh", "arccosh", "arctanh", "erf", "erfc", &

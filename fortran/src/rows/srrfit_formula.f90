@@ -12,6 +12,7 @@ module srrfit_formula
    type, extends(graph) :: formula
       integer :: n_parameters = 0, root = 0
       integer :: n_planes = 1  !< copies of the data, one after another, that its rows are
+      logical :: has_numbered_terms = .false.
       integer, allocatable :: derivatives(:)  !< the node for each parameter
       real(dp), allocatable :: tables(:)  !< the constants, if any node is a run of them
       type(rate_system), allocatable :: rates
@@ -38,8 +39,9 @@ contains
          operands(:n) = node(code(2:n + 1, k))
          if (code(1, k) == op_constant) then
             node(k - 1) = constant(self, constants(code(2, k) + 1))
-         else if (code(1, k) == op_planes) then
-            self%n_planes = code(2, k)
+         else if (code(1, k) == op_planes .or. code(1, k) == op_numbered) then
+            if (code(1, k) == op_planes) self%n_planes = code(2, k)
+            if (code(1, k) == op_numbered) self%has_numbered_terms = .true.
             node(k - 1) = constant(self, 0.0_dp)
          else if (code(1, k) == op_table) then
             if (.not. allocated(self%tables)) self%tables = constants

@@ -140,19 +140,19 @@ contains
    !> At one point. Plain arithmetic is done here, since a vector would cost more to set up.
    subroutine rates(self, t, y, f)
       class(right_side), intent(inout) :: self
-      real(dp), intent(in) :: t, y(*)
-      real(dp), intent(out) :: f(*)
+      real(dp), intent(in) :: t, y(self%plan%n)
+      real(dp), intent(out) :: f(self%plan%n)
 
       associate (it => self%plan%routines(for_rates))
-         call run(self%plan%n, size(it%code, 2), it%code, it%variables, it%outputs, &
+         call run(self%plan%n, it%n_registers, size(it%code, 2), it%code, it%variables, it%outputs, &
                   self%files(for_rates)%r)
       end associate
 
    contains
 
-      subroutine run(n, n_steps, code, variables, outputs, r)
-         integer, intent(in) :: n, n_steps, code(5, n_steps), variables(0:n), outputs(n)
-         real(dp), intent(inout) :: r(side_by_side, 0:*)
+      subroutine run(n, last, n_steps, code, variables, outputs, r)
+         integer, intent(in) :: n, last, n_steps, code(5, n_steps), variables(0:n), outputs(n)
+         real(dp), intent(inout) :: r(side_by_side, 0:last)
          integer :: k
 
          r(1, variables(0)) = max(self%earliest, min(self%latest, t))
@@ -199,7 +199,7 @@ contains
    subroutine find_slopes(self, m, t, y)
       class(right_side), intent(inout) :: self
       integer, intent(in) :: m
-      real(dp), intent(in) :: t(m), y(*)
+      real(dp), intent(in) :: t(m), y(self%plan%n, m)
       call run_at(self, for_slopes, m, t, y)
    end subroutine find_slopes
 
@@ -248,7 +248,7 @@ contains
    function switches_at(self, k, m, t, y) result(found)
       class(right_side), intent(inout) :: self
       integer, intent(in) :: k, m
-      real(dp), intent(in) :: t(m), y(*)
+      real(dp), intent(in) :: t(m), y(self%plan%n, m)
       real(dp), allocatable :: found(:, :)
 
       call run_at(self, for_switches, m, t, y)

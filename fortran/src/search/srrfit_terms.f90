@@ -1,6 +1,6 @@
 !> The terms that a formula adds up, and formulas that are made from it for a search.
 module srrfit_terms
-   use srrfit_base, only: dp, i8, indices_of
+   use srrfit_base, only: dp, i8, indices_of, order_of
    use srrfit_constraints, only: constraints
    use srrfit_formula, only: formula
    use srrfit_formula_source, only: formula_source
@@ -8,7 +8,7 @@ module srrfit_terms
    use srrfit_operations
    implicit none
    private
-   public :: term, terms_of, edit, most_alike
+   public :: term, terms_of, edit, most_alike, in_order
 
    integer, parameter :: most_entries = 5000000  !< of nodes times parameters, for a quick study
 
@@ -66,6 +66,30 @@ contains
       terms = terms_of(model, drawn)
       most_alike = maxval([0, (count(terms%shape == terms(k)%shape), k=1, size(terms))])
    end function most_alike
+
+   !> The values with the terms of each shape exchanged, so that the parameter which tells them apart
+   !> best rises. Those that may not move score below zero, and keep their terms in place.
+   function in_order(terms, values, scores) result(sorted)
+      type(term), intent(in) :: terms(:)
+      real(dp), intent(in) :: values(:)
+      integer, intent(in) :: scores(:)
+      real(dp) :: sorted(size(values))
+      integer, allocatable :: alike(:), order(:)
+      integer :: k, i, key
+
+      sorted = values
+      do k = 1, size(terms)
+         alike = indices_of([(terms(i)%shape == terms(k)%shape .and. all(scores(terms(i)%own) >= 0) .and. &
+                              size(terms(i)%own) == size(terms(k)%own), i=1, size(terms))])
+         if (findloc(alike, k, dim=1) /= 1) cycle
+         key = maxloc(scores(terms(k)%own), dim=1)
+         alike = alike(order_of([(real(terms(alike(i))%own(key), dp), i=1, size(alike))]))
+         order = order_of([(values(terms(alike(i))%own(key)), i=1, size(alike))])
+         do i = 1, size(alike)
+            sorted(terms(alike(i))%own) = values(terms(alike(order(i)))%own)
+         end do
+      end do
+   end function in_order
 
    !> The parameters that each node has, whether it has a column, and a hash of its shape.
    subroutine describe_nodes(model, has, varies, shapes)

@@ -18,7 +18,8 @@ module srrfit_search
    use srrfit_robust, only: weighting
    use srrfit_scouts, only: hop, grow, unfold
    use srrfit_search_state, only: search_state, no_search, search_if_needed, is_due, has_graph, &
-      is_hopeless, survey_rows, sketch, prepare_ranking, next_draw, lay_out_site
+      is_hopeless, survey_rows, sketch, prepare_ranking, next_draw, lay_out_site, &
+      with_terms_in_order
    use srrfit_settings, only: solver_settings
    use srrfit_solution, only: solution
    use srrfit_status, only: remark, remark_on, warning, doubt_of, running, converged, bad_start, &
@@ -500,6 +501,14 @@ contains
          call keep_plain_fit(self)
          return
       end if
+      if (self%tidyings == 3*size(values)) then
+         self%tidyings = self%tidyings + 1
+         values = with_terms_in_order(self)
+         if (any(values /= self%found%best%values)) then
+            call try(self, tidying, values)
+            return
+         end if
+      end if
       associate (best => self%found%best)
          values = best%values
          do k = 1, size(values)
@@ -524,7 +533,7 @@ contains
       associate (best => self%found%best)
          blemish = infinity
          if (self%found%equals_best(loss)) blemish = self%prefers%blemish_of(values, self%draws)
-         if (blemish < best%blemish - slight) then
+         if (blemish < best%blemish + merge(slight, -slight, self%tidyings > 3*size(values))) then
             best%is_plain_fit = .false.
             best%values = values
             best%blemish = blemish

@@ -14,12 +14,12 @@ module srrfit_search_state
    use srrfit_robust, only: weighting, robust_none
    use srrfit_settings, only: from_values, from_derivatives
    use srrfit_survey, only: survey_task, leave_out_spikes, columns_of, rows_by_x, weighted
-   use srrfit_terms, only: term, terms_of, most_alike
+   use srrfit_terms, only: term, terms_of, most_alike, in_order
    use srrfit_tones, only: finest_step
    implicit none
    private
    public :: search_state, is_due, has_graph, is_hopeless, variation_of, survey_rows, &
-      sketch, prepare_ranking, next_draw, lay_out_site
+      sketch, prepare_ranking, next_draw, lay_out_site, with_terms_in_order
 
    !> As effort: never to search, and to search where a range or a formula's missing start asks.
    integer, parameter, public :: no_search = -1, search_if_needed = 0
@@ -215,6 +215,22 @@ contains
       if (self%draws%dice%pick(3) == 1) redrawn(j) = .true.
       redrawn = redrawn .and. self%drawn
    end function a_few
+
+   !> The best values, with the numbered terms of a sum in order of position. A term stays where it
+   !> is if the caller has told it from the others.
+   function with_terms_in_order(self) result(values)
+      class(search_state), intent(in) :: self
+      real(dp) :: values(size(self%given))
+      integer :: j
+
+      values = self%found%best%values
+      if (.not. associated(self%source) .or. allocated(self%guide)) return
+      if (.not. self%source%formula%has_numbered_terms) return
+      values = in_order(terms_of(self%source%formula, self%drawn), values, merge( &
+         self%draws%sets_apart([(j, j=1, size(values))]) + merge(1, 0, self%drawn), -1, &
+         (self%drawn .or. self%solved) .and. .not. self%prefers%own_start))
+      if (any(values /= self%constraints%clip(values))) values = self%found%best%values
+   end function with_terms_in_order
 
    !> Give the scouts their copy of the formula and the rows.
    subroutine lay_out_site(self)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -129,4 +130,4 @@ def predict(fit: Record, x: Any, sigma: Any = None, per: Any = None, of: str | N
     if of is not None and x is None and not fit.problem.is_list:
         curve = fit.problem.parts[0].curve.giving(0, of)
         x = None if curve.columns or curve.labels else {}  # a single value needs no data
-    return for_each_part(fit, "predict", lambda *at: predict_part(fit, *at, of), x, per, sigma)
+    return for_each_part(fit, "predict", partial(predict_part, fit, of=of), x, per, sigma)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import sys
 from argparse import Namespace
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -77,7 +77,7 @@ class ModelText(NamedTuple):
     lefts: dict[str, str]  # the left side of each response, by its name
     names: tuple[str, ...]  # of its columns and parameters
     tables: set[str]  # those that it takes only as a whole
-    observed: dict[str, int] = {}
+    observed: Mapping[str, int] = {}
     ends_bare: bool = True
 
 
@@ -93,8 +93,9 @@ def read_model(text: str, table: Reading) -> ModelText:
     if len(formula.statements) > 1:
         observed = observed_in(formula, dict.fromkeys([*table.columns, *table.numbered]))
         if not observed:
+            known = listing(table.columns, 40)
             raise ValueError(
-                f"no statement has a column on its left; the columns are {listing(table.columns, 40)}"
+                f"no statement has a column on its left; the columns are {known}"
             )
         lefts = {n: (s := formula.statements[k]).name or s.left or "y" for n, k in observed.items()}
     results = [formula.statements[k].result for k in observed.values() or (-1,)]

@@ -27,7 +27,7 @@ from .._input.request import Given, Response
 from .._input.sentinels import likely_sentinel
 from .._input.times import Clock, columns_in_numbers, date_order_of, in_numbers, origin_among
 from .._input.units import tell_of_mixed_units, unit_of
-from .._native import FUNCTIONS, located, outline
+from .._native import FUNCTIONS, located, outline, translate
 from .problem import Part
 from .record import Record
 from .sigmas import columns_for, in_columns, named_column
@@ -43,22 +43,22 @@ def with_y(given: Given) -> Given:
         _sides(given.model, given.x) if isinstance(given.model, str) else (None, given.model)
     )
     if left is not None and given.y is not None:
+        if "\n" in model.strip() and len(translate(given.model, ends_bare=True).statements) > 1:
+            return _with_responses(given)  # its last line begins with a minus sign
         raise ValueError("with the argument y, give only the right-hand side of the formula")
     if left is None and isinstance(model, str) and "=" in model and outline(model)[0] > 1:
         return _with_responses(given)
     left = given.y if isinstance(given.y, str) else left
     if left is None and given.y is None:
         raise TypeError('give y, or a formula with a left side such as "signal = a + b*t"')
-    given = given._replace(model=model)
+    text, given = given.model, given._replace(model=model)
     if left == IMPLICIT and named_column(left, given.x) is None:
         return _with_zeros(given, Formula(model).names)
     try:
         return _with_data_for(left, given)
     except ValueError:
-        if isinstance(model, str) and re.fullmatch(r"d\w+ ?/ ?d\w+", left or ""):
-            Formula(
-                left + " =" + model[len(left) + 2 :], ends_bare=False
-            )  # it lacks an initial value
+        if isinstance(text, str) and re.fullmatch(r"d\w+ ?/ ?d\w+", left or ""):
+            Formula(text, ends_bare=False)  # which says that the state has no initial value
         raise
 
 

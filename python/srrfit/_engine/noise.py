@@ -182,12 +182,9 @@ class Counts(Noise):
         return float(2 * repeats @ np.array(terms) + series.sum())
 
     def about_means(self, y: Floats, n_planes: int, weights: Floats | None) -> float:
-        counts = y[self.used(len(y))]
-        return (
-            float(count_deviances(counts, np.full(len(counts), counts.mean())).sum())
-            if len(counts)
-            else 0.0
-        )
+        pairs = zip(y.reshape(n_planes, -1), self.used(len(y)).reshape(n_planes, -1), strict=True)
+        planes = [counts[used] for counts, used in pairs if used.any()]
+        return float(sum(count_deviances(a, np.full(len(a), a.mean())).sum() for a in planes))
 
 
 NOISES: dict[str, type[Noise]] = {"normal": Noise, "poisson": Counts}

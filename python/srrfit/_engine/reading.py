@@ -228,34 +228,34 @@ def read_part(
         data.check_finite(name, layout.in_every_plane(np.ma.filled(values, np.nan)))
     if request.is_list and not sigma_x:
         data.check()
-    noise = _noise_of(given, data, layout, sigma_x, request)
-    noise.n_sharing = len(layout.responses) or model.n_sharing
+    noise = _noise_of(given, data, layout, request)
+    if sigma_x:
+        _add_errors_in_x(noise, given, data, layout, sigma_x, len(layout.responses) or model.n_sharing)
     return Part(model, data.y, noise, layout, curve, data.remarks + noise.remarks(data))
 
 
-def _noise_of(
-    given: Given, data: Observations, layout: Layout, sigma_x: list[Any], request: Request
-) -> Noise:
+def _noise_of(given: Given, data: Observations, layout: Layout, request: Request) -> Noise:
     if data.covariance is not None:
         if request.options.robust:
             raise ValueError("robust weights need independent data; give sigma as N values")
-        if sigma_x:
-            raise ValueError("sigma_x cannot go with a covariance as the same set's sigma")
         return CorrelatedNoise(data)
     noise = NOISES[given.noise](data)
     if given.sigma is not None and follows_fit(given):
         responses = given.responses
-        noise.rule = (
-            rule_of(responses, layout, data.sigma)
-            if responses
-            else given.sigma.rule(given.y, layout)
-        )
+        noise.rule = rule_of(responses, layout, data.sigma) if responses else given.sigma.rule(given.y, layout)
         noise.sigma = np.array(np.broadcast_to(data.sigma, data.y.shape))
-    if sigma_x:
-        if layout.is_complex:
-            raise ValueError('complex data take neither noise="poisson" nor sigma_x')
-        if not data.weighted:
-            raise ValueError("sigma_x needs sigma too, to weigh the errors in x against those in y")
-        sigma_x = [*map(layout.in_every_plane, sigma_x)] if layout.responses else sigma_x
-        noise.shift(tuple(given.sigma_x), checked_sigma_x(sigma_x, data, len(layout.planes)), data)
     return noise
+
+
+def _add_errors_in_x(
+    noise: Noise, given: Given, data: Observations, layout: Layout, sigma_x: list[Any], n_sharing: int
+) -> None:
+    if not noise.is_independent:
+        raise ValueError("sigma_x cannot go with a covariance as the same set's sigma")
+    if layout.is_complex:
+        raise ValueError('complex data take neither noise="poisson" nor sigma_x')
+    if not data.weighted:
+        raise ValueError("sigma_x needs sigma too, to weigh the errors in x against those in y")
+    columns = [*map(layout.in_every_plane, sigma_x)] if layout.responses else sigma_x
+    noise.n_sharing = n_sharing
+    noise.shift(tuple(given.sigma_x), checked_sigma_x(columns, data, n_sharing), data)

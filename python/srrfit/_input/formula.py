@@ -58,6 +58,10 @@ class Formula:
         return len(self.statements) == 1 and not _OF_THE_LANGUAGE.search(self.text)
 
     @property
+    def has_sum(self) -> bool:
+        return {"sum", "range"} <= set(self._parsed.words)
+
+    @property
     def shown(self) -> str:
         """On one line."""
         lines = (f"{s.left} = " * bool(s.left) + one_line(s.right) for s in self.statements)
@@ -92,7 +96,7 @@ class Formula:
 
     def tables_of(self, result: int) -> tuple[str, ...]:
         """The names in the table of an interpolation or a convolution, but not in one within it."""
-        code, found = self._parsed.code, {}
+        code, found = self._parsed.code, dict[str, None]()
         pending, seen = code[result][2 : 4 if code[result][0] == OP["interp"] else 3], set()
         while pending:
             operation, *operands, _ = code[k := pending.pop()]

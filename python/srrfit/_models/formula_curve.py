@@ -293,7 +293,7 @@ def formula_curve(given: Given, known: Collection[str], nan_policy: str) -> Form
         for in_y in [(y,) for y in ys] if given.responses else [given.in_y or (given.y,)]:
             tell_of_response(columns, in_y, is_named=bool(given.y_name))
     columns, clocks = columns_in_numbers(columns, given.clocks or {}, date_order_of(x))
-    labels, tables = _labels_of(members, x, keys, columns) if members else {}, {}
+    labels, tables = _labels_of(members, x, keys, columns) if members else {}, dict[str, Floats]()
     if not formula.is_plain:
         columns, tables = rows_and_tables(formula, results, columns, given.y, nan_policy)
     curve = FormulaCurve(formula, columns, labels, clocks, observed, tables)

@@ -104,6 +104,8 @@ def build_program(
     def table_for(name: str) -> int | None:
         return program.table(tables[name]) if name in tables else node_for(name)
 
+    if formula.has_sum:
+        program.emit(OP["numbered"], 0)
     part = node_for(PART) if PART in columns else None
     nodes = iter(formula.emit_all(program, [*chain(*planes)], node_for, table_for))
     sums = [reduce(partial(program.emit, OP["add"]), islice(nodes, len(p))) for p in planes]

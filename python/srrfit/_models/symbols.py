@@ -79,7 +79,7 @@ def _interp(x: Any, xp: Any, fp: Any, left: Any = None, right: Any = None) -> An
         x, xp, fp, *(a for some in (xp, fp) if type(some) in (list, tuple) for a in some)
     )
     nodes = recorder.node(x), recorder.whole(xp), recorder.whole(fp)
-    found = Term(recorder, recorder.emit(OP["interp"], *nodes))
+    found: Any = Term(recorder, recorder.emit(OP["interp"], *nodes))
     found = found if left is None else np.where(x < xp[0], left, found)
     return found if right is None else np.where(x > xp[-1], right, found)
 
@@ -179,7 +179,7 @@ class Recorder(Program):
     def length_of(self, operand: Any) -> int:
         if not isinstance(operand, Symbol):
             return len(operand)
-        node, seen = [operand.node], set()
+        node, seen = [operand.node], set[int]()
         while node:
             operation, *operands = self.code[4 * (k := node.pop()) : 4 * k + 4]
             if operation == OP["table"]:

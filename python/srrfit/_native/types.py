@@ -146,7 +146,7 @@ class Program:
         return chosen
 
     def in_planes(self, count: int) -> Program:
-        """The same for rows that are so many copies of the data, each of which is mixed by itself."""
+        """The same for rows that are so many copies of the data, each to be mixed by itself."""
         other = Program()
         other.code, other.constants = list(self.code), list(self.constants)
         other.emit(OP["planes"], count)
