@@ -45,6 +45,8 @@ bench: $(VENV)/extra-bench
 	$(BENCH) benchmarks/nonlinear.py
 	$(BENCH) benchmarks/groups.py
 	$(BENCH) benchmarks/x_errors.py
+	$(BENCH) benchmarks/language.py
+	$(BENCH) benchmarks/rates.py
 	$(BENCH) benchmarks/batches.py
 	$(BENCH) benchmarks/starts.py
 	$(BENCH) benchmarks/rounding.py

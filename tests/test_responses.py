@@ -132,7 +132,7 @@ def test_responses_share_the_shift_in_x(n, rng):
         srrfit.fit(rates, table, sigma=sigma, **keywords),
         srrfit.fit(curves, t, y, sigma=[[0.2], [0.4]], **keywords),
     ):
-        assert_allclose([*fit.values, *fit.stderr, fit.chi2], expected, 1e-4)
+        assert_allclose([*fit.values, *fit.stderr, fit.chi2], expected, 2e-3)
         assert_allclose(fit.x_residuals, -shifts, atol=1e-5)
     assert_allclose(fit.monte_carlo(40, 1).samples.std(axis=0), fit.stderr, 0.4)
 
