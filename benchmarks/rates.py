@@ -88,6 +88,7 @@ def searches():
 
 if __name__ == "__main__":
     print_machine()
+    casadi.GlobalOptions.setNumpyMode(-1)
     with threadpool_limits(1):
         print_table("From a start", ["system", "srrfit", "odeint (ratio)", "CVODES (ratio)"], race())
         header = ["system", "solved", "failed, with a warning", "wrong in silence", "median time"]

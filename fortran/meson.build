@@ -72,7 +72,7 @@ layers = {
     'stepper', 'steps'],
   'rounding': ['beam', 'budget', 'rounding', 'shortest', 'shortlist', 'srr'],
   'search': ['anchors', 'builder', 'cells', 'draws', 'finds', 'ground', 'linearity', 'preference',
-    'profile_end', 'ranking', 'scouts', 'structure', 'subset', 'terms', 'tones'],
+    'profile_end', 'ranking', 'rate_scales', 'shooting', 'scouts', 'structure', 'subset', 'terms', 'tones'],
   'tasks': ['batch', 'callback', 'cell_fits', 'count_route', 'derivative_check', 'doubts',
     'drivers', 'fit', 'search_state',
     'global_search', 'linear', 'long_fit', 'profile', 'robust_route', 'search', 'summary', 'survey',

@@ -144,7 +144,8 @@ contains
       real(dp), intent(out) :: f(self%plan%n)
 
       associate (it => self%plan%routines(for_rates))
-         call run(self%plan%n, it%n_registers, size(it%code, 2), it%code, it%variables, it%outputs, &
+         call run(self%plan%n, it%n_registers, size(it%code, 2), it%code, it%variables, &
+            it%outputs, &
                   self%files(for_rates)%r)
       end associate
 

@@ -11,9 +11,9 @@ module srrfit_anchors
    public :: anchor, find_anchors, line_widths
 
    !> What the anchor is: another term, a function, a sine or cosine, the offset of which the
-   !> parameter is a width, or the data themselves.
+   !> parameter is a width, or the data themselves; or the rate or the initial value of a state.
    integer, parameter, public :: in_a_sum = 1, in_a_function = 2, in_a_wave = 3, as_a_width = 4, &
-                                 in_the_result = 5
+                                 in_the_result = 5, in_a_rate = 6, at_the_start = 7
    !> For a parameter. More would add little, and a formula can have very many paths.
    integer, parameter :: most_anchors = 6, most_visits = 200
 
@@ -56,6 +56,7 @@ contains
       type(anchor), allocatable :: anchors(:)
       type(anchor) :: found(most_anchors*count(chosen))
       logical, dimension(0:model%root) :: varies, has_parameter, is_term
+      integer :: state_of(0:model%root)  ! in whose rate a node is a term, or 0
       integer :: k, n, first, visits, j
 
       call classify()
@@ -81,10 +82,18 @@ contains
          has_parameter = .false.
          do i = 1, model%root
             associate (operands => model%nodes(2:operand_count(model%nodes(1, i)) + 1, i))
-               varies(i) = model%nodes(1, i) == op_column .or. any(varies(operands))
+               varies(i) = any(model%nodes(1, i) == [op_column, op_table, op_variable]) .or. &
+                           any(varies(operands))
                has_parameter(i) = model%nodes(1, i) == op_parameter .or. &
-                  any(has_parameter(operands))
+                  any(has_parameter(operands)) .and. model%nodes(1, i) /= op_variable
             end associate
+         end do
+         state_of = 0
+         do i = model%root, 1, -1
+            if (model%nodes(1, i) == op_equation) state_of(model%nodes(3, i)) = model%nodes(2, i)
+            if (state_of(i) == 0 .or. .not. (is_sum(i) .or. model%nodes(1, i) == op_negative)) cycle
+            state_of(model%nodes(2, i)) = state_of(i)
+            state_of(model%nodes(3, i)) = state_of(i)
          end do
          is_term = .false.
          is_term(model%root) = .true.
@@ -144,12 +153,29 @@ contains
          visits = visits + 1
          if (is_term(node) .and. into_the_result) call add(in_the_result, node, 0)
          if (is_term(node) .or. visits > most_visits) return
+         if (state_of(node) > 0) then
+            call add_rate_anchors(node)
+            return
+         end if
          do above = node + 1, model%root
             if (.not. takes(above, node)) cycle
             other = model%nodes(2, above) + model%nodes(3, above) - node
             select case (model%nodes(1, above))
-            case (op_negative, op_abs, op_sqrt, op_multiply, op_divide, op_where)
+            case (op_negative, op_abs, op_sqrt, op_multiply, op_divide, op_where, op_cumsum, &
+                  op_convolve, op_integral)
                call climb(above, into_the_result)
+            case (op_interp)
+               if (model%nodes(4, above) == node) call climb(above, into_the_result)
+               if (model%nodes(2, above) == node) call add(in_a_sum, node, model%nodes(3, above), &
+                  .true.)
+            case (op_variable)
+               if (is_state(above)) then
+                  call add(at_the_start, node, above)
+               else if (is_time(above)) then
+                  call add(in_a_sum, node, model%nodes(3, above), .true.)
+               else
+                  call add(in_a_function, node, 0)
+               end if
             case (op_power)
                if (model%nodes(2, above) == node) call climb(above, into_the_result)
                if (model%nodes(3, above) == node) call add(in_a_function, node, 0, &
@@ -174,12 +200,42 @@ contains
                call add(merge(in_a_wave, in_a_function, varies(node)), node, 0)
             case (op_voigt)
                if (model%nodes(2, above) /= node) call add(as_a_width, node, model%nodes(2, above))
-            case (op_equal, op_sign, op_heaviside)
+            case (op_equal, op_sign, op_heaviside, op_root, op_equation)
             case default
                call add(in_a_function, node, 0)
             end select
          end do
       end subroutine climb
+
+      pure logical function is_state(node)
+         integer, intent(in) :: node
+
+         is_state = allocated(model%rates)
+         if (is_state) is_state = any(model%rates%states == node)
+      end function is_state
+
+      pure logical function is_time(node)
+         integer, intent(in) :: node
+
+         is_time = allocated(model%rates)
+         if (is_time) is_time = model%rates%time == node
+      end function is_time
+
+      !> A term changes its state in a time that the data show; or else it balances another term, as
+      !> in a fast equilibrium.
+      subroutine add_rate_anchors(node)
+         integer, intent(in) :: node
+         integer :: above
+
+         call add(in_a_rate, node, state_of(node))
+         call add(in_a_rate, node, state_of(node))
+         do above = node + 1, model%root
+            if (.not. (takes(above, node) .and. is_sum(above))) cycle
+            associate (other => model%nodes(2, above) + model%nodes(3, above) - node)
+               if (.not. has_parameter(other)) call add(in_a_sum, node, other)
+            end associate
+         end do
+      end subroutine add_rate_anchors
 
       subroutine add(kind, node, other, subtracts, is_phase, is_exponent, radians)
          integer, intent(in) :: kind, node, other

@@ -3,13 +3,16 @@
 !> The odds and spans here were tuned on simulated fits of some fifty shapes, and are not critical.
 module srrfit_draws
    use srrfit_anchors, only: anchor, find_anchors, in_a_sum, in_a_function, in_a_wave, as_a_width, &
-                             in_the_result
+                             in_the_result, in_a_rate, at_the_start
    use srrfit_base, only: dp, pi, nan, is_finite, indices_of, norm
    use srrfit_chance, only: chance
    use srrfit_constraints, only: constraints
    use srrfit_formula, only: formula
    use srrfit_kernels, only: kernel_set, best_kernels
-   use srrfit_operations, only: op_constant, op_parameter, op_column, op_sin, op_cos, op_tan
+   use srrfit_operations, only: op_constant, op_parameter, op_column, op_table, op_variable, &
+      op_sin, &
+      op_cos, op_tan
+   use srrfit_rate_scales, only: rate_scales
    implicit none
    private
    public :: drawer, interest_in
@@ -31,6 +34,11 @@ module srrfit_draws
                           balancing = 0.5_dp
    integer, parameter :: most_tries = 4  !< to draw within the bounds
 
+   !> From 0 to 1, with the ends first as in a sketch.
+   real(dp), parameter :: spread_out(sketch_rows) = [0, 31, 16, 8, 24, 4, 20, 12, 28, 2, 18, 10, &
+      26, 6, &
+      22, 14, 30, 1, 17, 9, 25, 5, 21, 13, 29, 3, 19, 11, 27, 7, 23, 15]/31.0_dp
+
    type :: drawer
       type(chance) :: dice
       real(dp), allocatable :: start(:), low(:), high(:)  !< a range has low < high
@@ -43,6 +51,7 @@ module srrfit_draws
       integer :: wave_column = 0  !< along which any waves run
       real(dp) :: step = 0  !< in that column, which sets Nyquist's frequency
       real(dp), allocatable :: tones(:)  !< likely frequencies there, in radians
+      type(rate_scales), allocatable :: scales
       real(dp), allocatable, private :: registers(:, :)
    contains
       procedure :: study, draw, in_order, goes_with, has_waves, wrap_phases, &
@@ -68,6 +77,7 @@ contains
          k = wave_of(self, j)
          if (k == 0) cycle
          nodes = self%model%nodes(:, self%anchors(k)%needs)
+         if (.not. any(nodes(1, :) == op_column)) cycle  ! it turns along a table or an integral
          self%wave_column = minval(nodes(2, :), nodes(1, :) == op_column)
          exit
       end do
@@ -122,8 +132,10 @@ contains
       logical :: are_rates(size(self%start))
       integer :: j
 
-      are_rates = [(any(self%anchors%parameter == j .and. self%anchors%kind == in_a_function .and. &
-                        self%anchors%node_varies), j=1, size(are_rates))] .and. self%are_sizes()
+      are_rates = [(any(self%anchors%parameter == j .and. &
+         (self%anchors%kind == in_a_function .and. &
+                        self%anchors%node_varies .or. self%anchors%kind == in_a_rate)), j=1, &
+                        size(are_rates))] .and. self%are_sizes()
    end function are_rates
 
    !> Whether each parameter is the exponent of a power of the data.
@@ -312,6 +324,13 @@ contains
             case (op_column); self%registers(:, i) = self%sketch(:, nodes(2, i))
             case (op_parameter)
                self%registers(:, i) = merge(value, values(nodes(2, i)), nodes(2, i) == at%parameter)
+            case (op_table)
+               self%registers(:, i) = self%model%tables(nodes(2, i) + nint(spread_out*(nodes(3, i) &
+                  - 1)))
+            case (op_variable)
+               self%registers(:, i) = across(self%registers(:, nodes(2, i)), self%registers(:, &
+                  nodes(3, i)))
+               if (allocated(self%scales)) call size_state(self, i)
             case default
                code(:4, 1) = max(1, nodes(:, i))
                code(5, 1) = i
@@ -325,6 +344,55 @@ contains
       if (at%kind == in_the_result) other = self%y
       if (at%radians > 0) node = node*self%registers(:, at%radians)
    end subroutine evaluate
+
+   !> Values of a variable between its limits. An infinite limit is taken to be a few units away.
+   pure function across(low, high) result(values)
+      real(dp), intent(in) :: low(sketch_rows), high(sketch_rows)
+      real(dp) :: values(sketch_rows)
+
+      values = merge(low, merge(high, 0.0_dp, is_finite(high)) - near, is_finite(low))
+      values = values + (0.02_dp + 0.96_dp*spread_out)*merge(high - values, 2*near, is_finite(high))
+   end function across
+
+   !> A state has the size of its data if it is observed, and else that of its initial value.
+   subroutine size_state(self, node)
+      type(drawer), intent(inout) :: self
+      integer, intent(in) :: node
+      type(chance) :: dice  ! the same values each time
+      integer :: state, row
+
+      state = findloc(self%model%rates%states, node, dim=1)
+      if (state == 0) return
+      if (.not. self%scales%is_observed(state) .and. self%registers(1, node) /= 0) return
+      do row = 1, sketch_rows
+         self%registers(row, node) = self%scales%size_of(state, dice)
+      end do
+   end subroutine size_state
+
+   !> The value at which a term of a rate, or an initial value, has the size that is drawn for it.
+   !> Its power is taken where the parameter outweighs any that is added to it.
+   real(dp) function for_rates(self, at, values, row) result(value)
+      type(drawer), intent(inout) :: self
+      type(anchor), intent(in) :: at
+      real(dp), intent(in) :: values(:)
+      integer, intent(in) :: row
+      real(dp), parameter :: large = 2.0_dp**70
+      real(dp), dimension(sketch_rows) :: once, twice, state
+      real(dp) :: wanted, power
+
+      value = nan
+      if (.not. allocated(self%scales)) return
+      call evaluate(self, at, values, 2*large, twice, state)
+      call evaluate(self, at, values, large, once, state)
+      power = log(abs(twice(row)/once(row)))/log(2.0_dp)
+      if (.not. abs(power) > 0.1_dp) return
+      if (at%kind == in_a_rate) wanted = state(row)/self%scales%time_for_term(self%dice)
+      if (at%kind == at_the_start) wanted = &
+         self%scales%first_of(findloc(self%model%rates%states, at%other, dim=1), self%dice)
+      value = large*abs(wanted/once(row))**(1/power)
+      if (at%kind == at_the_start .and. wanted*once(row) < 0) value = -value
+      if (self%dice%uniform() > keenly_positive) value = -value
+   end function for_rates
 
    !> NaN if the parameter is to be drawn in the plain way.
    real(dp) function keen_draw(self, j, values) result(value)
@@ -372,7 +440,7 @@ contains
 
       rate = 0
       k = wave_of(self, j)
-      if (k == 0) return
+      if (k == 0 .or. self%wave_column == 0) return
       call evaluate(self, self%anchors(k), values, values(j), phases, unused)
       associate (x => self%sketch(:, self%wave_column))
          rate = (maxval(phases) - minval(phases))/(maxval(x) - minval(x))
@@ -424,6 +492,10 @@ contains
       k = findloc(self%anchors%parameter, j, dim=1) - 1 + self%dice%pick(k)
       row = self%dice%pick(sketch_rows)
       associate (at => self%anchors(k))
+         if (at%kind == in_a_rate .or. at%kind == at_the_start) then
+            value = for_rates(self, at, values, row)
+            return
+         end if
          call evaluate(self, at, values, 2.0_dp, twice, other)
          call evaluate(self, at, values, 1.0_dp, once, other)
          power = log(abs(twice(row)/once(row)))/log(2.0_dp)

@@ -15,6 +15,8 @@ module srrfit_ground
    private
    public :: ground, trial, orthonormalise
 
+   real(dp), parameter :: rough_noise = 1e-6_dp  !< from point to point, in a rough integration
+
    type, extends(minimiser) :: descent
    contains
       procedure :: answer
@@ -82,6 +84,10 @@ contains
       self%sigma = sigma
       self%draws%n_rows = size(y)
       if (self%draws%wave_column > 0) self%draws%step = finest_step(x(:, self%draws%wave_column))
+      if (allocated(self%model%rates)) then
+         if (.not. allocated(self%draws%scales)) allocate (self%draws%scales)
+         call self%draws%scales%survey(self%model, x, y)
+      end if
       call self%attend_to((y - sum(y/sigma**2)/sum(1/sigma**2))/sigma)
    end subroutine take_rows
 
@@ -117,6 +123,8 @@ contains
 
       call edit(self%model, source, without, in_logs)
       call source%read_from(self%x)
+      source%is_rough = .true.
+      if (allocated(self%model%rates)) source%value_noise = rough_noise
    end subroutine source_of
 
    !> A source's weighted values, and its weighted derivatives by these parameters.

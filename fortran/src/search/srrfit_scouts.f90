@@ -5,7 +5,7 @@ module srrfit_scouts
    use srrfit_ground, only: ground, trial, orthonormalise
    implicit none
    private
-   public :: hop, grow, unfold
+   public :: hop, grow, unfold, to_size
 
    integer, parameter :: draws_a_hop = 40, cycles_a_hop = 30
    real(dp), parameter :: most_work = 5e9_dp

@@ -67,8 +67,8 @@ contains
       most_alike = maxval([0, (count(terms%shape == terms(k)%shape), k=1, size(terms))])
    end function most_alike
 
-   !> The values with the terms of each shape exchanged, so that the parameter which tells them apart
-   !> best rises. Those that may not move score below zero, and keep their terms in place.
+   !> The values with the terms of each shape exchanged, so that the parameter which tells them
+   !> apart best rises. Those that may not move score below zero, and keep their terms in place.
    function in_order(terms, values, scores) result(sorted)
       type(term), intent(in) :: terms(:)
       real(dp), intent(in) :: values(:)
@@ -79,7 +79,8 @@ contains
 
       sorted = values
       do k = 1, size(terms)
-         alike = indices_of([(terms(i)%shape == terms(k)%shape .and. all(scores(terms(i)%own) >= 0) .and. &
+         alike = indices_of([(terms(i)%shape == terms(k)%shape .and. &
+            all(scores(terms(i)%own) >= 0) .and. &
                               size(terms(i)%own) == size(terms(k)%own), i=1, size(terms))])
          if (findloc(alike, k, dim=1) /= 1) cycle
          key = maxloc(scores(terms(k)%own), dim=1)

@@ -18,9 +18,11 @@ module srrfit_search
    use srrfit_robust, only: weighting
    use srrfit_scouts, only: hop, grow, unfold
    use srrfit_search_state, only: search_state, no_search, search_if_needed, is_due, has_graph, &
+      has_rates, &
       is_hopeless, survey_rows, sketch, prepare_ranking, next_draw, lay_out_site, &
       with_terms_in_order
    use srrfit_settings, only: solver_settings
+   use srrfit_shooting, only: shoot
    use srrfit_solution, only: solution
    use srrfit_status, only: remark, remark_on, warning, doubt_of, running, converged, bad_start, &
       refused
@@ -40,7 +42,7 @@ module srrfit_search
    !> Draws in a batch: for each parameter drawn, at most, and the factor where there is a wave.
    integer, parameter :: draws_a_parameter = 25, most_draws = 200, wave_factor = 4
    !> The scouts go out in turn, and again as long as one of them has found better.
-   integer, parameter :: building = 0, hopping = 1, n_scouts = 3, most_rounds = 7, &
+   integer, parameter :: building = 0, hopping = 1, shooting = -1, n_scouts = 3, most_rounds = 7, &
                          idle_rounds = 4
    integer, parameter :: hops_a_parameter = 6
    integer, parameter :: many_votes = 15  !< for undetermined values: the model is to blame
@@ -245,7 +247,7 @@ contains
       self%swaps = 0
       self%votes = 1
       self%twin = find()
-      self%has_drawn = is_hopeless(self)
+      self%has_drawn = is_hopeless(self) .or. has_rates(self)
       self%has_unfolded = .false.
       self%awaits_guide = allocated(self%guide)
       if (allocated(self%site)) deallocate (self%site)
@@ -306,13 +308,14 @@ contains
       integer, parameter :: polarities(*) = [1, 0, 1, -1, 0]
       type(trial) :: proposal
       real(dp), allocatable :: values(:)
-      integer :: round, idle
+      integer :: round, idle, scout
       logical :: is_settled
 
       do while (has_graph(self) .and. size(self%rows) > count(self%constraints%free()))
          round = self%scouts_sent/n_scouts
          idle = (self%scouts_sent - self%last_gain)/n_scouts
-         if (self%scouts_sent > 0 .or. .not. self%is_crowded) then
+         if (self%scouts_sent > merge(1, 0, has_rates(self)) .or. &
+             .not. (self%is_crowded .or. has_rates(self))) then
             if (.not. is_in_doubt(self)) exit
          end if
          if (round >= most_rounds*max(1, self%effort)) exit
@@ -323,7 +326,10 @@ contains
          values = self%base
          if (self%found%best%sound .and. mod(round, 2) == 1) values = self%found%best%values
          proposal = trial()
-         select case (mod(self%scouts_sent, n_scouts))
+         scout = merge(shooting, mod(self%scouts_sent, n_scouts), has_rates(self))
+         select case (scout)
+         case (shooting)
+            proposal = shoot(self%site, self%base, self%scouts_sent)
          case (building)
             if (size(self%terms) > 1) proposal = build(self%site, self%terms, values, &
                                                        polarities(1 + mod(round, size(polarities))))
@@ -339,7 +345,7 @@ contains
          self%scouts_sent = self%scouts_sent + 1
          if (.not. is_finite(proposal%loss)) cycle
          ! Terms are added in much the same way each time, so it proves little if those fits agree.
-         self%votes = merge(0, 1, mod(self%scouts_sent - 1, n_scouts) == building)
+         self%votes = merge(0, 1, scout == building)
          self%batches = max(1, self%batches)
          call fit_roughly(self, proposal%values)
          return

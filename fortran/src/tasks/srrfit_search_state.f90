@@ -18,7 +18,7 @@ module srrfit_search_state
    use srrfit_tones, only: finest_step
    implicit none
    private
-   public :: search_state, is_due, has_graph, is_hopeless, variation_of, survey_rows, &
+   public :: search_state, is_due, has_graph, has_rates, is_hopeless, variation_of, survey_rows, &
       sketch, prepare_ranking, next_draw, lay_out_site, with_terms_in_order
 
    !> As effort: never to search, and to search where a range or a formula's missing start asks.
@@ -100,10 +100,20 @@ contains
       end select
    end function has_graph
 
+   !> Whether the model has rate equations, which are too costly for the plain draws.
+   pure logical function has_rates(self)
+      class(search_state), intent(in) :: self
+
+      has_rates = associated(self%source)
+      if (has_rates) has_rates = allocated(self%source%formula%rates)
+   end function has_rates
+
    !> Whether the plain fit would be a waste of time, and so is only begun.
    pure logical function is_hopeless(self)
       class(search_state), intent(in) :: self
+
       is_hopeless = self%is_crowded .and. .not. any(self%has_start .and. self%constraints%free())
+      if (has_rates(self)) is_hopeless = any(self%drawn .and. .not. self%has_start)
    end function is_hopeless
 
    !> The loss of the best constant.

@@ -45,12 +45,13 @@ contains
       if (associated(self%source)) columns => self%parts(1)%source%data
    end function columns_of
 
-   !> The rows in use, in the order of x if there is just one.
+   !> The rows in use, in the order of x if there is just one; or of time, along each trajectory.
    function rows_by_x(self) result(rows)
       class(survey_task), intent(in) :: self
       integer, allocatable :: rows(:)
       real(dp), pointer, contiguous :: columns(:, :)
       integer(i8) :: i
+      integer :: k
 
       associate (data => self%parts(1))
          rows = indices_of([(is_finite(data%noise%sigma_of(i)), i=1, size(data%y, kind=i8))])
@@ -58,6 +59,14 @@ contains
       columns => columns_of(self)
       if (.not. associated(columns)) return
       if (size(columns, 2) == 1) rows = rows(order_of(columns(rows, 1)))
+      if (size(columns, 2) == 1 .or. .not. associated(self%source)) return
+      associate (model => self%source%formula)
+         if (.not. allocated(model%rates)) return
+         rows = rows(order_of(columns(rows, model%nodes(2, model%rates%clock))))
+         do k = 1, size(columns, 2)
+            if (k /= model%nodes(2, model%rates%clock)) rows = rows(order_of(columns(rows, k)))
+         end do
+      end associate
    end function rows_by_x
 
    !> Those of the numbers that are in use, each over its error.
