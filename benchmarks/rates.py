@@ -27,15 +27,26 @@ def peers(system, table, sigma, start):
 
     def by_odeint(q):
         p = tuple(q * start)
-        states = odeint(system.rates, system.initial(*p), times, p, rtol=TOLERANCE, atol=1e-2 * TOLERANCE * sizes)
+        states = odeint(
+            system.rates,
+            system.initial(*p),
+            times,
+            p,
+            rtol=TOLERANCE,
+            atol=1e-2 * TOLERANCE * sizes,
+        )
         return ((states[1:, places].T - y) / errors).ravel()
 
     x, t, p = casadi.SX.sym("x", len(sizes)), casadi.SX.sym("t"), casadi.SX.sym("p", len(start))
     rates = casadi.vertcat(*system.rates(casadi.vertsplit(x), t, *casadi.vertsplit(p)))
     options = {"reltol": TOLERANCE, "abstol": 1e-2 * TOLERANCE * sizes.min()}
-    solver = casadi.integrator("s", "cvodes", {"x": x, "t": t, "p": p, "ode": rates}, 0, system.times, options)
+    solver = casadi.integrator(
+        "s", "cvodes", {"x": x, "t": t, "p": p, "ode": rates}, 0, system.times, options
+    )
     q = casadi.MX.sym("q", len(start))
-    states = solver(x0=casadi.vertcat(*system.initial(*casadi.vertsplit(q * start))), p=q * start)["xf"]
+    states = solver(x0=casadi.vertcat(*system.initial(*casadi.vertsplit(q * start))), p=q * start)[
+        "xf"
+    ]
     misses = casadi.vec((states[places, :] - y) / np.tile(errors, len(system.times)))
     values, slopes = (casadi.Function("f", [q], [f]) for f in (misses, casadi.jacobian(misses, q)))
     ones = np.ones(len(start))
@@ -50,7 +61,9 @@ def race():
     for name, system in SYSTEMS.items():
         table, sigma = system.data(0)
         truth = np.array(list(system.truth.values()))
-        start = truth * (1 + 0.05 * (-1) ** np.arange(len(truth)) * (1 if len(table["t"]) < 80 else 0.3))
+        start = truth * (
+            1 + 0.05 * (-1) ** np.arange(len(truth)) * (1 if len(table["t"]) < 80 else 0.3)
+        )
         p0 = dict(zip(system.truth, start, strict=True))
 
         def ours(system=system, table=table, p0=p0, sigma=sigma):
@@ -74,7 +87,10 @@ def verdict(system, seed):
             chi2 = srrfit.fit(system.text, table, sigma=sigma).chi2
         except (srrfit.ConvergenceError, ValueError):
             chi2, caught = np.inf, [None]
-    return "solved" if chi2 < 1.001 * best else "warned" if caught else "silent", time.perf_counter() - began
+    return (
+        "solved" if chi2 < 1.001 * best else "warned" if caught else "silent",
+        time.perf_counter() - began,
+    )
 
 
 def searches():
@@ -83,13 +99,19 @@ def searches():
         found = [verdict(system, seed) for seed in SEEDS] if system else every
         every = every + found
         verdicts, times = zip(*found, strict=True)
-        yield [name, *map(verdicts.count, ("solved", "warned", "silent")), duration(np.median(times))]
+        yield [
+            name,
+            *map(verdicts.count, ("solved", "warned", "silent")),
+            duration(np.median(times)),
+        ]
 
 
 if __name__ == "__main__":
     print_machine()
     casadi.GlobalOptions.setNumpyMode(-1)
     with threadpool_limits(1):
-        print_table("From a start", ["system", "srrfit", "odeint (ratio)", "CVODES (ratio)"], race())
+        print_table(
+            "From a start", ["system", "srrfit", "odeint (ratio)", "CVODES (ratio)"], race()
+        )
         header = ["system", "solved", "failed, with a warning", "wrong in silence", "median time"]
         print_table("With no starts", header, searches())

@@ -41,7 +41,13 @@ class System(NamedTuple):
 
 
 def chain(y, t, a, b, c, d, e):
-    return [-a * y[0] + e * y[1], a * y[0] - (b + e) * y[1], b * y[1] - c * y[2], c * y[2] - d * y[3], d * y[3]]
+    return [
+        -a * y[0] + e * y[1],
+        a * y[0] - (b + e) * y[1],
+        b * y[1] - c * y[2],
+        c * y[2] - d * y[3],
+        d * y[3],
+    ]
 
 
 def robertson(y, t, a, b, c):

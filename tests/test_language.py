@@ -24,7 +24,9 @@ LIFETIME = "counts = dark + convolve(a*exp(-t/tau), interp(t - shift, t, irf))"
 
 def anomaly(t, T, P, e):
     means = 2 * np.pi * (t - T) / P
-    return np.array([brentq(lambda u, m=m: u - e * np.sin(u) - m, m - 1, m + 1, xtol=1e-14) for m in means])
+    return np.array(
+        [brentq(lambda u, m=m: u - e * np.sin(u) - m, m - 1, m + 1, xtol=1e-14) for m in means]
+    )
 
 
 def distance(t, T, P, e, a):
@@ -171,7 +173,9 @@ def test_a_table_keeps_its_own_length_and_is_saved(rng, tmp_path):
     fit = srrfit.fit(text, columns)
     padded = pd.DataFrame({name: pd.Series(values) for name, values in columns.items()})
     assert_same(srrfit.fit(text, padded), fit)
-    assert_same(srrfit.fit(text, columns | {"x": da.from_array(x, 9), "y": da.from_array(y, 9)}), fit)
+    assert_same(
+        srrfit.fit(text, columns | {"x": da.from_array(x, 9), "y": da.from_array(y, 9)}), fit
+    )
     expected = fit["a"].value * np.interp(4.4 - fit["s"].value, xp, xp**2)
     assert_allclose(reloaded(fit, tmp_path).predict(4.4).value, expected)
     assert_allclose(fit.invert(expected).value, 4.4)

@@ -27,7 +27,9 @@ def assert_is(text, function, rtol=1e-10, step=1e-5, **data):
     assert_allclose(values, expected, rtol, 1e-14 * abs(expected).max())
     for j, h in enumerate(step * np.eye(2)):
         near, far = (function(x, *(point + k * h)) - function(x, *(point - k * h)) for k in (1, 2))
-        assert_allclose(slopes[:, j], (8 * near - far) / (12 * step), 1e-6, 1e-8 * abs(expected).max())
+        assert_allclose(
+            slopes[:, j], (8 * near - far) / (12 * step), 1e-6, 1e-8 * abs(expected).max()
+        )
 
 
 @pytest.mark.parametrize(
@@ -38,8 +40,14 @@ def assert_is(text, function, rtol=1e-10, step=1e-5, **data):
         ("root(log(u) - a*x, u, 1e300, 0) + b*0", lambda x, a, b: np.exp(a * x)),
         ("root(u/u*u - a*x - b, u, 0, 99)", lambda x, a, b: a * x + b),
         ("root(integral(v*a, v, b, u) - x, u, b, 99)", lambda x, a, b: np.sqrt(2 * x / a + b * b)),
-        ("integral(root(v^2 - u*a, v, 0, 9), u, 0, x)*b", lambda x, a, b: b * a**0.5 * x**1.5 / 1.5),
-        ("integral(u^(a - 1)*exp(-u), u, b*x, inf)", lambda x, a, b: special.gammaincc(a, b * x) * special.gamma(a)),
+        (
+            "integral(root(v^2 - u*a, v, 0, 9), u, 0, x)*b",
+            lambda x, a, b: b * a**0.5 * x**1.5 / 1.5,
+        ),
+        (
+            "integral(u^(a - 1)*exp(-u), u, b*x, inf)",
+            lambda x, a, b: special.gammaincc(a, b * x) * special.gamma(a),
+        ),
         ("integral(u^(b - 1)*(1 - u)^(a - 1), u, 0, 1)*x", lambda x, a, b: special.beta(a, b) * x),
         ("integral(a/sqrt(x^2 - u^2), u, -x, x)*b", lambda x, a, b: np.pi * a * b + 0 * x),
         ("integral(log(u*a), u, x*b, 0)", lambda x, a, b: x * b * (1 - np.log(x * a * b))),
@@ -51,7 +59,10 @@ def assert_is(text, function, rtol=1e-10, step=1e-5, **data):
         ("integral(u*gauss(u, 10*a*x, b), u, -inf, inf)", lambda x, a, b: 10 * a * x),
         ("integral(1/(u + x)^(a + b), u, 0, inf)", lambda x, a, b: x ** (1 - a - b) / (a + b - 1)),
         ("integral(gauss(u, 0, a)*lorentz(x - u, 0, b), u, -inf, inf)", special.voigt_profile),
-        ("integral(u^4*exp(u)/(exp(u) - 1)^2, u, 0, inf)*a*b*x", lambda x, a, b: 4 * np.pi**4 / 15 * a * b * x),
+        (
+            "integral(u^4*exp(u)/(exp(u) - 1)^2, u, 0, inf)*a*b*x",
+            lambda x, a, b: 4 * np.pi**4 / 15 * a * b * x,
+        ),
         ("integral(cos(a*u), u, 0, 5*x)*b + 1", lambda x, a, b: np.sin(5 * a * x) / a * b + 1),
         ("integral(integral(a*u*v, v, 0, u*b), u, 0, x)", lambda x, a, b: a * b**2 * x**4 / 8),
         ("abs(integral(exp(1j*a*u), u, 0, b))*x", lambda x, a, b: 2 * np.sin(a * b / 2) / a * x),

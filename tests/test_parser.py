@@ -47,7 +47,9 @@ def test_operators_bind_as_in_python(seed):
         text = random_text(rng, 3)
         python = " ".join(text.split()).replace("^", "**").translate(str.maketrans("−×·", "-**"))
         python = re.sub(r"\b(a|ω|lambda|sum|inf|x_2)\b", r"_\1", python).replace("pi", "(pi+0*x)")
-        python = re.sub(r"(?<![\w.])(\d*\.?\d+|\d\.)([eE][-+]\d)?(?![\w.])", r"float64(\g<0>)", python)
+        python = re.sub(
+            r"(?<![\w.])(\d*\.?\d+|\d\.)([eE][-+]\d)?(?![\w.])", r"float64(\g<0>)", python
+        )
         with np.errstate(all="ignore"):
             expected = eval(python, scope) + 0 * X
         is_tame = np.isfinite(expected) & (abs(expected) < 1e6)
@@ -93,7 +95,9 @@ def test_names_come_in_the_order_of_the_text():
     assert Formula(text).names == ("b", "c[0]", "A[0]", "A[1]", "c[1]", "c[3]", "x")
 
 
-DOUBLING = "f0(u) = u*u;" + ";".join(f"f{k + 1}(u) = f{k}(f{k}(u))" for k in range(40)) + ";f40(a*x)"
+DOUBLING = (
+    "f0(u) = u*u;" + ";".join(f"f{k + 1}(u) = f{k}(f{k}(u))" for k in range(40)) + ";f40(a*x)"
+)
 CHAIN = ";".join(f"k{k} = 1 + k{k + 1}" for k in range(3000)) + "; k0*x"
 
 
@@ -103,7 +107,10 @@ CHAIN = ";".join(f"k{k} = 1 + k{k + 1}" for k in range(3000)) + "; k0*x"
         ("k = 2*m\nm = k + a\nk*x", "line 2, character 5: .* circle: k -> m -> k"),
         ("k = k + a\nk*x", "line 1, character 1: .* circle: k -> k"),
         ("f(u) = f(u) + 1; f(a*x)", "circle: f -> f"),
-        ("k = a\nk = b\nk*x", "line 2, character 1: k is defined twice; the first time is on line 1"),
+        (
+            "k = a\nk = b\nk*x",
+            "line 2, character 1: k is defined twice; the first time is on line 1",
+        ),
         ("k = (a\nm = b\nk*x", "line 1, character 5: this bracket is never closed"),
         ("k = a\nb*x\nk*x", "line 2.*only the last line"),
         ("k = a\n- b\n-k*x", "line 3.*not clear"),
@@ -123,7 +130,10 @@ CHAIN = ";".join(f"k{k} = 1 + k{k + 1}" for k in range(3000)) + "; k0*x"
         ("integral(" * 4 + "a*x" + ", u, 0, 1)" * 4, "limit of 3"),
         ("root(a - x, u, 0, 1)", "does not depend on u"),
         ("root(u - a*x, 2, 0, 1)", "second argument"),
-        ("k = a\nroot(u^2 + k^2 + x, u, 0, 1)", "line 2, character 1: .* no change of sign.* row 0"),
+        (
+            "k = a\nroot(u^2 + k^2 + x, u, 0, 1)",
+            "line 2, character 1: .* no change of sign.* row 0",
+        ),
         ("a*integral(1/u, u, 0, x)", "character 3: this integral does not converge"),
         ("integral(cumsum(u*a*x), u, 0, 1)", "whole column"),
         ("convolve(a*x, x, middle=2)", "centre"),
@@ -169,5 +179,7 @@ def test_damaged_text_gives_a_fit_or_a_clear_error(seed):
         except srrfit.ConvergenceError:
             n_fitted += 1
         except (ValueError, TypeError) as error:
-            assert type(error).__module__.startswith(("builtins", "srrfit")) and len(str(error)) > 20
+            assert (
+                type(error).__module__.startswith(("builtins", "srrfit")) and len(str(error)) > 20
+            )
     assert n_fitted > ROUNDS // 50

@@ -30,7 +30,9 @@ def table(rng):
 def assert_same(fit, other):
     order = [other.names.index(name) for name in fit.names]
     assert (abs(fit.values - other.values[order]) <= 1e-3 * fit.stderr).all()
-    assert_allclose([*fit.stderr, fit.chi2, fit.dof], [*other.stderr[order], other.chi2, other.dof], 1e-4)
+    assert_allclose(
+        [*fit.stderr, fit.chi2, fit.dof], [*other.stderr[order], other.chi2, other.dof], 1e-4
+    )
 
 
 COVARIANCE = 0.5 ** abs(np.subtract.outer(range(N), range(N)))
@@ -104,14 +106,26 @@ def test_the_command_line_takes_a_sigma_for_each(table, tmp_path):
     pd.DataFrame(table).to_csv(tmp_path / "data.csv", index=False)
     arguments = [str(tmp_path / "data.csv"), TEXT, "--sigma", "A=2,B=e"]
     assert main(["fit", *arguments, "--save", str(tmp_path / "fit.json")]) == 0
-    assert_same(srrfit.load(tmp_path / "fit.json"), srrfit.fit(TEXT, table, sigma={"A": 2, "B": "e"}))
+    assert_same(
+        srrfit.load(tmp_path / "fit.json"), srrfit.fit(TEXT, table, sigma={"A": 2, "B": "e"})
+    )
 
 
 def with_every_shift(misses, start, n_shifts):
     """The values, their errors and chi2, with each shift as a parameter."""
     m = len(start)
-    best = least_squares(lambda p: misses(p[:m], p[m:]), np.r_[start, np.zeros(n_shifts)], "3-point", xtol=1e-14, ftol=1e-14)
-    return [*best.x[:m], *np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac))[:m]), 2 * best.cost], best.x[m:]
+    best = least_squares(
+        lambda p: misses(p[:m], p[m:]),
+        np.r_[start, np.zeros(n_shifts)],
+        "3-point",
+        xtol=1e-14,
+        ftol=1e-14,
+    )
+    return [
+        *best.x[:m],
+        *np.sqrt(np.diag(np.linalg.inv(best.jac.T @ best.jac))[:m]),
+        2 * best.cost,
+    ], best.x[m:]
 
 
 @pytest.mark.parametrize("n", [9, 150])
@@ -148,7 +162,12 @@ def test_an_implicit_circle_is_the_geometric_fit(size, rng):
     text = "0 = (u - a)^2 + (v - b)^2 - r^2"
     fit = srrfit.fit(text, {"u": u, "v": v}, sigma_x=errors, absolute_sigma=True)
     assert_allclose([*fit.values / size, *fit.stderr / size, fit.chi2], expected, 1e-5)
-    assert_allclose(np.hypot(u - fit.x_residuals["u"] - fit.values[0], v - fit.x_residuals["v"] - fit.values[1]), fit.values[2])
+    assert_allclose(
+        np.hypot(
+            u - fit.x_residuals["u"] - fit.values[0], v - fit.x_residuals["v"] - fit.values[1]
+        ),
+        fit.values[2],
+    )
     assert_allclose(fit.monte_carlo(100, 1).samples.std(axis=0), fit.stderr, 0.3)
     with pytest.raises(ValueError, match="implicit curve"):
         srrfit.fit(text, {"u": u, "v": v})

@@ -341,10 +341,10 @@ contains
             changes = abs(it%h)*it%implicit%fastest < stability/3
          else
             call it%explicit%accept(now)
-            it%stiff_count = max(0, it%stiff_count + merge(1, -1, it%explicit%stiffness(now, h) > &
-               stability))
-            changes = it%stiff_count > stiff_steps .and. (it%t0 + it%span - reached)/h > &
-               worth_saving
+            changes = (it%t0 + it%span - reached)/h > worth_saving
+            if (changes) it%stiff_count = max(0, it%stiff_count + merge(1, -1, &
+               it%explicit%stiffness(now, h) > stability))
+            changes = changes .and. it%stiff_count > stiff_steps
          end if
          if (size(crossed) > 0) call jump()
          now%w(:) = now%ahead

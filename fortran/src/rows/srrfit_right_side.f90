@@ -2,7 +2,7 @@
 !> the switches. The sensitivities S of the states to the leaves obey dS/dt = J S + F, where J and F
 !> are the derivatives of the rates by the states and by the leaves.
 module srrfit_right_side
-   use srrfit_base, only: dp, indices_of
+   use srrfit_base, only: dp, indices_of, round_up
    use srrfit_formula, only: formula
    use srrfit_graph, only: inside, zero
    use srrfit_interpreter, only: interpreter
@@ -13,6 +13,7 @@ module srrfit_right_side
    public :: rate_plan, right_side
 
    integer, parameter, public :: side_by_side = 8  !< points at which a routine runs at once
+   integer, parameter :: leaves_a_turn = 4  !< so many go together; the last of them may be none
    integer, parameter :: for_rates = 1, for_slopes = 2, for_switches = 3
 
    type, extends(schedule) :: routine
@@ -59,13 +60,15 @@ contains
       type(interpreter), intent(in) :: machine
       integer, intent(in) :: chosen(:)
       logical :: is_input(model%n_nodes)
+      integer, allocatable :: none(:)
       integer :: j, k
 
       associate (system => model%rates, variables => [model%rates%time, model%rates%states])
          self%n = size(system%states)
-         self%n_leaves = size(chosen)
-         self%given = [system%start, system%initial, system%start_by_leaf(chosen), &
-                       (system%initial_by_leaf(k, chosen), k=1, self%n)]
+         self%n_leaves = round_up(size(chosen), leaves_a_turn)
+         none = spread(zero, 1, self%n_leaves - size(chosen))
+         self%given = [system%start, system%initial, system%start_by_leaf(chosen), none, &
+                       (system%initial_by_leaf(k, chosen), none, k=1, self%n)]
          is_input = .not. inside(model, variables, model%n_nodes)
          self%is_straight = is_input(system%switch_slopes(1, :))
          self%is_timed = system%is_timed
@@ -78,7 +81,7 @@ contains
          self%by_state(3, :) = self%routines(for_slopes)%outputs(:size(self%by_state, 2))
          self%by_leaf(3, :) = self%routines(for_slopes)%outputs(size(self%by_state, 2) + 1:)
          call add_routine(for_switches, [(system%switches(k), &
-            system%switch_slopes([(j, j=1, self%n + 1), self%n + 1 + chosen], k), &
+            system%switch_slopes([(j, j=1, self%n + 1), self%n + 1 + chosen], k), none, &
             k=1, size(system%switches))])
       end associate
       self%follows_time = self%routines(for_rates)%variables(0) > 0
@@ -90,10 +93,10 @@ contains
          integer, allocatable, intent(out) :: entries(:, :)
 
          allocate (entries(3, count(nodes /= zero)))
-         entries(3, :) = pack(nodes, nodes /= zero)
-         entries(1, :) = indices_of(reshape(nodes /= zero, [size(nodes)])) - 1
-         entries(2, :) = 1 + entries(1, :)/self%n
-         entries(1, :) = 1 + mod(entries(1, :), self%n)
+         entries(3, :) = pack(transpose(nodes), transpose(nodes) /= zero)
+         entries(2, :) = indices_of(reshape(transpose(nodes) /= zero, [size(nodes)])) - 1
+         entries(1, :) = 1 + entries(2, :)/max(1, size(nodes, 2))
+         entries(2, :) = 1 + mod(entries(2, :), max(1, size(nodes, 2)))
       end subroutine list
 
       subroutine add_routine(which, outputs)
@@ -210,22 +213,44 @@ contains
       integer, intent(in) :: point
       real(dp), intent(in) :: s(self%plan%n_leaves, self%plan%n)
       real(dp), intent(out) :: rates(self%plan%n_leaves, self%plan%n)
-      real(dp) :: slope
       integer :: e
 
-      associate (plan => self%plan, r => self%files(for_slopes)%r)
-         rates = 0
+      associate (plan => self%plan)
+         call add_up(plan%n_leaves/leaves_a_turn, size(plan%by_state, 2), plan%by_state, s, rates, &
+                     size(self%files(for_slopes)%r), self%files(for_slopes)%r)
          do e = 1, size(plan%by_leaf, 2)
-            rates(plan%by_leaf(2, e), plan%by_leaf(1, e)) = r(point, plan%by_leaf(3, e))
-         end do
-         do e = 1, size(plan%by_state, 2)
-            slope = r(point, plan%by_state(3, e))
-            if (abs(slope) > huge(slope)) slope = sign(huge(slope), slope)
-            associate (i => plan%by_state(1, e), j => plan%by_state(2, e))
-               rates(:, i) = rates(:, i) + slope*s(:, j)
+            associate (entry => rates(plan%by_leaf(2, e), plan%by_leaf(1, e)))
+               entry = entry + self%files(for_slopes)%r(point, plan%by_leaf(3, e))
             end associate
          end do
       end associate
+
+   contains
+
+      !> The entries are in the order of their rates.
+      pure subroutine add_up(turns, n_entries, entries, from, to, length, r)
+         integer, intent(in) :: turns, n_entries, entries(3, n_entries), length
+         real(dp), intent(in) :: from(leaves_a_turn, turns, self%plan%n), r(length)
+         real(dp), intent(out) :: to(leaves_a_turn, turns, self%plan%n)
+         real(dp) :: total(leaves_a_turn), slope
+         integer :: turn, i, k
+
+         do turn = 1, turns
+            k = 1
+            do i = 1, size(to, 3)
+               total = 0
+               do while (k <= n_entries)
+                  if (entries(1, k) /= i) exit
+                  slope = r(point + side_by_side*entries(3, k))
+                  if (abs(slope) > huge(slope)) slope = sign(huge(slope), slope)
+                  total = total + slope*from(:, turn, entries(2, k))
+                  k = k + 1
+               end do
+               to(:, turn, i) = total
+            end do
+         end do
+      end subroutine add_up
+
    end subroutine sensitivity_rates
 
    !> J at one of those points.

@@ -57,15 +57,15 @@ contains
                               size(is_wanted))]
          end associate
          chosen = indices_of(is_wanted)
+         call self%plan%make(source%formula, source%machine, chosen)
          self%places = self%stored
          do k = 1, size(self%stored)
             i = self%stored(k)
             if (nodes(1, i) == op_sensitivity) i = nodes(2, i)
             self%places(k) = findloc(system%states, nodes(4, i), dim=1)
             if (i /= self%stored(k)) self%places(k) = size(system%states) + (self%places(k) - 1)* &
-               size(chosen) + findloc(system%leaves(chosen), nodes(3, self%stored(k)), dim=1)
+               self%plan%n_leaves + findloc(system%leaves(chosen), nodes(3, self%stored(k)), dim=1)
          end do
-         call self%plan%make(source%formula, source%machine, chosen)
          call source%plan(self%plan%given, self%of_given)
          is_under = .false.
          do k = 1, size(is_needed)

@@ -94,9 +94,7 @@ def read_model(text: str, table: Reading) -> ModelText:
         observed = observed_in(formula, dict.fromkeys([*table.columns, *table.numbered]))
         if not observed:
             known = listing(table.columns, 40)
-            raise ValueError(
-                f"no statement has a column on its left; the columns are {known}"
-            )
+            raise ValueError(f"no statement has a column on its left; the columns are {known}")
         lefts = {n: (s := formula.statements[k]).name or s.left or "y" for n, k in observed.items()}
     results = [formula.statements[k].result for k in observed.values() or (-1,)]
     tables = set(formula.names_in(results, "table")) - set(formula.names_in(results, "row"))

@@ -117,13 +117,15 @@ def observed_in(formula: Formula, x: Any) -> dict[str, int]:
     """The statement of each response, by its name. A last line with no left side is y's."""
     keys, found = column_keys(x) or (), dict[str, int]()
     for k, (kind, name, left, _, at, result, is_used) in enumerate(formula.statements):
+        if result < 0:
+            continue
         left = "y" if kind == "bare" else name or left
         key = match_column(left, keys, any_case=False)
-        is_call = bool(re.fullmatch(r"\w+ ?\([\w, ]*\)", left)) and kind == "relation"
+        is_call = kind == "relation" and re.fullmatch(r"\w+ ?\([\w, ]*\)", left)
         is_relation = kind == "relation" and not (
             is_call and left.partition("(")[0].strip() not in FUNCTIONS
         )
-        if result >= 0 and (key is not None or kind == "bare" or is_relation):
+        if key is not None or kind == "bare" or is_relation:
             left = left.strip("`") if key is not None else left
             found[left if left not in found else f"{left} ({k + 1})"] = k
         elif kind == "definition" and name in formula.names_in([result]):

@@ -80,7 +80,8 @@ class Noise:
         )
 
     def used(self, n_rows: int) -> Mask:
-        return np.broadcast_to(self.sigma != np.inf, n_rows)
+        is_used = self.sigma != np.inf
+        return is_used if len(is_used) == n_rows else np.broadcast_to(is_used, n_rows)
 
     @np.errstate(all="ignore")
     def whitened(self, rows: Floats) -> Floats:

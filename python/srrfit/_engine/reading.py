@@ -38,7 +38,7 @@ from .problem import Part, Problem
 from .responses import joined, rule_of
 from .sigmas import SigmaFormula, checked_sigma_x, follows_fit, with_errors_found
 
-_UNLABELLED = np.ndarray, float, type(None)
+_UNLABELLED = np.ndarray, float, np.float64, type(None)
 
 
 class Numbering(NamedTuple):
@@ -90,7 +90,10 @@ def with_each_response(given: Given) -> Given:
                 "a set of its own, in a list of models"
             )
         one = given._replace(y=in_order_of(y, first, name), sigma=sigma)
-        one = paired(with_errors_found(one, given.model.variables))
+        if given.sigma_x is not None or isinstance(sigma, str):
+            one = with_errors_found(one, given.model.variables)
+        is_plain = responses and type(y) is np.ndarray and type(one.sigma) in _UNLABELLED
+        one = one if is_plain and given.sigma_x is None else paired(one)
         responses[name] = Response(one.y, one.sigma)
     y, sigma = next(iter(responses.values()))
     return one._replace(y=y, sigma=sigma, responses=responses)
@@ -230,7 +233,9 @@ def read_part(
         data.check()
     noise = _noise_of(given, data, layout, request)
     if sigma_x:
-        _add_errors_in_x(noise, given, data, layout, sigma_x, len(layout.responses) or model.n_sharing)
+        _add_errors_in_x(
+            noise, given, data, layout, sigma_x, len(layout.responses) or model.n_sharing
+        )
     return Part(model, data.y, noise, layout, curve, data.remarks + noise.remarks(data))
 
 
@@ -242,13 +247,22 @@ def _noise_of(given: Given, data: Observations, layout: Layout, request: Request
     noise = NOISES[given.noise](data)
     if given.sigma is not None and follows_fit(given):
         responses = given.responses
-        noise.rule = rule_of(responses, layout, data.sigma) if responses else given.sigma.rule(given.y, layout)
+        noise.rule = (
+            rule_of(responses, layout, data.sigma)
+            if responses
+            else given.sigma.rule(given.y, layout)
+        )
         noise.sigma = np.array(np.broadcast_to(data.sigma, data.y.shape))
     return noise
 
 
 def _add_errors_in_x(
-    noise: Noise, given: Given, data: Observations, layout: Layout, sigma_x: list[Any], n_sharing: int
+    noise: Noise,
+    given: Given,
+    data: Observations,
+    layout: Layout,
+    sigma_x: list[Any],
+    n_sharing: int,
 ) -> None:
     if not noise.is_independent:
         raise ValueError("sigma_x cannot go with a covariance as the same set's sigma")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -25,8 +26,10 @@ def _read(
     elif isinstance(sigma, SigmaFormula):
         sigma = sigma.values(y)
     try:
-        data = observe(y, sigma, nan_policy, others)._replace(first_row=layout.first_row)
-        data._replace(sigma=np.where(data.sigma == 0, 1.0, data.sigma)).check()  # 0 may be meant
+        data = observe(y, sigma, nan_policy, others)
+        if not (data.y.size and data.sigma.min() >= 0 and math.isfinite(data.y.sum())):
+            sigma = np.where(data.sigma == 0, 1.0, data.sigma)  # which may be meant
+            data._replace(sigma=sigma, first_row=layout.first_row).check()
     except ValueError as error:
         raise ValueError(f"in the response {name}: {error}") from None
     return data
@@ -38,9 +41,11 @@ def joined(
     """y with the responses along its first axis, and a sigma or a covariance for that."""
     planes = [_read(name, one, layout, nan_policy, others) for name, one in responses.items()]
     shape = (len(planes), *layout.shape)
-    y = np.reshape([data.y for data in planes], shape)
-    errors = np.reshape([np.broadcast_to(data.sigma, data.y.shape) for data in planes], shape)
-    y = np.ma.array(y, mask=errors == np.inf) if (errors == np.inf).any() else y
+    y: Any = np.concatenate([data.y for data in planes]).reshape(shape)
+    errors = np.empty(shape)
+    for own, data in zip(errors.reshape(len(planes), -1), planes, strict=True):
+        own[:] = data.sigma
+    y = np.ma.array(y, mask=errors == np.inf) if errors.max(initial=0) == np.inf else y
     if all(data.covariance is None for data in planes):
         return y, errors if planes[0].weighted else None
     covariance = np.diag(np.where(errors == np.inf, 1.0, errors).ravel() ** 2)

@@ -27,6 +27,9 @@ def match_column(name: str, columns: Iterable[Any], any_case: bool = True) -> An
     if name in columns:
         return name
     name = name.strip("`")
+    wanted = name.strip().casefold()
+    if not (columns := [column for column in columns if wanted in str(column).casefold()]):
+        return None  # since every reading is a part of the name
     readings: list[Any] = [
         lambda text: text.strip().strip("`"),
         lambda text: _UNIT.sub("", text).strip(),
@@ -48,6 +51,8 @@ def column_keys(x: Any) -> list[Any] | None:
     """The names of x's columns, or None if it is a plain array."""
     if type(x) is np.ndarray:
         return list(x.dtype.names) if x.dtype.names else None
+    if type(x) is dict:
+        return list(x)
     if has_columns(x):
         if hasattr(type(x), "data_vars"):
             return list(x.variables)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, MutableSequence
 
 from .._native import COMPLEX_OP, OP, OPERAND_COUNTS, Program
 
@@ -39,9 +39,9 @@ def in_real_terms(program: Program, result: int, part: int | None = None) -> Pro
 
 
 class _Writer(Program):
-    def __init__(self, constants: list[float]) -> None:
+    def __init__(self, constants: MutableSequence[float]) -> None:
         super().__init__()
-        self.constants = list(constants)
+        self.constants = constants[:]
 
     def node(self, a: Node) -> int:
         return self.constant(0.0) if a is None else a

@@ -42,20 +42,17 @@ class Formula:
 
     def __init__(self, text: str, ends_bare: bool = True) -> None:
         self.text, self.ends_bare = text, ends_bare
-        self._parsed = translate(text, ends_bare)
+        self._parsed, self._found = translate(text, ends_bare), dict[Any, Any]()
         self.statements, self.time = self._parsed.statements, self._parsed.time
         last = self.statements[-1]
         if ends_bare and last.kind != "bare":
             self.refuse(last.at, "an equals sign is not allowed here, on the last line")
         self.names = self.names_in([last.result])
+        # Whether it is one formula, of the functions that srrfit 0.2 had.
+        self.is_plain = len(self.statements) == 1 and not _OF_THE_LANGUAGE.search(text)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, (self.text, self.ends_bare)
-
-    @property
-    def is_plain(self) -> bool:
-        """Whether it is one formula, of the functions that srrfit 0.2 had."""
-        return len(self.statements) == 1 and not _OF_THE_LANGUAGE.search(self.text)
 
     @property
     def has_sum(self) -> bool:
@@ -81,6 +78,11 @@ class Formula:
 
     def names_in(self, results: Iterable[int], *kinds: str) -> tuple[str, ...]:
         """Under these instructions; or only those that are read by "row", or as a "table"."""
+        if (key := (*results, *kinds)) not in self._found:
+            self._found[key] = self._names_in(key[: len(key) - len(kinds)], kinds)
+        return self._found[key]  # type: ignore[no-any-return]
+
+    def _names_in(self, results: Any, kinds: tuple[str, ...]) -> tuple[str, ...]:
         wanted = [_IN_TABLE if kind == "table" else _NAME for kind in kinds or ("row", "table")]
         leaves = [row for k in self._under(results) if (row := self._parsed.code[k])[0] in wanted]
         leaves.sort(key=lambda row: row[4])
@@ -93,6 +95,18 @@ class Formula:
         return [
             (names[code[k][0]], k, code[k][4]) for k in self._under(results) if code[k][0] in names
         ]
+
+    def names_in_rates(self) -> set[str]:
+        """Those that the rates use, other than through an initial value or a table."""
+        code, found = self._parsed.code, set[str]()
+        needed = {row[2] for row in code if row[0] == OP["equation"]}
+        for k in range(max(needed, default=-1), -1, -1):
+            operation, *operands, _ = code[k]
+            if k in needed and operation == _NAME:
+                found.add(self._parsed.words[operands[0]])
+            elif k in needed and operation != OP["variable"]:
+                needed.update(operands[: 1 if operation < 0 else OPERAND_COUNTS[operation]])
+        return found
 
     def tables_of(self, result: int) -> tuple[str, ...]:
         """The names in the table of an interpolation or a convolution, but not in one within it."""
@@ -136,6 +150,7 @@ class Formula:
     def terms_of(self, statement: Statement) -> tuple[Formula, dict[str, list[int]]]:
         """The formula with each term written out, and the instructions of each term by its text."""
         other = Formula(self.text, self.ends_bare)
+        other._found.clear()
         other._parsed = translate(self.text, self.ends_bare, with_terms=True)
         terms = dict[str, list[int]]()
         for term in other._parsed.terms:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import listing, suggestion
+from .._errors import Remark, listing, suggestion
 from .._input.columns import (
     choice_of_columns,
     column_keys,
@@ -81,7 +81,7 @@ class ProgramCurve(Curve):
         columns, data = read_columns(columns, reading.y, reading.sigma, nan_policy, reading.others)
         model = FormulaModel(self.program(columns), columns, len(data.y), len(self.names))
         model.diagnose = self.diagnose
-        if model.mixes_rows and reading.movable:
+        if reading.movable and model.mixes_rows:
             raise ValueError(
                 "sigma_x needs a model whose value for each datum follows that datum's x alone, "
                 "which cumsum and convolve do not"
@@ -90,7 +90,14 @@ class ProgramCurve(Curve):
             model.program = model.program.in_planes(n_planes)
         if reading.layout.first_row:
             data = data._replace(first_row=reading.layout.first_row)
-        return model, check_columns(model, data)
+        data = check_columns(model, data)
+        return model, data if len(columns) < 2 else self.with_remarks(data, columns, reading.layout)
+
+    def with_remarks(
+        self, data: Observations, columns: Mapping[str, Floats], layout: Layout
+    ) -> Observations:
+        """The data, with what is doubtful about the way in which the curve uses its columns."""
+        return data
 
 
 class FormulaCurve(ProgramCurve):
@@ -140,6 +147,31 @@ class FormulaCurve(ProgramCurve):
         if not self.tables:
             return compiled(self.formula, (*columns,), (*self.in_text,), planes)
         return build_program(self.formula, [*columns], self.in_text, planes, self._checked_tables())
+
+    def with_remarks(
+        self, data: Observations, columns: Mapping[str, Floats], layout: Layout
+    ) -> Observations:
+        """A column in a rate that changes in the course of what looks like one run."""
+        time = self.formula.time
+        inputs = (
+            sorted(self.formula.names_in_rates() & set(self.columns))
+            if time in columns and len(self.columns) > 1
+            else ()
+        )
+        for name in inputs:
+            t, values = columns[time][: layout.size], columns[name][: layout.size]  # type: ignore[index]
+            keys = np.column_stack([t, *(index.codes for index in layout.labels.values())])
+            goes_on = (np.diff(t) > 0) & ~np.diff(keys[:, 1:], axis=0).any(axis=1)
+            if (goes_on & (abs(np.diff(values)) > 0)).any() and len(np.unique(keys, axis=0)) == len(
+                t
+            ):
+                text = (
+                    f"{name} changes as {time} goes on, but each of its values is taken for a "
+                    f"trajectory of its own, along which it is constant; if it is an input that "
+                    f"varies in time, write interp({time}, {time}, {name})"
+                )
+                return data._replace(remarks=(*data.remarks, Remark("varying_input", text)))
+        return data
 
     def _checked_tables(self) -> dict[str, Floats]:
         return checked_tables(self.formula, self.results, self.tables)

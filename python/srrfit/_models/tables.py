@@ -26,7 +26,7 @@ def as_table(values: Any, name: str) -> Floats:
     table = np.array(
         as_floats(np.asarray(values) if is_dask(values) else unwrapped(values), label(name))
     )
-    if table.ndim != 1:
+    if table.ndim != 1 or not np.isnan(table[-1:]).any():
         return table
     return table[: 1 + np.flatnonzero(~np.isnan(table)).max(initial=-1)]
 
@@ -36,6 +36,8 @@ def rows_and_tables(
 ) -> tuple[dict[str, Any], dict[str, Floats]]:
     """The columns that are read row by row, and those that are tables. One may be both."""
     in_rows, in_tables = (formula.names_in(results, kind) for kind in ("row", "table"))
+    if not in_tables and ROW not in in_rows:
+        return dict(columns), {}
     rows = {name: values for name, values in columns.items() if name in in_rows}
     tables = {name: as_table(a, name) for name, a in columns.items() if name in in_tables}
     is_wanted = ROW in in_rows and ROW not in rows

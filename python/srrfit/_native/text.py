@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -57,6 +58,7 @@ def located(text: str, at: int, cause: str) -> str:
         return _text_of(core.get_message(work.handle, length))
 
 
+@lru_cache(maxsize=128)
 def outline(text: str) -> tuple[int, int]:
     """The number of statements, and the character of the first one's equals sign or -1."""
     numbers = _bytes_of(text)

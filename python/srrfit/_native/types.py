@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from array import array
+from collections.abc import MutableSequence, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -115,7 +116,7 @@ class Program:
 
     def __init__(self) -> None:
         self.code: list[int] = []
-        self.constants: list[float] = []
+        self.constants: MutableSequence[float] = []
 
     def emit(self, operation: int, a: int, b: int = 0, c: int = 0) -> int:
         self.code += (operation, a, b, c)
@@ -133,7 +134,8 @@ class Program:
 
     def table(self, values: Floats) -> int:
         """Numbers that an interpolation or a convolution takes as a whole."""
-        self.constants += values.tolist()
+        self.constants = constants = array("d", self.constants)  # which is quick to hand over
+        constants.frombytes(values.tobytes())
         return self.emit(OP["table"], len(self.constants) - len(values), len(values))
 
     def by_plane(self, plane: int, nodes: Sequence[int]) -> int:
@@ -148,7 +150,7 @@ class Program:
     def in_planes(self, count: int) -> Program:
         """The same for rows that are so many copies of the data, each to be mixed by itself."""
         other = Program()
-        other.code, other.constants = list(self.code), list(self.constants)
+        other.code, other.constants = list(self.code), self.constants[:]
         other.emit(OP["planes"], count)
         return other.finish(len(self.code) // 4 - 1)
 

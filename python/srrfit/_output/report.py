@@ -62,7 +62,8 @@ def model_texts(fit: Record) -> dict[str, str]:
     models = {"Model": curves[0].shown_text}
     if fit.problem.is_list:
         models = {
-            f"Model of set {k}": curve.shown_text * bool(curve.text) for k, curve in enumerate(curves)
+            f"Model of set {k}": curve.shown_text * bool(curve.text)
+            for k, curve in enumerate(curves)
         }
     return {title: " ".join(text.split()) for title, text in models.items() if text}
 
