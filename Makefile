@@ -47,6 +47,7 @@ bench: $(VENV)/extra-bench
 	$(BENCH) benchmarks/x_errors.py
 	$(BENCH) benchmarks/language.py
 	$(BENCH) benchmarks/rates.py
+	$(BENCH) benchmarks/noise.py
 	$(BENCH) benchmarks/batches.py
 	$(BENCH) benchmarks/starts.py
 	$(BENCH) benchmarks/rounding.py

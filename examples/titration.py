@@ -1,4 +1,4 @@
-"""The pKa values of a diprotic acid from a simulated titration. Each pH is the root of a balance."""
+"""The pKa values of a diprotic acid from a simulated titration. Each pH is a root."""
 
 import numpy as np
 

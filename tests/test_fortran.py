@@ -141,3 +141,25 @@ def test_no_floating_point_flag_is_left_raised(installed, traps):
         installed, "flags.f90", "-fopenmp", *[f"-ffpe-trap={traps}"] * (traps != "none")
     )
     assert list(found["raised"]) == [0, 0] and found["rate"] == pytest.approx(0.3, abs=0.02)
+
+
+def test_fitted_noise_is_that_of_python(installed):
+    source = ROOT / "tests" / "fortran" / "fitted_noise.f90"
+    lines = run(installed.program(source, "srrfit", "-std=f2008")).splitlines()
+    found = {label: np.array(words, float) for label, *words in map(str.split, lines)}
+    i = np.arange(1.0, 61)
+    design, err = np.column_stack([i**0, i / 60]), 0.05 + i / 400
+    y = 3 + i / 60 + 0.3 * np.sin(i**2) + 0.3 * np.sin(i / 2)
+    chained = srrfit.fit_linear(design, y, autocorrelation=True)
+    expected = {
+        "rho": chained,
+        "rounded": chained.round(),
+        "length": srrfit.fit_linear(design, y, err, autocorrelation=i + np.sin(i) / 3),
+        "jitter": srrfit.fit("a + b*x", {"x": i / 60, "e": err}, y, sigma="hypot(e, jitter)"),
+        "successes": srrfit.fit_linear(design, np.round(2 * y), noise="binomial", trials=20),
+        "later": srrfit.fit_linear(design, y, err, absolute_sigma=True),
+    }
+    for label, fit in expected.items():
+        numbers = [*fit.values, *fit.uncertainty, *(one.value for one in fit.noise.values())]
+        assert_allclose(found[label], numbers, 1e-5, err_msg=label)
+    assert found["refused"] == 1

@@ -180,7 +180,7 @@ def test_a_table_keeps_its_own_length_and_is_saved(rng, tmp_path):
     assert_allclose(reloaded(fit, tmp_path).predict(4.4).value, expected)
     assert_allclose(fit.invert(expected).value, 4.4)
     assert_allclose(fit.predict({"x": 4.4, "xp": xp, "fp": 2 * xp**2}).value, 2 * expected)
-    with pytest.raises(ValueError, match="differ in length: .*fp has 6"):
+    with pytest.raises(ValueError, match=r"differ in length: .*fp has 6"):
         srrfit.fit(text, columns | {"fp": xp[1:]})
 
 
@@ -210,3 +210,42 @@ def test_the_command_line_reads_a_model_from_a_file(orbit, tmp_path, monkeypatch
 def test_any_column_can_still_be_a_left_side(name):
     table = {"t": np.arange(4.0), name: np.array([1.0, 3.1, 4.9, 7.0])}
     assert_allclose(srrfit.fit(f"{name} = a\n + b*t", table).values, [1.03, 1.98])
+
+
+def test_a_step_that_moves_with_the_fit_is_refused_inside_an_integral():
+    x = np.linspace(0, 10, 30)
+    y = x + 4.1 * np.maximum(x - 4.1, 0)
+    with pytest.raises(ValueError, match="make its position a limit"):
+        srrfit.fit("integral(a + c*(u > c), u, 0, x)", x, y)
+    fit = srrfit.fit("integral(a + c*(u > 4.1), u, 0, x)", x, y)
+    assert_allclose(fit.values, [1, 4.1], 1e-8)
+
+
+@pytest.fixture
+def blurred():
+    t = 0.1 * np.arange(200)
+    irf = 0.1 * srrfit.shapes.gauss(t, 5, 0.4)
+    y = np.random.default_rng(1).normal(np.convolve(4000 * np.exp(-t / 4), irf)[:200], 5)
+    return {"t": t, "irf": irf, "y": y}, "y = convolve(a*exp(-t/tau), irf)"
+
+
+def test_some_rows_of_the_data_do_not_replace_its_tables(blurred):
+    table, model = blurred
+    fit, some = srrfit.fit(model, table), {name: a[[65, 100]] for name, a in table.items()}
+    assert_allclose(fit.predict(some).value, fit.predict().value[[65, 100]])
+
+
+@pytest.mark.parametrize("choice", [["--rows", "41-200"], ["--where", "t > 3.95"]])
+def test_a_convolution_sees_the_rows_that_a_command_leaves_out(blurred, choice, tmp_path):
+    (table, model), path, saved = blurred, tmp_path / "data.csv", tmp_path / "fit.json"
+    np.savetxt(path, np.column_stack([*table.values()]), header="t irf y", comments="")
+    assert main(["fit", str(path), model, *choice, "--save", str(saved)]) == 0
+    fit = srrfit.fit(model, table | {"y": np.ma.array(table["y"], mask=table["t"] < 3.95)})
+    assert_allclose(srrfit.load(saved).values, fit.values, 1e-6)
+
+
+def test_a_table_in_another_unit_brings_a_warning():
+    units, t = pytest.importorskip("pint").UnitRegistry(), np.linspace(0, 10, 21)
+    table = {"t": t * units.hour, "at": 60 * t * units.minute, "T": 20 + t, "y": 40 + 2 * t}
+    with pytest.warns(srrfit.FitWarning, match="in one unit"):
+        srrfit.fit("y = a*interp(t, at, T)", table)

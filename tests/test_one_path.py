@@ -47,6 +47,7 @@ def noises(truth, rng):
         "counts": (rng.poisson(truth).astype(float), {"noise": "poisson"}),
         "fractions": (rng.poisson(truth) + 0.5, {"noise": "poisson"}),
         "follows": (rng.normal(truth, 0.02 * truth), {"sigma": "0.02*fitted + 0.01"}),
+        "jitter": (y, {"sigma": "hypot(0.1, jitter)"}),
         "in x": (y, {"sigma": sigma, "sigma_x": 0.02}),
         "follows, in x": (y, {"sigma": "0.02*fitted + 0.1", "sigma_x": 0.02}),
         "complex": (y + 0.3j * rng.normal(size=N), {"sigma": sigma}),

@@ -258,3 +258,19 @@ def test_the_command_line_and_the_plot(runs, tmp_path):
     assert_allclose(srrfit.load(saved).values, fit.values, 1e-4, 1e-6)
     curves = [line for line in fit.plot().axes[0].lines if len(line.get_xdata()) > 100]
     assert len(curves) == 5
+
+
+def test_dates_count_from_the_time_of_the_rates_in_any_order_of_lines():
+    t, logged, first = np.arange(30), np.arange(-3, 35), np.datetime64("2024-03-01")
+    y = np.random.default_rng(1).normal(14 + 3 * t + 6 * np.exp(-0.5 * t), 0.1)
+    table = {"t": first + t, "at": first + logged, "T": 20.0 + 3 * logged, "y": y}
+    fit = srrfit.fit("U = interp(t, at, T); dy/dt = k*(U - y); y(0) = y0", table)
+    assert abs(fit["y0"].value - 20) < 0.3
+
+
+def test_runs_that_make_one_table_bring_a_warning():
+    t, run = np.r_[np.arange(11.0), np.arange(11.0) + 0.25], np.arange(22) // 11
+    heat = 30.0 + 30 * run
+    table = {"t": t, "T": heat, "run": run, "y": heat + (20 - heat) * np.exp(-0.5 * t)}
+    with pytest.warns(srrfit.FitWarning, match="list of sets"):
+        srrfit.fit("dy/dt = k*(interp(t, t, T) - y); y(0) = y0[run]", table, p0=[0.5, 20])

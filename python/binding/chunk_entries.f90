@@ -56,7 +56,8 @@ subroutine sweep_share(handle, point, columns, k, robust, robust_scale, counts, 
          do round = 1, merge(rounds_with_shifts, 1, associated(data%noise%sigma_x))
             if (.not. is_weighed) exit
             call pass%add_parts(work%parts, weighed_at, [integer ::])
-            call data%noise%rule%renew(data%fitted_values(), data%noise%sigma)
+            call data%noise%rule%take_fitted(data%fitted_values())
+            call data%noise%rule%write_sigma(data%noise%sigma)
          end do
          if (data%noise%rule%unsound_row > 0) norms(8) = 1
       end if

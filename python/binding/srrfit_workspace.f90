@@ -1,6 +1,7 @@
 !> What Python's handle points to: everything that one operation needs between calls.
 module srrfit_workspace
    use, intrinsic :: iso_c_binding, only: c_f_pointer, c_loc, c_null_ptr
+   use srrfit_autocorrelation, only: autocorrelation
    use srrfit_base, only: dp, i8
    use srrfit_constraints, only: constraints
    use srrfit_correlation, only: full_correlation
@@ -34,6 +35,7 @@ module srrfit_workspace
       type(formula_source), allocatable :: formula
       type(member_map), allocatable :: members
       type(full_correlation), allocatable :: correlation
+      type(autocorrelation), allocatable :: chains
       type(sigma_rule), allocatable :: rule
       logical, allocatable :: is_exact(:)
    end type part_store

@@ -101,6 +101,11 @@ contains
       call flags%hold()
       fit%status = self%unreported
       call refuse_if(self%factor%n_rows == 0, "the accumulator has no data", fit%status)
+      if (present(options)) then
+         call refuse_if(options%autocorrelation .or. allocated(options%times) .or. &
+                        allocated(options%trials) .or. options%sigma_formula /= "", &
+                        "this noise needs the data, which an accumulator does not keep", fit%status)
+      end if
       if (fit%status%ok()) call check_width(self, self%factor%n_columns(), fit%status)
       if (.not. fit%status%ok()) return
       call configure(task, self%factor%n_columns(), options, fit%status)

@@ -12,10 +12,12 @@ module srrfit_fitting
    use srrfit_matrix, only: matrix_source
    use srrfit_minimiser, only: minimiser
    use srrfit_models, only: block_model, sparse_model, answer_from_model, has_derivatives
+   use srrfit_noises, only: own_noise
    use srrfit_options, only: fit_options, fit_status, fit_out_of_memory, configure, check_count, &
       check_data, &
                              position_of, refuse_if
-   use srrfit_results, only: fit_result, fit_record, publish, publish_rounded, record_of, &
+   use srrfit_results, only: fit_result, fit_record, publish, publish_noise, publish_rounded, &
+      record_of, &
                              status_of
    use srrfit_robust, only: robust_none
    use srrfit_rounding, only: rounding_task, rounding_names, round_shortest, round_srr
@@ -37,6 +39,7 @@ module srrfit_fitting
       type(matrix_source) :: rows
       type(sparse_source) :: listed
       type(curve_data) :: curve
+      type(own_noise) :: noise
    end type holdings
 
    interface fit_linear
@@ -106,16 +109,18 @@ contains
       type(fit_options), intent(in), optional :: options
       real(dp), intent(in), optional :: start(:)
       type(holdings), target :: held
-      type(fit_task) :: task
+      type(whole_task), target :: task
       type(callers_flags) :: flags
 
       call flags%hold()
       call configure(task, size(design, 2), options, fit%status)
       call describe(task, held, fit%status, y, sigma, design, with_residuals=.true.)
+      call held%noise%take_options(task, fit%status, options)
       call run_linear(task, fit%status, start, design)
       if (.not. fit%status%ok()) return
       call publish(task, fit)
       if (allocated(fit%values)) call move_alloc(held%residuals, fit%residuals)
+      call publish_noise(task, held%noise, present(sigma), fit)
    end subroutine fit_linear
 
    !> The same for a sparse design.
@@ -127,7 +132,7 @@ contains
       type(fit_options), intent(in), optional :: options
       real(dp), intent(in), optional :: start(:)
       type(holdings), target :: held
-      type(fit_task) :: task
+      type(whole_task), target :: task
       type(sparse_rows), pointer :: rows
       type(callers_flags) :: flags
 
@@ -138,10 +143,12 @@ contains
       call describe(task, held, fit%status, y, sigma, with_residuals=.true.)
       call view_sparse(task, held, design, fit%status)
       if (fit%status%ok()) call check_data(y, task%parts(1)%noise%sigma, fit%status)
+      call held%noise%take_options(task, fit%status, options)
       call run_linear(task, fit%status, start)
       if (.not. fit%status%ok()) return
       call publish(task, fit)
       if (allocated(fit%values)) call move_alloc(held%residuals, fit%residuals)
+      call publish_noise(task, held%noise, present(sigma), fit)
    end subroutine fit_sparse
 
    subroutine view_sparse(task, held, design, status)
@@ -161,7 +168,7 @@ contains
 
    !> Run a linear task, unless the status has a fault. If its rows are not finite, name the first.
    subroutine run_linear(task, status, start, design)
-      type(fit_task), intent(inout) :: task
+      class(fit_task), intent(inout) :: task
       type(fit_status), intent(inout) :: status
       real(dp), intent(in), optional :: start(:), design(:, :)
       real(dp), allocatable :: values(:)
@@ -214,10 +221,13 @@ contains
       call configure(task, size(start), options, fit%status)
       call describe(task, held, fit%status, y, sigma, with_residuals=.true.)
       if (fit%status%ok()) call check_data(y, task%parts(1)%noise%sigma, fit%status)
+      call held%noise%take_options(task, fit%status, options)
       if (.not. fit%status%ok()) return
       call choose_supply(model, task, start)
       if (.not. task%sparse) call check_count(size(start), fit%status)
       if (fit%status%ok()) call held%curve%take(model, task, fit%status)
+      call refuse_if(allocated(task%noise_families) .and. is_shifted(model), &
+                     "sigma_x cannot go with a noise that is fitted", fit%status)
       if (.not. fit%status%ok()) return
       if (present(options)) then
          task%effort = max(no_search, options%search)
@@ -239,6 +249,7 @@ contains
          end do
       end if
       if (allocated(fit%values)) call move_alloc(held%residuals, fit%residuals)
+      call publish_noise(task, held%noise, present(sigma), fit)
       call held%curve%give_residuals(fit%residuals, fit%x_residuals)
    end subroutine fit_model
 
@@ -320,6 +331,8 @@ contains
                            status)
          end if
          call describe(task, held, status, y, sigma, design, with_residuals=.true.)
+         held%noise = record%noise
+         if (status%ok()) call held%noise%attach(task)
          if (present(sparse)) then
             call view_sparse(task, held, sparse, status)
             call refuse_if(held%listed%design%n_columns /= size(fit%values), &
@@ -340,6 +353,7 @@ contains
          if (has_design) call find_residuals(task%parts, task%point)
          rounded = fit
          call move_alloc(held%residuals, rounded%residuals)
+         call held%noise%in_units_of_y(rounded%residuals)
          call publish_rounded(task, rounded)
       end if
       call held%curve%give_residuals(rounded%residuals, rounded%x_residuals)

@@ -1,11 +1,12 @@
 !> The options and status of the Fortran interface, and the checks of its arguments.
 module srrfit_options
-   use srrfit_base, only: dp, i8, is_finite, integer_text, max_parameters
+   use srrfit_base, only: dp, i8, indices_of, is_finite, integer_text, max_parameters
    use srrfit_counts, only: noise_names, exact_counts
    use srrfit_minimiser, only: minimiser
    use srrfit_robust, only: robust_names
    use srrfit_settings, only: method_names
    use srrfit_solution, only: error_model
+   use srrfit_whitening, only: cholesky
    implicit none
    private
    public :: fit_options, fit_status, configure, check_data, check_count, position_of
@@ -34,7 +35,12 @@ module srrfit_options
       integer :: max_cycles = 0  !< 0 chooses a limit for the method
       real(dp), allocatable :: range_low(:), range_high(:)  !< where to search, if low < high
       integer :: search = 0  !< n > 0 searches for every parameter with n times the effort; -1 never
-      character(len=16) :: noise = "normal"  !< or poisson, for counts
+      character(len=16) :: noise = "normal"  !< or poisson, for counts, or binomial
+      real(dp), allocatable :: trials(:)  !< for binomial: one, or one for each datum
+      logical :: autocorrelation = .false.  !< of neighbouring data
+      real(dp), allocatable :: times(:)  !< of the data, if their correlation falls off in time
+      character(len=200) :: sigma_formula = ""  !< in sigma, y, fitted and parameters of the noise
+      real(dp), allocatable :: prior_covariance(:, :)  !< in place of prior_width; 0 is no prior
    end type fit_options
 
 contains
@@ -129,13 +135,15 @@ contains
       if (allocated(options%range_high)) call check_size("range_high", size(options%range_high))
       call refuse_if(allocated(options%range_low) .neqv. allocated(options%range_high), &
                      "give both range_low and range_high", status)
-      call refuse_if(allocated(options%prior_mean) .neqv. allocated(options%prior_width), &
-                     "give both prior_mean and prior_width", status)
+      call refuse_if(count([allocated(options%prior_width), allocated(options%prior_covariance)]) &
+         /= &
+                     merge(1, 0, allocated(options%prior_mean)), &
+                     "give both prior_mean and prior_width, or else prior_covariance", status)
       call refuse_if(.not. (options%confidence > 0 .and. options%confidence < 1), &
                      "confidence must lie between 0 and 1", status)
       call refuse_if(options%max_cycles < 0, "max_cycles is negative", status)
       task%robust%scheme = position_of("robust", options%robust, robust_names, status)
-      task%counts = exact_counts*position_of("noise", options%noise, noise_names, status)
+      task%counts = exact_counts*min(1, position_of("noise", options%noise, noise_names, status))
       task%settings%method = position_of("method", options%method, method_names, status)
       if (.not. status%ok()) return
       task%settings%max_cycles = options%max_cycles
@@ -152,8 +160,28 @@ contains
             end where
          end if
       end associate
+      if (allocated(options%prior_covariance)) call add_joint_prior(options%prior_covariance)
 
    contains
+
+      subroutine add_joint_prior(covariance)
+         real(dp), intent(in) :: covariance(:, :)
+         integer :: j, bad_row
+
+         call refuse_if(any(shape(covariance) /= m), "prior_covariance must be M x M", status)
+         if (.not. status%ok()) return
+         associate (limits => task%constraints, known => indices_of([(covariance(j, j) /= 0, j=1, &
+            m)]))
+            limits%correlated = known
+            limits%prior_mean(known) = options%prior_mean(known)
+            limits%prior_width(known) = sqrt([(covariance(known(j), known(j)), j=1, size(known))])
+            limits%prior_root = covariance(known, known)/spread(limits%prior_width(known), 1, &
+               size(known)) &
+                                /spread(limits%prior_width(known), 2, size(known))
+            call cholesky(limits%prior_root, bad_row)
+         end associate
+         call refuse_if(bad_row > 0, "prior_covariance is not positive definite", status)
+      end subroutine add_joint_prior
 
       subroutine check_size(name, n)
          character(len=*), intent(in) :: name

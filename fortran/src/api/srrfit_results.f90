@@ -10,15 +10,17 @@ module srrfit_results
    use srrfit_fit, only: fit_task
    use srrfit_flags, only: callers_flags
    use srrfit_minimiser, only: minimiser
+   use srrfit_noises, only: own_noise
    use srrfit_options, only: fit_status, fit_ok, fit_bad_input, fit_not_converged, &
                              fit_undetermined, fit_out_of_memory
    use srrfit_settings, only: solver_settings
    use srrfit_solution, only: solution, error_model, role_fixed, role_tied, role_at_bound
    use srrfit_sparse, only: sparse_rows, nonzeros_of
    use srrfit_status, only: names_mark, kink_text, converged, bad_start, refused, out_of_memory
+   use srrfit_whole_fit, only: whole_task
    implicit none
    private
-   public :: fit_result, fit_record, publish, publish_rounded, record_of, status_of
+   public :: fit_result, fit_record, publish, publish_noise, publish_rounded, record_of, status_of
 
    !> What rounding and propagation need to know.
    type :: fit_record
@@ -29,6 +31,7 @@ module srrfit_results
       type(error_model) :: errors
       integer :: scheme = 0, counts = 0
       logical :: weighted = .false.
+      type(own_noise) :: noise
    end type fit_record
 
    !> The arrays are allocated unless the status is fit_bad_input.
@@ -43,6 +46,8 @@ module srrfit_results
       real(dp) :: chi2 = nan, dse = nan
       real(dp) :: p_value = nan  !< NaN if no sigma was given
       integer :: cycles = 0
+      character(len=64), allocatable :: noise_names(:)  !< if the noise has parameters
+      real(dp), allocatable :: noise_values(:), noise_stderr(:)
       type(fit_record), allocatable, private :: record
       logical, private :: rounded = .false.
    contains
@@ -91,6 +96,23 @@ contains
       if (task%sparse .and. .not. task%finds_zeros .or. size(fit%values) > max_parameters) return
       call form_correlation(fit%record%solution, fit%correlation)
    end subroutine publish
+
+   !> After publish, and once the result has its residuals. is_weighted is whether sigma was given.
+   subroutine publish_noise(task, noise, is_weighted, fit)
+      type(whole_task), intent(in) :: task
+      type(own_noise), intent(inout) :: noise
+      logical, intent(in) :: is_weighted
+      type(fit_result), intent(inout) :: fit
+
+      if (.not. allocated(fit%record)) return
+      fit%record%weighted = is_weighted
+      call noise%in_units_of_y(fit%residuals)
+      call noise%keep(fit%record%noise)
+      if (.not. allocated(task%noise)) return
+      fit%noise_names = noise%names
+      fit%noise_values = task%noise%values()
+      fit%noise_stderr = task%noise%search%stderr()
+   end subroutine publish_noise
 
    !> Put a rounding's values into a copy of its fit.
    subroutine publish_rounded(task, fit)
@@ -273,8 +295,15 @@ contains
       if (is_finite(self%p_value)) then
          write (out, "('Goodness of fit: p =', es9.2)", iostat=io) self%p_value
       end if
+      if (allocated(self%noise_names)) then
+         write (out, "(('Noise: ', a, ' =', es11.3, ', standard error', es9.1))", iostat=io) &
+            (trim(self%noise_names(j)), self%noise_values(j), self%noise_stderr(j), &
+             j=1, size(self%noise_names))
+      end if
       if (self%record%errors%absolute_sigma) then
          write (out, "(a)", iostat=io) "Errors take sigma as absolute."
+      else if (self%record%errors%has_fitted_sigma) then
+         write (out, "(a)", iostat=io) "Errors take sigma as it was fitted."
       else
          write (out, "(a)", iostat=io) "Errors are scaled by the DSE."
       end if

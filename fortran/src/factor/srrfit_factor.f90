@@ -30,7 +30,7 @@ module srrfit_factor
       integer :: fault = 0
    contains
       procedure :: clear, reset, n_columns, is_begun, is_grouped, is_stiff, as_rows
-      procedure :: add_block, add_sparse, take_rows, absorb, add_prior, damp
+      procedure :: add_block, add_sparse, take_rows, absorb, add_prior, add_joint_prior, damp
       procedure :: right_side, set_right_side, solve_transposed, transposed_times
       procedure :: step, rest, total, column_norms, times, is_sound
       procedure :: shift, hold, keep, transform, move_to
@@ -286,6 +286,36 @@ contains
                            max(norms(known), tiny(1.0_dp)), spread(0.0_dp, 1, size(known)))
       end associate
    end subroutine add_prior
+
+   !> Add the whitened rows of priors that are correlated, whose last column has their residuals.
+   !> The others are for these columns of the factor.
+   subroutine add_joint_prior(self, columns, entries)
+      class(triangular_factor), intent(inout) :: self
+      integer, intent(in) :: columns(:)
+      real(dp), intent(in) :: entries(:, :)
+      real(dp), allocatable :: full(:, :)
+      real(dp) :: widths(self%n_columns())
+      type(sparse_rows) :: rows
+      type(sparse_rows), allocatable :: plain
+      integer :: k
+
+      widths = infinity
+      widths(columns) = huge(widths)  ! which adds nothing, but shows the rank
+      if (self%is_stiff()) call self%add_prior(spread(0.0_dp, 1, size(widths)), widths)
+      if (self%is_grouped()) then  ! these rows may join groups, so all is folded anew
+         rows = self%as_rows(weighted=.true.)
+         if (self%is_stiff()) plain = self%as_rows(weighted=.false.)
+         do k = 1, size(entries, 1)
+            call rows%add_row([columns, rows%n_columns], entries(k, :))
+            if (allocated(plain)) call plain%add_row([columns, rows%n_columns], 0*entries(k, :))
+         end do
+         call self%take_rows(rows, plain)
+      else
+         allocate (full(size(entries, 1), size(self%r, 2)), source=0.0_dp)
+         full(:, [columns, size(self%r, 2)]) = entries
+         call fold_rows(self%r, full)
+      end if
+   end subroutine add_joint_prior
 
    !> Add rows that hold each parameter back with this strength.
    subroutine damp(self, strengths)

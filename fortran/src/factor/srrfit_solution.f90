@@ -8,7 +8,7 @@ module srrfit_solution
    use srrfit_rank, only: resolved_factor, row_norms
    use srrfit_sparse, only: sparse_rows, no_rows, nonzeros_of
    use srrfit_triangle, only: fold_rows
-   use srrfit_whitening, only: cholesky
+   use srrfit_whitening, only: cholesky, whiten
    implicit none
    private
    public :: solution, error_model, weight_history, summarise, is_solved, joint_region
@@ -27,6 +27,7 @@ module srrfit_solution
    type :: error_model
       logical :: absolute_sigma = .false.
       real(dp) :: confidence = 0.95_dp
+      logical :: has_fitted_sigma = .false.  !< whose size is then right, but not known beforehand
    contains
       procedure :: scale => error_scale
       procedure :: coverage
@@ -39,6 +40,8 @@ module srrfit_solution
       real(dp) :: scatter = nan  !< what stands in for the DSE, if anything
       real(dp), allocatable :: prior_width(:)  !< of every parameter; infinite for none
       real(dp) :: prior_unit = 1
+      integer, allocatable :: correlated(:)  !< as in the constraints
+      real(dp), allocatable :: prior_root(:, :)
    end type weight_history
 
    type :: solution
@@ -74,7 +77,7 @@ contains
 
       error_scale = nan
       if (dof > 0) error_scale = misfit/sqrt(real(dof, dp))
-      if (self%absolute_sigma) error_scale = 1
+      if (self%absolute_sigma .or. self%has_fitted_sigma) error_scale = 1
    end function error_scale
 
    !> The uncertainty in units of the standard error: Le Roy (1998), eq. 2.
@@ -199,13 +202,11 @@ contains
       if (any(is_finite(weights%prior_width(solved))) .and. is_finite(fit%scale)) then
          fit%scale = max(fit%scale, least_scale*weights%prior_unit)
          ratio = max(weights%prior_unit/(fit%scale*widening), least_ratio)
-         associate (strengths => weights%prior_unit/weights%prior_width(solved))
-            if (allocated(resolved%inverse)) then
-               call reweigh_priors(resolved%inverse, strengths, ratio)
-            else if (ratio /= 1) then
-               call reweigh_priors_by_rows(resolved%inverse_rows, strengths, ratio)
-            end if
-         end associate
+         if (allocated(resolved%inverse)) then
+            call reweigh_priors(resolved%inverse, weights, solved, ratio)
+         else if (ratio /= 1) then
+            call reweigh_priors_by_rows(resolved%inverse_rows, weights, solved, ratio)
+         end if
       end if
       if (widening == 1) return
       if (allocated(resolved%inverse)) resolved%inverse = widening*resolved%inverse
@@ -216,19 +217,31 @@ contains
 
    !> The covariance becomes root (1 + (ratio^2 - 1) shares'shares) root', where the shares are
    !> the priors' rows times the root.
-   subroutine reweigh_priors(root, strengths, ratio)
+   subroutine reweigh_priors(root, weights, solved, ratio)
       real(dp), allocatable, intent(inout) :: root(:, :)
-      real(dp), intent(in) :: strengths(:), ratio
-      real(dp), allocatable :: shares(:, :), middle(:, :)
-      integer :: known(count(strengths > 0)), j, bad_row
+      type(weight_history), intent(in) :: weights
+      integer, intent(in) :: solved(:)
+      real(dp), intent(in) :: ratio
+      real(dp), allocatable :: shares(:, :), middle(:, :), some(:, :)
+      integer :: places(size(weights%prior_width)), j, bad_row
 
-      known = indices_of(strengths > 0)
-      shares = root(known, :)
-      allocate (middle(size(strengths), size(strengths)), source=0.0_dp)
-      do j = 1, size(strengths)
-         shares(:, j) = shares(:, j)*strengths(known)
+      associate (known => indices_of(is_finite(weights%prior_width)))
+         places(known) = [(j, j=1, size(known))]
+         allocate (shares(size(known), size(solved)), middle(size(solved), size(solved)), &
+            source=0.0_dp)
+      end associate
+      do j = 1, size(solved)
+         associate (width => weights%prior_width(solved(j)))
+            if (is_finite(width)) shares(places(solved(j)), :) = root(j, &
+               :)*(weights%prior_unit/width)
+         end associate
          middle(j, j) = 1
       end do
+      if (allocated(weights%prior_root)) then
+         some = shares(places(weights%correlated), :)
+         call whiten(weights%prior_root, some)
+         shares(places(weights%correlated), :) = some
+      end if
       bad_row = 0
       if (ratio > 1) then
          call fold_rows(middle, sqrt(ratio**2 - 1)*shares)
@@ -241,16 +254,20 @@ contains
 
    !> That root is dense. Where it would be large, each row only gets its right length: the
    !> standard errors are exact, and the correlations stay those of V.
-   subroutine reweigh_priors_by_rows(root, strengths, ratio)
+   subroutine reweigh_priors_by_rows(root, weights, solved, ratio)
       type(sparse_rows), intent(inout) :: root
-      real(dp), intent(in) :: strengths(:), ratio
+      type(weight_history), intent(in) :: weights
+      integer, intent(in) :: solved(:)
+      real(dp), intent(in) :: ratio
+      real(dp) :: strengths(size(solved))
       integer, parameter :: largest_dense = 1000  ! a fraction of a second
       real(dp), allocatable :: full(:, :)
       type(sparse_rows) :: shares, directions
 
-      if (size(strengths) <= largest_dense) then
+      strengths = weights%prior_unit/weights%prior_width(solved)
+      if (size(strengths) <= largest_dense .or. allocated(weights%prior_root)) then
          full = root%dense()
-         call reweigh_priors(full, strengths, ratio)
+         call reweigh_priors(full, weights, solved, ratio)
          root = nonzeros_of(full)
          return
       end if

@@ -1,12 +1,13 @@
 !> The text of a model, read and written out as instructions, with a result for each statement.
 module srrfit_language
-   use srrfit_base, only: dp
+   use srrfit_base, only: dp, pi
    use srrfit_characters, only: count_characters, number_text
    use srrfit_expansion, only: expander, expand, defined_by, variable, range_of, in_rows, &
       in_rates, &
       at_start
    use srrfit_flags, only: callers_flags
-   use srrfit_operations, only: op_parameter, op_negative, op_equation, op_solution
+   use srrfit_operations, only: op_constant, op_parameter, op_column, op_table, op_negative, &
+      op_equation, op_solution
    use srrfit_statements, only: most_characters, definition, a_function, rate, initial_value
    use srrfit_syntax, only: branch, is_bracket, is_name, is_operator, is_call, is_loop
    implicit none
@@ -27,7 +28,7 @@ module srrfit_language
       integer, allocatable :: results(:)  !< 0 for a function or an initial value
       type(added_term), allocatable :: terms(:)
    contains
-      procedure :: translate, find_terms
+      procedure :: translate, find_terms, bind_names
    end type model_text
 
 contains
@@ -123,6 +124,40 @@ contains
                           self%text(first%first:first%last))
       end do
    end function initial_time
+
+   !> The program of the last statement, as a formula takes it. The names that are not among the
+   !> columns are its parameters, in the order in which they are first used.
+   subroutine bind_names(self, columns, parameters, code, constants)
+      class(model_text), intent(inout) :: self
+      character(len=*), intent(in) :: columns(:)
+      character(len=64), allocatable, intent(inout) :: parameters(:)
+      integer, allocatable, intent(out) :: code(:, :)
+      real(dp), allocatable, intent(out) :: constants(:)
+      character(len=len(parameters)) :: name
+      integer :: k
+
+      if (self%failed()) return
+      if (self%results(self%n_own) == 0) call self%refuse(1, "the last statement has no value")
+      allocate (code(4, self%results(self%n_own)))
+      constants = self%code(:size(code, 2))%value
+      do k = 1, size(code, 2)
+         code(:, k) = [self%code(k)%operation, max(0, self%code(k)%operands - 1)]
+         if (code(1, k) < 0) call self%refuse(self%code(k)%at, &
+            "complex numbers are not allowed here")
+         if (code(1, k) == op_constant) code(2, k) = k - 1
+         if (code(1, k) /= op_parameter .and. code(1, k) /= op_table) cycle
+         name = self%words%spelling(self%code(k)%operands(1))
+         if (any(columns == name)) then
+            code(:2, k) = [op_column, findloc(columns == name, .true., dim=1) - 1]
+         else if (name == "pi") then
+            code(:2, k) = [op_constant, k - 1]
+            constants(k) = pi
+         else
+            if (all(parameters /= name)) parameters = [parameters, name]
+            code(:2, k) = [op_parameter, findloc(parameters == name, .true., dim=1) - 1]
+         end if
+      end do
+   end subroutine bind_names
 
    !> Write out each term of each statement by itself.
    subroutine find_terms(self)

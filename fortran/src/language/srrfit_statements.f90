@@ -160,8 +160,9 @@ contains
          if (.not. is_plain_name(self, side(size(side)))) return
          associate (first => side(1)%first, last => side(size(side))%last)
             if (self%text(first:first) /= "d" .or. last == first) return
-            if (size(side) == 2 .and. (side(1)%last > first .or. self%text(last:last) /= "`")) &
+            if (size(side) == 2 .and. (side(1)%last > first .or. self%text(last:last) /= "`")) then
                return
+            end if
             word = self%words%number_of(self%text(max(first + 1, side(size(side))%first):last))
          end associate
       end function word_after_d

@@ -81,8 +81,8 @@ contains
             call go(it, side, wanted, found)
             if (it%has_failed) failed_at = it%now%t
             if (it%has_failed) found(:, it%n_done + 1:) = nan
-            if (it%has_failed .or. .not. any(it%peaks > 0 .and. it%peaks < far_below*it%guessed)) &
-               exit
+            if (it%has_failed) exit
+            if (.not. any(it%peaks > 0 .and. it%peaks < far_below*it%guessed)) exit
             floors = merge(min(it%guessed, first_floor*it%peaks), it%guessed, it%peaks > 0)
          end do
       end subroutine one_way

@@ -13,7 +13,7 @@ module srrfit_noise
    !> What it points to belongs to the caller.
    type :: noise
       real(dp), pointer, contiguous :: sigma(:) => null()  !< one value, or one for each datum
-      integer :: law = normal_law  !< for counts, sigma is 1, or infinite
+      integer :: law = normal_law  !< for counts, sigma is 1 or one over the trials, or infinite
       class(correlation), pointer :: correlation => null()
       type(sigma_rule), pointer :: rule => null()  !< which writes sigma, as the fit goes on
       real(dp), pointer, contiguous :: sigma_x(:, :) => null()  !< of the first columns of x

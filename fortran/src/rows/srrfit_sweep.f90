@@ -417,7 +417,8 @@ contains
 
       n = size(weights)
       if (data%noise%counts /= no_counts) then
-         call weigh_counts(data%noise%counts, data%y(first:first + n - 1), weights, values, &
+         call weigh_counts(data%noise%law, data%noise%counts, data%y(first:first + n - 1), &
+            weights, values, &
                            block(:n, :m + 1), misfit, model, self%moments)
       else
          kernels = best_kernels()

@@ -8,6 +8,7 @@ module srrfit_constraints
    use srrfit_rank, only: resolved_factor, resolve
    use srrfit_status, only: remark, remark_on
    use srrfit_sweep, only: sweep, gather_factor
+   use srrfit_whitening, only: whiten
    implicit none
    private
    public :: constraints
@@ -16,6 +17,9 @@ module srrfit_constraints
       logical, allocatable :: fixed(:)
       real(dp), allocatable :: lower(:), upper(:)
       real(dp), allocatable :: prior_mean(:), prior_width(:)  !< an infinite width is no prior
+      !> If some priors are correlated: which, and the upper Cholesky factor of their correlations.
+      integer, allocatable :: correlated(:)
+      real(dp), allocatable :: prior_root(:, :)
       !> The standard deviation of a datum of unit weight, as far as the priors are concerned.
       real(dp) :: prior_unit = 1
       logical :: prior_unit_is_known = .false.  !< from an earlier fit, so it is not estimated
@@ -195,18 +199,52 @@ contains
       real(dp), intent(in) :: point(:)
       integer, intent(in) :: columns(:)
       type(sweep), intent(inout) :: pass
-      real(dp) :: pulls(size(point))
+      real(dp) :: pulls(size(point)), widths(size(point))
+      real(dp), allocatable :: joint(:, :)
+      integer, allocatable :: places(:)
 
       if (self%n_priors() == 0) return
       pulls = (self%prior_mean - point)/self%prior_width*self%prior_unit
+      widths = self%prior_width/self%prior_unit
+      if (allocated(self%prior_root)) then
+         call joint_rows(self, pulls, columns, places, joint)
+         pulls(self%correlated) = joint(:, size(joint, 2))
+         widths(self%correlated) = infinity
+      end if
       pass%misfit = norm([pass%misfit, pulls])
       pass%loss = norm([pass%loss, pulls])
       if (pass%gathers /= gather_factor) return
-      call pass%factor%add_prior(self%prior_mean(columns) - point(columns), &
-                                 self%prior_width(columns)/self%prior_unit)
+      call pass%factor%add_prior(self%prior_mean(columns) - point(columns), widths(columns))
+      if (allocated(joint)) then
+         call pass%factor%add_joint_prior(places, joint)
+         pulls(self%correlated) = 0
+      end if
       pulls(columns) = 0  ! what remains belongs to parameters that are being held
       call pass%factor%set_right_side(rest=norm([pass%factor%rest(), pulls]))
    end subroutine apply_priors
+
+   !> The whitened rows of the correlated priors, for those at these places among the columns, and
+   !> then their pulls.
+   pure subroutine joint_rows(self, pulls, columns, places, rows)
+      type(constraints), intent(in) :: self
+      real(dp), intent(in) :: pulls(:)
+      integer, intent(in) :: columns(:)
+      integer, allocatable, intent(out) :: places(:)
+      real(dp), allocatable, intent(out) :: rows(:, :)
+      integer :: row_of(size(pulls)), k
+
+      row_of = 0
+      row_of(self%correlated) = [(k, k=1, size(self%correlated))]
+      places = indices_of(row_of(columns) > 0)
+      allocate (rows(size(self%correlated), size(places) + 1), source=0.0_dp)
+      do k = 1, size(places)
+         associate (j => columns(places(k)))
+            rows(row_of(j), k) = self%prior_unit/self%prior_width(j)
+         end associate
+      end do
+      rows(:, size(rows, 2)) = pulls(self%correlated)
+      call whiten(self%prior_root, rows)
+   end subroutine joint_rows
 
    !> Where no sigma is given, the scatter of the data about their own best fit stands in for it.
    !> If they are too few to show any, it is their scatter with the priors taken as exact.

@@ -81,6 +81,10 @@ contains
          warning = remark_on("the data do not determine @, which may have run away towards "// &
                              "infinity or zero, so the values and errors mean little; "// &
                              "start elsewhere, fix or bound them, or take a simpler model")
+      case ("undetermined_noise")
+         warning = remark_on("the data do not determine every parameter of the noise, so the "// &
+                             "errors may be wrong; take a simpler noise, or if the residuals "// &
+                             "drift, a better model")
       case ("no_freedom")
          warning = remark_on("there are as many parameters as data, so the errors are NaN; "// &
                              "give more data, or sigma with absolute_sigma")

@@ -4,7 +4,7 @@ module srrfit_cell_fits
    use srrfit_base, only: dp, i8, infinity, indices_of
    use srrfit_cells, only: cell
    use srrfit_constraints, only: constraints
-   use srrfit_counts, only: no_counts, rough_counts, normal_law, variance_of
+   use srrfit_counts, only: no_counts, rough_counts, normal_law, rough_variance
    use srrfit_finds, only: find
    use srrfit_linearity, only: solve_for
    use srrfit_minimiser, only: no_parameters
@@ -401,8 +401,8 @@ contains
                n = n + 1
                z(n) = data%residuals(row)/data%noise%sigma_of(row)
                if (data%noise%law == normal_law) cycle
-               z(n) = z(n)/sqrt(variance_of(rough_counts, abs(data%y(row) - data%residuals(row)), &
-                                            0.0_dp))
+               z(n) = z(n)/sqrt(rough_variance(data%noise%law, data%y(row) - data%residuals(row), &
+                                               data%noise%sigma_of(row)))
             end associate
          end do
       end do

@@ -77,7 +77,8 @@ contains
       if (allocated(fault%text)) then
          call self%give_up(refused, fault)
       else if (self%robust%scheme /= robust_none .and. self%counts /= no_counts) then
-         call self%give_up(refused, remark_on("robust weights are not for Poisson noise"))
+         call self%give_up(refused, &
+            remark_on("robust weights are not for Poisson or binomial noise"))
       else if (self%counts /= no_counts .and. .not. self%has_rows()) then
          call self%give_up(refused, &
             remark_on("Poisson noise needs the data, which an accumulator does not keep"))

@@ -45,6 +45,10 @@ contains
 
       allocate (history%prior_width, source=task%constraints%prior_width)
       history%prior_unit = task%constraints%prior_unit
+      if (allocated(task%constraints%prior_root)) then
+         history%correlated = task%constraints%correlated
+         history%prior_root = task%constraints%prior_root
+      end if
       history%robust = task%robust%scheme /= robust_none .and. &
                        task%settings%policy%corrects_robust_errors
       if (.not. history%robust) return

@@ -1,7 +1,7 @@
 !> The data as the search sees them: the rows in use, in the order of x, and weighted.
 module srrfit_survey
    use srrfit_base, only: dp, order_of, i8, infinity, indices_of, is_finite
-   use srrfit_counts, only: variance_of, no_counts, rough_counts
+   use srrfit_counts, only: rough_variance, no_counts, rough_counts
    use srrfit_long_fit, only: long_task
    use srrfit_structure, only: spikes_in
    implicit none
@@ -80,8 +80,20 @@ contains
          if (size(sigma) /= 1) weighted = numbers(self%rows)/sigma(self%rows)
       end associate
       if (self%counts == no_counts) return
-      weighted = weighted/sqrt(variance_of(rough_counts, self%parts(1)%y(self%rows), 0.0_dp))
+      weighted = weighted/sqrt(variances(self, self%parts(1)%y(self%rows)))
    end function weighted
+
+   !> Roughly, of the counts in use if they have these means.
+   function variances(self, means)
+      class(survey_task), intent(in) :: self
+      real(dp), intent(in) :: means(:)
+      real(dp), allocatable :: variances(:)
+
+      associate (noise => self%parts(1)%noise)
+         variances = rough_variance(noise%law, means, noise%sigma(min(self%rows, &
+            size(noise%sigma))))
+      end associate
+   end function variances
 
    !> The last sweep's residuals, weighted.
    function residuals_of(self)
@@ -91,7 +103,7 @@ contains
       residuals_of = weighted(self, self%parts(1)%residuals)
       if (self%counts <= rough_counts) return
       associate (y => self%parts(1)%y(self%rows), misses => self%parts(1)%residuals(self%rows))
-         residuals_of = misses/sqrt(variance_of(rough_counts, abs(y - misses), 0.0_dp))
+         residuals_of = residuals_of*sqrt(variances(self, y)/variances(self, y - misses))
       end associate
    end function residuals_of
 

@@ -1,22 +1,26 @@
 !> A fit under any noise. Starts are found without correlations and without errors in x, and the fit
-!> with those goes on from there. If sigma follows the fit, that is repeated until the two agree.
+!> with those goes on from there. If sigma follows the fit, or the noise has parameters, that is
+!> repeated until the two agree.
 module srrfit_whole_fit
-   use srrfit_base, only: dp, i8, integer_text
+   use srrfit_base, only: dp, i8, nan, indices_of, integer_text
    use srrfit_decimal, only: short_text
    use srrfit_global_search, only: global_task
    use srrfit_minimiser, only: no_parameters
+   use srrfit_noise_fit, only: noise_fit
    use srrfit_part, only: part, standardise
    use srrfit_robust, only: weighting
    use srrfit_search, only: no_search
    use srrfit_settings, only: solver_settings, from_chunks
-   use srrfit_status, only: remark, remark_on, is_of_the_search, converged, unsettled, bad_start, &
+   use srrfit_solution, only: is_solved
+   use srrfit_status, only: remark, remark_on, warning, is_of_the_search, converged, unsettled, &
+      bad_start, &
       refused
    use srrfit_structure, only: structure_in, is_far_above
    implicit none
    private
    public :: whole_task
 
-   integer, parameter :: finished = 0, roughly = 1, fitting = 2, weighing = 3
+   integer, parameter :: finished = 0, roughly = 1, fitting = 2, weighing = 3, restricting = 4
 
    !> The values agree with those that sigma follows if they differ by less than this many standard
    !> errors, or by the next if the differences no longer fall.
@@ -29,13 +33,16 @@ module srrfit_whole_fit
       logical :: follows_fit = .false.  !< for data in chunks: whether the sigma of any does
       integer :: first_row = 1  !< from which the caller counts, for messages
       real(dp), allocatable :: weighed_at(:)  !< the values that sigma follows, once there are any
+      !> If the noise has parameters: a number for each, which the members of a family share.
+      integer, allocatable :: noise_families(:)
+      type(noise_fit), allocatable :: noise
 
       integer, private :: round = finished, renewals = 0
       type(part), allocatable, private :: true_parts(:)
       type(solver_settings), private :: true_settings
       type(weighting), private :: true_weights
       integer, private :: true_counts = 0
-      logical, private :: was_searched = .false.
+      logical, private :: was_searched = .false., was_weighted = .false.
       real(dp), allocatable, private :: true_start(:), last_change(:)
       real(dp), private :: share = 1  !< of the change that the next renewal takes
       type(remark), allocatable, private :: carried(:)  !< from the first fit to the last
@@ -57,6 +64,14 @@ contains
       may_search = self%effort /= no_search .and. .not. self%linear .and. &
                    (self%effort > 0 .or. any(self%guessed .or. self%low < self%high))
       is_rough = .false.
+      self%was_weighted = self%weighted
+      if (allocated(self%noise_families)) then
+         if (.not. allocated(self%noise)) allocate (self%noise)
+         call self%noise%begin(self%parts, self%noise_families, self%errors%absolute_sigma)
+         self%follows_fit = .true.
+         self%errors%has_fitted_sigma = self%noise%has_scale
+         if (may_search) self%weighted = .false.  ! since sigma is as yet no measure of a fit
+      end if
       do k = 1, size(self%parts)
          associate (noise => self%parts(k)%noise)
             if (associated(noise%rule)) call noise%rule%begin(self%parts(k)%y, noise%sigma)
@@ -85,7 +100,7 @@ contains
    recursive subroutine answer_alone(self)
       class(whole_task), intent(inout) :: self
 
-      if (self%round == weighing) then
+      if (self%round >= weighing) then
          call self%sweep_alone()
       else
          call self%do_a_piece()
@@ -98,18 +113,34 @@ contains
       class(whole_task), intent(inout) :: self
       integer :: k
 
-      if (self%round /= weighing) then
+      if (self%round < weighing) then
          call self%global_task%answer()
          if (self%done) call take_fit(self)
          return
       end if
-      do k = 1, size(self%parts)
+      do k = 1, merge(size(self%parts), 0, self%round == weighing)
          associate (data => self%parts(k))
-            if (associated(data%noise%rule)) then
-               call data%noise%rule%renew(data%fitted_values(), data%noise%sigma)
-            end if
+            if (.not. associated(data%noise%rule)) cycle
+            call data%noise%rule%take_fitted(data%fitted_values())
+            call data%noise%rule%write_sigma(data%noise%sigma)
          end associate
       end do
+      if (allocated(self%noise)) then
+         associate (solved => indices_of(is_solved(self%result%roles)))
+            if (self%round == weighing) then
+               call self%noise%renew(self%parts, self%result%n_data, size(solved))
+            else
+               call self%complete_sweep()
+               call self%noise%take_sweep(self%parts, self%pass%factor)
+            end if
+            if (self%noise%needs_sweep) then
+               self%round = restricting
+               self%weighings = self%weighings + 1
+               call self%look(self%weighed_at, solved)
+               return
+            end if
+         end associate
+      end if
       call fit_again(self, (self%result%values))
    end subroutine answer
 
@@ -176,7 +207,7 @@ contains
          where (abs(values - self%weighed_at) > rounding*abs(values) .and. errors > 0)
             change = (values - self%weighed_at)/errors
          end where
-         is_steady = all(abs(change) < steady)
+         is_steady = all(abs(change) < merge(nearly_steady/10, steady, allocated(self%noise)))
          if (allocated(self%last_change)) then
             is_steady = is_steady .or. all(abs(change) < nearly_steady) .and. &
                         norm2(change) >= norm2(self%last_change)
@@ -196,6 +227,7 @@ contains
       self%settings = self%true_settings
       self%robust = self%true_weights
       self%counts = self%true_counts
+      self%weighted = self%was_weighted .or. self%weighted
       self%done = .false.
       self%tentative = .false.
       self%weighings = self%weighings + 1
@@ -226,6 +258,12 @@ contains
          if (associated(self%parts(k)%noise%rule)) call refuse_unsound_sigma(self, k)
       end do
       if (self%status /= converged) return
+      if (allocated(self%noise)) then
+         if (self%errors%has_fitted_sigma .and. .not. self%errors%absolute_sigma) then
+            self%result%p_value = nan
+         end if
+         if (any(self%noise%are_lost())) call self%add_remark(warning("undetermined_noise"))
+      end if
       do k = 1, size(self%carried)
          if (self%carried(k)%code == "search_in_doubt" .and. .not. keeps_structure(self)) cycle
          ! The search's sigma was a stand-in for the true noise.

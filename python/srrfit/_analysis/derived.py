@@ -11,13 +11,14 @@ from .._errors import listing, require, warn
 from .._input.data import as_floats
 from .._input.formula import Formula
 from .._input.labels import Family, member_name
-from .._input.parameters import check_count
+from .._input.parameters import EarlierFit, check_count
 from .._models.function import FunctionModel
 from .._models.rows import build_program
 from .._models.sources import Model, ProgramModel
 from .._models.trace import traces_of
 from .._native import (
     AT_BOUND,
+    FIXED,
     TIED,
     Floats,
     Matrix,
@@ -298,3 +299,16 @@ def to_uncertainties(fit: Record) -> dict[str, Any]:
         else sum(terms[first:last], value + exact)
         for name, value, error, first, last in rows
     }
+
+
+def as_prior(fit: Record) -> EarlierFit:
+    """Of the parameters that it left free."""
+    solution, free = fit.solution, np.flatnonzero(~np.isin(fit.solution.roles, (FIXED, TIED)))
+
+    def root_of(places: list[int]) -> Floats:
+        for j in free[places]:
+            if not 0 < solution.stderr[j] < np.inf:
+                raise ValueError(f"the fit in priors has no finite error for {fit.names[j]}")
+        return compact(solution.root, free[places]) * solution.scale
+
+    return EarlierFit(tuple(fit.names[j] for j in free), solution.values[free], root_of)

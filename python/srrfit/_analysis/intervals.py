@@ -156,7 +156,8 @@ def _suits_a_batch(problem: Problem) -> bool:
         len(problem.parts) == 1 and isinstance(model, ProgramModel) and not model.members
     )
     is_usual = problem.factor is None and not (options.max_cycles or options.method)
-    return is_one_program and is_usual and noise.is_independent and not noise.shifted
+    is_simple = noise.is_independent and not noise.shifted and noise.law != "binomial"
+    return is_one_program and is_usual and is_simple
 
 
 def _refit_side_by_side(
@@ -181,7 +182,9 @@ def _synthetic(fit: Record, problem: Problem, rng: np.random.Generator) -> Probl
     problem = problem.starting_at(values)
     if (parameters := problem.parameters).n_priors:
         prior = np.isfinite(parameters.limits[4])
-        parameters.limits[3, prior] = rng.normal(values[prior], parameters.limits[4, prior])
+        draws = rng.standard_normal(prior.sum())
+        draws = draws @ parameters.joint_prior[1] if parameters.joint_prior else draws
+        parameters.limits[3, prior] = values[prior] + draws * parameters.limits[4, prior]
     if problem.factor is not None:
         return problem._replace(factor=_drawn_factor(problem.factor, values, scale, rng))
     parts = [_drawn_part(part, misses, scale, rng) for part, misses in parts_with_misses(fit)]

@@ -19,6 +19,7 @@ from .._models.curves import Placed
 from .._models.planes import is_complex
 from .derived import Propagated, allowing_for_bounds, as_estimate, from_model
 from .estimate import Estimate, of_planes
+from .fitted_noise import sigma_at, sigma_of_data
 from .mixing import Grid, grid_for, in_rows_of
 
 
@@ -86,7 +87,11 @@ def predict_part(
 
         is_sparse = fit.problem.is_global or fit.solution.is_grouped  # which sees to the bounds
         found = as_asked(at(fit) if is_sparse else allowing_for_bounds(fit, at)[0], placed, grid, x)
-        estimates.append(_with_noise(fit, part.layout.like_of(plane), found, sigmas[plane]))
+        if (noise := sigmas[plane]) is True or isinstance(noise, str):
+            if part.layout.is_complex:
+                raise ValueError("give the sigma of new complex data as numbers")
+            noise = sigma_at(fit, part, noise, x, found.values)
+        estimates.append(_with_noise(fit, part.layout.like_of(plane), found, noise))
     return by_plane(part, estimates, of_planes)
 
 
@@ -130,4 +135,6 @@ def predict(fit: Record, x: Any, sigma: Any = None, per: Any = None, of: str | N
     if of is not None and x is None and not fit.problem.is_list:
         curve = fit.problem.parts[0].curve.giving(0, of)
         x = None if curve.columns or curve.labels else {}  # a single value needs no data
+    if sigma is True and x is None and fit.problem.in_memory:
+        sigma = as_given(fit, [*map(sigma_of_data, fit.problem.parts)])
     return for_each_part(fit, "predict", partial(predict_part, fit, of=of), x, per, sigma)

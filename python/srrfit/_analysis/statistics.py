@@ -28,13 +28,15 @@ def _errors_in_x(part: Part) -> Floats:
     return in_x[part.used]
 
 
-def _digests(parts: tuple[Part, ...]) -> tuple[str, str]:
-    """Of the data, and of which datum has which errors. The order of the rows does not matter."""
+def _digests(parts: tuple[Part, ...]) -> tuple[str, str, str]:
+    """Of the data, of which datum has which errors, and of y alone.
+
+    The order of the rows does not matter."""
     y = np.concatenate([part.y[part.used] + 0.0 for part in parts])
     sigma = np.concatenate([part.noise.widths(len(part.y)) for part in parts])
     in_x = [np.concatenate([*map(_errors_in_x, parts)])] * any(p.noise.shifted for p in parts)
     digest = hashlib.sha256(np.sort(y).tobytes() + np.sort(sigma).tobytes()).hexdigest()[:16]
-    return digest, _errors_digest(y, sigma, *in_x)
+    return digest, _errors_digest(y, sigma, *in_x), _errors_digest(y)
 
 
 @np.errstate(all="ignore")
@@ -58,7 +60,7 @@ def summary_of(fit: Record, purpose: str) -> Summary:
     x = abscissa(fit)
     x_range = x and (float(x[1][parts[0].used].min()), float(x[1][parts[0].used].max()))
     constant, digests = sum(part.noise.constant(part.y) for part in parts), _digests(parts)
-    return Summary(total, of_priors, constant, digests[0], x_range, digests[1])
+    return Summary(total, of_priors, constant, digests[0], x_range, *digests[1:])
 
 
 def r_squared(fit: Record, summary: Summary) -> float:
@@ -71,9 +73,9 @@ def criteria(fit: Record, summary: Summary) -> tuple[float, float]:
     """AIC and BIC. Robust weights give no likelihood."""
     problem, n = fit.problem, fit.solution.n_data
     chi2 = max(0.0, fit.solution.chi2 - summary.of_priors)
-    count = n + problem.parameters.n_priors - fit.solution.dof
+    count = n + problem.parameters.n_priors - fit.solution.dof + len(fit.outcome.noise.names)
     if problem.options.robust:
         return math.nan, math.nan
-    if not problem.options.absolute_sigma:
+    if not (problem.options.absolute_sigma or fit.outcome.noise.has_scale):
         chi2, count = n * (1 + math.log(chi2 / n)) if chi2 / n else -math.inf, count + 1
     return summary.constant + chi2 + 2 * count, summary.constant + chi2 + math.log(n) * count

@@ -78,6 +78,24 @@ def _nested_test(
     return ratio, p_value, f"{test}, p = {p_value:.3g}. It presumes nested models{weak}."
 
 
+def _check_alike(pair: list[Record], summaries: list[Summary], k: int, fits_noise: bool) -> None:
+    """Where a noise is fitted, only the data must be the same."""
+    (a, b), problems = summaries, [fit.problem for fit in pair]
+    is_free = fits_noise and a.y_digest and b.y_digest
+    if a.y_digest != b.y_digest if is_free else a.digest != b.digest:
+        raise ValueError(f"fits 0 and {k} are of different data, or differ in sigma")
+    in_x = {any(part.noise.shifted for part in one.parts) for one in problems}
+    laws = {frozenset(part.noise.law for part in one.parts) for one in problems}
+    has_digests = a.errors_digest and b.errors_digest and not is_free
+    if (a.errors_digest != b.errors_digest if has_digests else len(in_x) > 1) or len(laws) > 1:
+        raise ValueError(
+            f"fits 0 and {k} differ in noise or sigma_x, or in which datum has which sigma; "
+            "give them the same"
+        )
+    if len({one.options.absolute_sigma for one in problems}) > 1 and not is_free:
+        raise ValueError(f"fits 0 and {k} differ in absolute_sigma; give them the same")
+
+
 def compare(*fits: Fit) -> Comparison:
     """Compare fits of the same data, as they were before any rounding. Print the result."""
     if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
@@ -86,22 +104,13 @@ def compare(*fits: Fit) -> Comparison:
     if any(fit.problem.options.robust for fit in records):
         raise ValueError("compare is not for robust fits, whose weights differ with the model")
     summaries = [summary_of(fit, "compare") for fit in records]
-    for k, (fit, summary) in enumerate(zip(records, summaries, strict=True)):
-        first, options = records[0].problem, fit.problem.options
-        if summary.digest != summaries[0].digest:
-            raise ValueError(f"fits 0 and {k} are of different data, or differ in sigma")
-        errors = summary.errors_digest, summaries[0].errors_digest
-        in_x = [any(part.noise.shifted for part in one.parts) for one in (fit.problem, first)]
-        laws = [{part.noise.law for part in one.parts} for one in (fit.problem, first)]
-        differ = errors[0] != errors[1] if all(errors) else in_x[0] != in_x[1]
-        if differ or laws[0] != laws[1]:
-            raise ValueError(
-                f"fits 0 and {k} differ in noise or sigma_x, or in which datum has which sigma; "
-                "give them the same"
-            )
-        if options.absolute_sigma != first.options.absolute_sigma:
-            raise ValueError(f"fits 0 and {k} differ in absolute_sigma; give them the same")
-    f, p_value, test = _nested_test(records, summaries) if len(fits) == 2 else (None, None, "")
+    fits_noise = any(fit.outcome.noise.names for fit in records)
+    for k in range(1, len(fits)):
+        _check_alike([records[0], records[k]], [summaries[0], summaries[k]], k, fits_noise)
+    has_test = len(fits) == 2 and not fits_noise
+    f, p_value, test = _nested_test(records, summaries) if has_test else (None, None, "")
+    if fits_noise:
+        test = "The noise was fitted, so chi2 does not tell the fits apart, and no test applies."
     texts = ("; ".join(model_texts(fit).values()) or ", ".join(fit.names) for fit in records)
     models = tuple(text if len(text) <= 60 else text[:56] + " ..." for text in texts)
     chi2, dof = zip(*((fit.solution.chi2, fit.solution.dof) for fit in records), strict=True)

@@ -27,7 +27,7 @@ from .._models.planes import is_complex
 from .._models.rows import dense_design
 from .._models.sources import AbsentModel
 from .._native import NOTHING, Factor, merge_factors
-from .result import Fit, conclude
+from .result import Fit, as_priors, conclude
 
 
 def fit_linear(
@@ -39,8 +39,10 @@ def fit_linear(
     fixed: Mapping[str, float] | None = None,
     tied: Mapping[str, str] | None = None,
     bounds: Any = None,
-    priors: Mapping[str, tuple[float, float]] | None = None,
+    priors: Mapping[str, tuple[float, float]] | Fit | None = None,
     noise: str = "normal",
+    trials: Any = None,
+    autocorrelation: Any = None,
     robust: str | None = None,
     absolute_sigma: bool = False,
     confidence: float = 0.95,
@@ -67,7 +69,10 @@ def fit_linear(
     """
     settings = fixed, tied, bounds, priors, robust, absolute_sigma, confidence, nan_policy
     return conclude(
-        fit_design(design, y, sigma, names, *settings, max_cycles, progress, noise), Fit
+        fit_design(
+            design, y, sigma, names, *settings, max_cycles, progress, noise, trials, autocorrelation
+        ),
+        Fit,
     )
 
 
@@ -75,12 +80,16 @@ def fit_design(
     design: Any, y: Any, sigma: Any, names: Any, fixed: Any = None, tied: Any = None,
     bounds: Any = None, priors: Any = None, robust: str | None = None, absolute_sigma: bool = False,
     confidence: float = 0.95, nan_policy: str = "raise", max_cycles: int | None = None,
-    progress: bool = False, noise: str = "normal",
+    progress: bool = False, noise: str = "normal", trials: Any = None, autocorrelation: Any = None,
 ) -> Record:  # fmt: skip
     options = fit_options(absolute_sigma, confidence, robust, "marquardt", max_cycles, progress)
     curve = DesignCurve(design, names)
-    given = Given(curve, design, curve.with_y(y), sigma, noise=noise)
-    request = Request(None, Constraints(fixed, tied, bounds, priors), options, nan_policy)
+    given = Given(
+        curve, design, curve.with_y(y), sigma, None, noise, None, None, trials, autocorrelation
+    )
+    request = Request(
+        None, Constraints(fixed, tied, bounds, as_priors(priors)), options, nan_policy
+    )
     return fit_sets([given], request)
 
 
@@ -178,7 +187,7 @@ class Accumulator:
         fixed: Mapping[str, float] | None = None,
         tied: Mapping[str, str] | None = None,
         bounds: Any = None,
-        priors: Mapping[str, tuple[float, float]] | None = None,
+        priors: Mapping[str, tuple[float, float]] | Fit | None = None,
         absolute_sigma: bool = False,
         confidence: float = 0.95,
     ) -> Fit:
@@ -190,7 +199,7 @@ class Accumulator:
         like = InUnit(self._units["y"]) if "y" in self._units else None
         problem = Problem(
             (Part(AbsentModel(), NOTHING, noise, Layout(like=like), curve),),
-            Parameters(self._names, None, fixed, tied, bounds, priors),
+            Parameters(self._names, None, fixed, tied, bounds, as_priors(priors)),
             fit_options(absolute_sigma, confidence),
             factor=self._factor,
         )

@@ -22,7 +22,7 @@ from .._input.parameters import Constraints
 from .._input.request import Given, Request
 from .._native import DOUBTFUL, Floats, coverage_factor
 from .._output.batch_report import BatchTable, curve_name, render_batch
-from .result import Fit, conclude
+from .result import Fit, as_priors, conclude
 
 _SAME_FIT = 0.1  # in standard errors: a refit that moves further was of other data
 
@@ -183,8 +183,10 @@ def fit_many(
     fixed: Any = None,
     tied: Mapping[str, str] | None = None,
     bounds: Any = None,
-    priors: Mapping[str, tuple[float, float]] | None = None,
+    priors: Mapping[str, tuple[float, float]] | Fit | None = None,
     noise: str = "normal",
+    trials: Any = None,
+    autocorrelation: Any = None,
     robust: str | None = None,
     absolute_sigma: bool = False,
     confidence: float = 0.95,
@@ -215,6 +217,8 @@ def fit_many(
     The other arguments are those of `srrfit.fit`.
     """
     options = fit_options(absolute_sigma, confidence, robust, "marquardt", None, False, search)
-    request = Request(p0, Constraints(fixed, tied, bounds, priors), options, nan_policy, trace)
-    many = Many(Given(model, x, y, sigma, noise=noise, jac=jac), request, axis, by)
-    return conclude_many(many, progress)
+    request = Request(
+        p0, Constraints(fixed, tied, bounds, as_priors(priors)), options, nan_policy, trace
+    )
+    given = Given(model, x, y, sigma, None, noise, None, jac, trials, autocorrelation)
+    return conclude_many(Many(given, request, axis, by), progress)

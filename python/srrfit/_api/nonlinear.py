@@ -14,7 +14,7 @@ from .._input.request import Given, Request, split_sets
 from .._input.settings import labelled
 from .._models.curves import RowsCurve
 from .._native import Floats
-from .result import Fit, conclude
+from .result import Fit, as_priors, conclude
 
 
 def fit(
@@ -30,8 +30,10 @@ def fit(
     fixed: Mapping[str, float] | Iterable[str] | None = None,
     tied: Mapping[str, str] | None = None,
     bounds: Any = None,
-    priors: Mapping[str, tuple[float, float]] | None = None,
+    priors: Mapping[str, tuple[float, float]] | Fit | None = None,
     noise: str | Sequence[str] = "normal",
+    trials: Any = None,
+    autocorrelation: Any = None,
     robust: str | None = None,
     absolute_sigma: bool = False,
     confidence: float = 0.95,
@@ -61,10 +63,17 @@ def fit(
     sigma
         The uncertainties, which broadcast to y, or an N x N covariance. inf leaves a datum out.
         Or the name of a column, or a formula in columns and ``fitted``, the model's value.
+        Any other name in that formula is a parameter of the noise, and is fitted too.
     sigma_x
         The uncertainties of x, or a mapping of them by column, for an orthogonal distance fit.
     noise
-        "normal", or "poisson" for counts. A list of models may have a list of these.
+        "normal", "poisson" for counts, or "binomial" for successes, whose probability the model
+        is. A list of models may have a list of these.
+    trials
+        For successes: the number of tries behind each, or the name of a column.
+    autocorrelation
+        True fits a correlation ``rho`` between neighbouring rows. The name of a column, or an
+        array of times, fits a correlation of exp(-dt/``length``).
     per
         ``{"a": run}`` gives a function one a for each label, as an array with a value a datum.
     jac
@@ -78,6 +87,7 @@ def fit(
         ``{"c": (0, None)}``, or SciPy's ``(lower, upper)``.
     priors
         ``{"a": (0.3, 0.05)}``: a value with its standard error, which counts as one more datum.
+        Or an earlier fit, whose values and covariance hold for the parameters of the same names.
     robust
         "watson", "huber" or "bisquare", to give outliers less weight.
     absolute_sigma
@@ -106,10 +116,10 @@ def fit(
     """
     options = fit_options(absolute_sigma, confidence, robust, method, max_cycles, progress, search)
     given, is_list = (
-        Given(model, x, y, sigma, sigma_x, noise, per, jac),
+        Given(model, x, y, sigma, sigma_x, noise, per, jac, trials, autocorrelation),
         isinstance(model, list | tuple),
     )
-    constraints = Constraints(fixed, tied, bounds, priors)
+    constraints = Constraints(fixed, tied, bounds, as_priors(priors))
     request = Request(labelled(p0), constraints, options, nan_policy, trace, is_list)
     return conclude(fit_sets(split_sets(given) if is_list else [given], request), Fit)
 
@@ -125,8 +135,10 @@ def fit_rows(
     fixed: Mapping[str, float] | Iterable[str] | None = None,
     tied: Mapping[str, str] | None = None,
     bounds: Any = None,
-    priors: Mapping[str, tuple[float, float]] | None = None,
+    priors: Mapping[str, tuple[float, float]] | Fit | None = None,
     noise: str = "normal",
+    trials: Any = None,
+    autocorrelation: Any = None,
     robust: str | None = None,
     absolute_sigma: bool = False,
     confidence: float = 0.95,
@@ -161,5 +173,8 @@ def fit_rows(
     else:
         names = checked_names(names, np.size(p0), sparse=True)
     curve = RowsCurve(rows, names, None if block is None else whole_number("block", block))
-    request = Request(p0, Constraints(fixed, tied, bounds, priors), options, nan_policy)
-    return conclude(fit_sets([Given(curve, None, y, sigma, noise=noise)], request), Fit)
+    request = Request(p0, Constraints(fixed, tied, bounds, as_priors(priors)), options, nan_policy)
+    given = Given(
+        curve, None, y, sigma, noise=noise, trials=trials, autocorrelation=autocorrelation
+    )
+    return conclude(fit_sets([given], request), Fit)

@@ -10,6 +10,7 @@ from .._analysis import derived, intervals, inversion, predictions, statistics
 from .._analysis.components import components
 from .._analysis.derived import Quantity
 from .._analysis.estimate import Estimate
+from .._analysis.fitted_noise import noise_of
 from .._analysis.intervals import Interval, Simulation
 from .._engine.record import (
     Record,
@@ -110,6 +111,11 @@ class Fit:
     def bic(self) -> float:
         """The Bayesian information criterion, counted as aic is."""
         return statistics.criteria(self._record, statistics.summary_of(self._record, "bic"))[1]
+
+    @property
+    def noise(self) -> dict[str, Estimate]:
+        """The parameters of the noise: those in a formula for sigma, and rho or length."""
+        return noise_of(self._record)
 
     @property
     def confidence(self) -> float:
@@ -235,7 +241,8 @@ class Fit:
         """The model at x, which for ``fit_linear`` is rows of the design; or else at the data.
 
         With sigma, the errors are those of a new observation with that uncertainty. It is on the
-        scale of the fit's sigma, so ``sigma=1`` suits a fit that was given none.
+        scale of the fit's sigma, so ``sigma=1`` suits a fit that was given none. True stands for
+        the fit's own noise, and a formula may use the parameters of that.
 
         A formula's labels are columns of x, and a function's are in per. For a list of models,
         x is a list too, with None for a set to pass over, and so is the result.
@@ -301,7 +308,14 @@ class Fit:
         return render(self._record, format, full)
 
     def plot(
-        self, kind: str = "fit", *, ax: Any = None, log: str | None = None, components: bool = False
+        self,
+        kind: str = "fit",
+        *,
+        ax: Any = None,
+        log: str | None = None,
+        components: bool = False,
+        x: str | None = None,
+        by: str | None = None,
     ) -> Any:
         """A matplotlib figure of the "fit", the "residuals" or the "correlation".
 
@@ -313,8 +327,11 @@ class Fit:
             "x", "y" or "xy", for logarithmic axes.
         components
             Draw each added term of the model too.
+        x, by
+            For a formula of several columns: that which goes along the axis, and one with a curve
+            for each of its levels. By default x is the column with the most levels.
         """
-        return plot.plot(self._record, kind, ax, log, components)
+        return plot.plot(self._record, kind, ax, log, components, x, by)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without its data, as JSON that ``srrfit.load`` reads."""
@@ -337,6 +354,11 @@ AnyFit = TypeVar("AnyFit", bound=Fit)
 
 def record_in(fit: Fit) -> Record:
     return fit._record  # noqa: SLF001
+
+
+def as_priors(priors: Any) -> Any:
+    """A fit stands for the values that it found, with their covariance."""
+    return derived.as_prior(record_in(priors).unrounded) if isinstance(priors, Fit) else priors
 
 
 def conclude(record: Record, kind: type[AnyFit]) -> AnyFit:

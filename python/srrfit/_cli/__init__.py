@@ -10,7 +10,7 @@ from typing import NoReturn
 
 from .._errors import ConvergenceError, FitWarning, printable
 from .._input.times import DATE_ORDERS
-from .._native import METHODS, ROBUST, ROUNDINGS
+from .._native import LAWS, METHODS, ROBUST, ROUNDINGS
 from .._output.formats import FORMATS
 from . import commands
 
@@ -71,7 +71,17 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         metavar="[t=]COLUMN|NUMBER",
         help="that of x, or of each named column",
     )
-    add("--noise", choices=("normal", "poisson"), default="normal", help="poisson is for counts")
+    add(
+        "--noise", choices=LAWS, default="normal", help="poisson for counts, binomial for successes"
+    )
+    add("--trials", metavar="N", help="the tries behind each success count: a column or a number")
+    add(
+        "--autocorrelation",
+        nargs="?",
+        const=True,
+        metavar="COLUMN",
+        help="fit a correlation of neighbouring rows, or one that decays along this column",
+    )
     add("--absolute-sigma", action="store_true", help="do not scale the errors by the DSE")
     add("--rows", metavar="1-20,25", help="use these rows of the table, counted from 1")
     add("--where", metavar="CONDITION", help='use the rows where this holds, such as "t < 5"')
@@ -86,7 +96,7 @@ def _add_fitting(parser: argparse.ArgumentParser) -> None:
         ("--fix", "a=0", "hold a parameter"),
         ("--tie", "w2=w1", "make a parameter follow a formula in the others"),
         ("--bound", "c=LOW:HIGH", "keep a parameter in a range; either end may be empty"),
-        ("--prior", "a=VALUE:ERROR", "add an earlier measurement of a parameter"),
+        ("--prior", "a=VALUE:ERROR", "add an earlier measurement; or a saved fit, as @FILE"),
     ]:
         add(flag, action="append", default=[], metavar=form, help=meaning)
     add = parser.add_argument_group("the fit").add_argument

@@ -12,13 +12,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._analysis.derived import as_prior
 from .._engine.naming import IMPLICIT, observed_in
 from .._engine.record import Labels
 from .._errors import listing, suggestion
 from .._input.formula import Formula, sides_of
 from .._input.options import fit_options
-from .._input.parameters import Constraints
+from .._input.parameters import Constraints, EarlierFit
 from .._input.request import Given, Request, Response
+from .._output.loading import read_saved
 from .._tables.cells import read_number
 from .._tables.reader import spans
 from .._tables.table import Reading
@@ -72,6 +74,14 @@ def _pairs(flag: str, given: Iterable[str]) -> dict[str, Any]:
     return pairs
 
 
+def _earlier_fit(priors: list[str]) -> EarlierFit | None:
+    if not any(text.startswith("@") for text in priors):
+        return None
+    if len(priors) > 1:
+        raise ValueError("a saved fit must be the only --prior")
+    return as_prior(read_saved(priors[0][1:])[0].unrounded)
+
+
 class ModelText(NamedTuple):
     text: str  # of a single formula, only the right side
     lefts: dict[str, str]  # the left side of each response, by its name
@@ -79,6 +89,8 @@ class ModelText(NamedTuple):
     tables: set[str]  # those that it takes only as a whole
     observed: Mapping[str, int] = {}
     ends_bare: bool = True
+    mixes_rows: bool = False  # so that it needs the rows which are left out of the fit
+    time: str | None = None  # of its rates
 
 
 def read_model(text: str, table: Reading) -> ModelText:
@@ -98,7 +110,9 @@ def read_model(text: str, table: Reading) -> ModelText:
         lefts = {n: (s := formula.statements[k]).name or s.left or "y" for n, k in observed.items()}
     results = [formula.statements[k].result for k in observed.values() or (-1,)]
     tables = set(formula.names_in(results, "table")) - set(formula.names_in(results, "row"))
-    return ModelText(right, lefts, formula.names_in(results), tables, observed, not observed)
+    mixes_rows = bool(formula.places_of(results, "cumsum", "convolve"))
+    names = formula.names_in(results)
+    return ModelText(right, lefts, names, tables, observed, not observed, mixes_rows, formula.time)
 
 
 def _sigmas(text: str | None, names: Collection[str]) -> dict[str, str | None]:
@@ -120,7 +134,8 @@ def read_order(
         name: number_in(text, "--fix") for name, text in settings_in("--fix", arguments.fix).items()
     }
     tied = settings_in("--tie", arguments.tie)
-    bounds, priors = _pairs("--bound", arguments.bound), _pairs("--prior", arguments.prior)
+    bounds, earlier = _pairs("--bound", arguments.bound), _earlier_fit(arguments.prior)
+    priors = {} if earlier else _pairs("--prior", arguments.prior)
     for settings in (start, fixed, tied, bounds, priors):
         for name in [name for name in settings if name.partition("[")[0] in others]:
             del settings[name]
@@ -158,13 +173,23 @@ def read_order(
     elif arguments.sigma_x:
         sigma_x = selection.errors(arguments.sigma_x[0], "--sigma-x")[0]
     keys = selection.model_columns(model.names, {*start, *fixed, *tied, *bounds, *priors})
+    n_chosen = selection.rows.sum()
+    if model.mixes_rows and not selection.rows.all():
+        responses = {n: Response(*map(selection.among_all, one)) for n, one in responses.items()}
+        columns = {name: selection.among_all(values) for name, values in columns.items()}
+        selection.rows[:] = True
+    if model.time in keys:  # from whose first date the others count
+        selection.column(keys[model.time])
     for name, key in keys.items():
         columns[name] = (
             selection.table_column(key) if name in model.tables else selection.column(key)
         )
     columns |= selection.labels(model.names) | selection.row_numbers(model.names)
+    trials, chained = selection.errors(arguments.trials, "--trials")[0], arguments.autocorrelation
+    if isinstance(chained, str):
+        chained = selection.evaluate(chained, "--autocorrelation")
     lines = table.lines[selection.rows]
-    chosen = "" if selection.rows.all() else f" ({len(lines)} of {len(table.lines)} rows)"
+    chosen = "" if n_chosen == len(table.lines) else f" ({n_chosen} of {len(table.lines)} rows)"
 
     labels = Labels(
         ", ".join(_with_unit(table, left) for left in model.lefts.values()),
@@ -178,11 +203,15 @@ def read_order(
         **{k: getattr(arguments, k) for k in keywords}, progress=sys.stderr.isatty()
     )
     nan_policy = "omit" if arguments.omit_missing else "raise"
-    request = Request(start, Constraints(fixed, tied, bounds, priors), options, nan_policy)
+    request = Request(
+        start, Constraints(fixed, tied, bounds, earlier or priors), options, nan_policy
+    )
     clocks = {name: selection.clocks[key] for name, key in keys.items() if key in selection.clocks}
     (y, sigma), first = next(iter(responses.values())), next(iter(model.lefts.values()))
     given = Given(model.text, columns or None, y, sigma, sigma_x, arguments.noise)._replace(
         y_name=table.key(first) or first,
+        trials=trials,
+        autocorrelation=chained,
         clocks=clocks,
         observed=model.observed,
         ends_bare=model.ends_bare,
@@ -209,4 +238,5 @@ def _by_line(message: str, lines: Any) -> str:
         .replace("p0 ", "--start ")
         .replace("sigma_x", "--sigma-x")
         .replace('noise="poisson"', "--noise poisson")
+        .replace('noise="binomial"', "--noise binomial")
     )

@@ -1,6 +1,5 @@
 """The rows and columns of a table that a command uses."""
 
-import difflib
 import re
 from argparse import Namespace
 from collections.abc import Collection, Sequence
@@ -10,15 +9,13 @@ import numpy as np
 
 from .._engine.sigmas import FITTED, in_columns
 from .._errors import listing
-from .._input.columns import bare_name, match_column, tell_of_other_cases, transpose_hint
+from .._input.columns import match_column, near_column, tell_of_other_cases, transpose_hint
 from .._input.formula import ROW, Formula
 from .._input.labels import member_name, split_member
 from .._input.times import Clock, in_numbers, origin_among
 from .._native import Floats, Mask
 from .._tables.cells import read_number
 from .._tables.table import Reading
-
-_ALIKE = 0.75  # by difflib: one slip in four letters
 
 
 def _chosen_rows(text: str | None, n: int) -> Mask:
@@ -92,6 +89,14 @@ class Selection:
         """Those of the table's rows, whichever are chosen."""
         return {ROW: np.flatnonzero(self.rows).astype(float)} if ROW in names else {}
 
+    def among_all(self, values: Any) -> Any:
+        """Values of the chosen rows as a column of the whole table, with the others masked."""
+        if not isinstance(values, np.ndarray):
+            return values
+        column = np.ma.array(np.ones(len(self.rows), values.dtype), mask=True)
+        column[self.rows] = values
+        return column
+
     def table_column(self, key: str) -> Floats:
         """One that a formula takes as a whole, and which may be shorter than the others."""
         return self.table.column(key)
@@ -105,14 +110,18 @@ class Selection:
         return in_columns(formula, columns, None, (int(self.rows.sum()),))
 
     def errors(self, text: str | None, place: str) -> tuple[Any, dict[str, Any]]:
-        """A column, a number or a formula. One that follows the fit is text, with its columns."""
+        """A column, a number or a formula. One that the fit must find is text, with its columns."""
         if text is None or self.table.key(text) is not None:
             return text and self.evaluate(text, place), {}
         if "," not in text and (number := read_number(text.strip(), ".")) is not None:
             return number, {}
         taken, formula = set(self.used), Formula(text)
-        if place == "--sigma" and FITTED in formula.names and self.table.key(FITTED) is None:
-            found = text, self._columns_in(formula, place, ["pi", FITTED])
+        others = [n for n in formula.names if n not in (ROW, "pi") and self.table.key(n) is None]
+        if place == "--sigma" and others:
+            in_use = {self.table.key(name) or "" for name in formula.names}
+            known = [name for name in others if not near_column(name, self.table.columns, in_use)]
+            found = text, self._columns_in(formula, place, ["pi", FITTED, *known])
+            found[1].update(self.labels(others))
         else:
             found = self.evaluate(text, place), {}
         self.used = taken  # a formula may use the model's columns too
@@ -143,7 +152,8 @@ class Selection:
         for name in names:
             if name not in keys and name.startswith("`"):
                 raise ValueError(f"the formula has {name}, which is no column; {self.listing}")
-            if name not in keys and (near := self._near(name, {*self.used, *keys.values()})):
+            known, in_use = (*self.table.columns, "col1"), {*self.used, *keys.values()}
+            if name not in keys and (near := near_column(name, known, in_use)):
                 raise ValueError(
                     f"{name!r} in the formula is close to the column {near!r}; correct it, or if "
                     f"it is a parameter add --start {name}=1; {self.listing}"
@@ -168,22 +178,3 @@ class Selection:
             raise ValueError(f"{subject} is no column; {self.listing}")
         column = self.table.column(key)
         return self.column(key) if column.dtype.kind == "f" else column[self.rows]
-
-    def _near(self, name: str, in_use: Collection[str]) -> str | None:
-        word = name.casefold()
-        for key in (*self.table.columns, "col1"):
-            column = bare_name(key).casefold()
-            if re.fullmatch(rf"{re.escape(column)}(|0|[1-9]|_\w+|max|min|inf)", word):
-                if key in in_use:  # t0 beside t, and a beside A, are parameters
-                    continue
-                return key
-            stem = column.rstrip("0123456789")
-            if word == 2 * column or (
-                stem and stem != column and re.fullmatch(rf"{re.escape(stem)}[1-9]\d*", word)
-            ):
-                return key
-            if len(column) > 2 and sorted(word) == sorted(column):
-                return key
-            if len(word) > 1 and difflib.SequenceMatcher(None, word, column).ratio() >= _ALIKE:
-                return key
-        return None

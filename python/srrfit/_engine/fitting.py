@@ -32,6 +32,7 @@ from .reading import (
     read_set,
 )
 from .record import Record, record_of
+from .sigmas import has_unknowns
 from .tasks import solve
 
 _OF_SCATTER = 1e-4  # by which a trace may also differ from its function, at the solution
@@ -44,11 +45,16 @@ def fit_sets(given: Sequence[Given], request: Request) -> Record:
     sets = for_each_set(read_set, request.is_list, given, [request] * len(given))
     if request.is_list:
         tell_of_units_between(sets)
-    if any(map(is_in_chunks, sets)):
+    if any(map(is_in_chunks, sets)) and not any(map(_needs_all_rows, sets)):
         problem, outcome = _solve_in_chunks(sets, request)
     else:
         problem, outcome = solve_in_memory(read_problem(sets, request), request.may_trace)
     return with_names(record_of(problem, outcome), sets)
+
+
+def _needs_all_rows(given: Given) -> bool:
+    """Whether its noise is of a kind that is not fitted in chunks."""
+    return has_unknowns(given) or given.trials is not None
 
 
 def solve_in_memory(problem: Problem, may_trace: bool) -> tuple[Problem, Outcome]:

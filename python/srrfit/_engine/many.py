@@ -14,7 +14,7 @@ from .._input.arguments import numeric, protected, times_in_x
 from .._input.columns import column_keys, stack_columns
 from .._input.containers import is_masked, mask_of, unwrapped
 from .._input.data import UNIT_SIGMA, Observations, as_floats
-from .._input.formula import ROW, Formula
+from .._input.formula import ROW
 from .._input.labels import Family, has_labels, name_parameters
 from .._input.options import choose
 from .._input.parameters import Constraints, named_in, read_parameters
@@ -41,14 +41,15 @@ from .batches import Batch, Results, Rows
 from .fitting import fit_sets
 from .naming import with_y
 from .noise import NOISES
+from .noise_columns import with_noise_columns
 from .pairing import with_times_counted
 from .reading import check_counts
 from .record import Record
-from .sigmas import FITTED as FITTED_VALUE
-from .sigmas import columns_for, named_column
+from .sigmas import named_column, sigma_formula
 from .tasks import progress_bar
 
 _NOT_GLOBAL = "fit_many takes one model without families of labels; use fit for a global fit"
+_OF_NOISE = "trials", "autocorrelation"
 
 
 class Many:
@@ -73,6 +74,7 @@ class Many:
         self.program: Program | None = None
         self.tables, self.families = dict[str, Any](), dict[str, Family]()
         self.given = self._read_responses(given) if given.responses else self._read_sigma(given)
+        self._read_noise_columns(request)
         curve = self._read_model(labelled(request.p0), request.constraints)
         request = with_times_counted(request, [Given(curve, None, None)])
         p0, starts = by_curve(labelled(request.p0), self.curves, "p0")
@@ -97,7 +99,10 @@ class Many:
         if isinstance(sigma, str) and (column := named_column(sigma, given.x)) is not None:
             sigma = column
         if isinstance(sigma, str):
-            columns = columns_for(Formula(sigma), given.x, "sigma", {Y: None, FITTED_VALUE: None})
+            formula = sigma_formula(sigma, given.x, ())
+            if any(labels is not None for labels in formula.unknowns.values()):
+                raise TypeError(_NOT_GLOBAL)
+            columns = formula.columns
             for name, values in columns.items():
                 if values is not None:
                     self.curves.add((name,), for_sigma_formula(values, given.y, name))
@@ -108,6 +113,12 @@ class Many:
             factor = conversion(sigma, given.y, "sigma")
             self.curves.add(key, scaled(sigma, factor))
         return given._replace(sigma=sigma)
+
+    def _read_noise_columns(self, request: Request) -> None:
+        self.given = with_noise_columns(self.given, request)
+        for key in _OF_NOISE:
+            if (values := getattr(self.given, key)) is not None and values is not True:
+                self.curves.add(key, values)
 
     def _read_model(self, p0: Any, constraints: Constraints) -> Curve:
         """variables gets the keys of the arrays that it takes from x. All the curves have one
@@ -234,6 +245,7 @@ class Many:
             for name, one in self.given.responses.items()
         }
         same = {key: getattr(self.given, key) for key in ("noise", "jac", "observed", "ends_bare")}
+        same |= {key: arrays.get(key, getattr(self.given, key)) for key in _OF_NOISE}
         given = given._replace(**same, clocks=self.clocks, responses=responses)
         fit = fit_sets([given], request)
         (part,) = fit.problem.parts
@@ -355,6 +367,7 @@ class Many:
             isinstance(self.given.sigma, str)
             or is_complex(self.curves.own[Y])
             or self.curves.covariance is not None
+            or any(getattr(self.given, key) is not None for key in _OF_NOISE)
         )
         may_trace = callable(self.given.model) and self.request.may_trace and self.given.jac is None
         return is_plain and (self.program is not None or may_trace)

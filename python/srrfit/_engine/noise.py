@@ -10,18 +10,20 @@ import numpy as np
 
 from .._errors import Remark
 from .._input.data import Observations, correlation_root
-from .._native import LAWS, Floats, Mask, Program, Workspace, count_deviances, whiten
+from .._native import LAWS, NOTHING, Floats, Mask, Program, Workspace, count_deviances, whiten
 
 _LOG_2PI = math.log(2 * math.pi)
 _STIRLING = 100  # the count from which the series is exact, and the plain form cancels
 
 
 class SigmaRule(NamedTuple):
-    """A sigma that follows the fit. The first n_fitted columns are for the fitted values."""
+    """A sigma that follows the fit, or has parameters. The first n_fitted columns are for the
+    fitted values."""
 
     program: Program
     columns: Floats
     n_fitted: int
+    names: tuple[str, ...] = ()  # of the parameters that the program numbers
 
 
 class Noise:
@@ -32,6 +34,7 @@ class Noise:
     residual_kind = "standardised"
     is_absolute = False  # whether it fixes the scale of the errors
     is_independent = True
+    formula = ""  # of sigma, if it had one for all its rows
     rule: SigmaRule | None = None  # which writes sigma, while the fit goes on
     sigma_x: Floats | None = None  # with a column for each variable that has errors
     shifted: tuple[Any, ...] = ()  # the keys of those variables
@@ -45,6 +48,25 @@ class Noise:
         other = copy.copy(self)
         vars(other).update(changes)
         return other
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        """The names of its parameters, until they have been fitted."""
+        return self.rule.names if self.rule else ()
+
+    def numbered(self, names: tuple[str, ...]) -> Self:
+        """With its parameters in their places among those of all the parts."""
+        if self.rule is None:
+            return self
+        program = self.rule.program.renumbered([names.index(name) for name in self.rule.names])
+        return self.replacing(rule=self.rule._replace(program=program, names=names))
+
+    def settled(self, values: Floats) -> Self:
+        """As a fit has left it, with these values of the parameters."""
+        return self.replacing(rule=None)
+
+    def in_unit_of_data(self, residuals: Floats) -> Floats:
+        return residuals
 
     def shift(self, keys: tuple[Any, ...], sigma_x: Floats, data: Observations) -> None:
         """Take errors in x. Beside those, y need have none."""
@@ -72,7 +94,7 @@ class Noise:
         """Begin a part with this noise. With errors in x, give the array that gets the shifts."""
         work.set_data(y, self.sigma, residuals, LAWS.index(self.law), place)
         if self.rule is not None:
-            work.set_sigma_rule(*self.rule)
+            work.set_sigma_rule(*self.rule[:3], len(self.rule.names))
         return (
             None
             if self.sigma_x is None
@@ -125,10 +147,18 @@ class Noise:
         return total
 
 
-class CorrelatedNoise(Noise):
-    """Normal errors with a covariance."""
+class DependentNoise(Noise):
+    """Normal errors that are not independent."""
 
     residual_kind, is_independent = "decorrelated", False
+
+    def about_means(self, y: Floats, n_planes: int, weights: Floats | None) -> float:
+        ones, y = self.whitened(np.eye(n_planes).repeat(len(y) // n_planes, 0)), self.whitened(y)
+        return float(((y - ones @ np.linalg.lstsq(ones, y)[0]) ** 2).sum())
+
+
+class CorrelatedNoise(DependentNoise):
+    """With a covariance."""
 
     def __init__(self, data: Observations) -> None:
         super().__init__(data)
@@ -148,9 +178,67 @@ class CorrelatedNoise(Noise):
         widths: Floats = super().widths(n_rows) * self.root.diagonal()[self.used(n_rows)]
         return widths
 
-    def about_means(self, y: Floats, n_planes: int, weights: Floats | None) -> float:
-        ones, y = self.whitened(np.eye(n_planes).repeat(len(y) // n_planes, 0)), self.whitened(y)
-        return float(((y - ones @ np.linalg.lstsq(ones, y)[0]) ** 2).sum())
+
+class AutocorrelatedNoise(DependentNoise):
+    """In chains of rows, one for each group. With no times, they go from one row to the next."""
+
+    value, place = 0.0, -1  # of rho or the length; and its place, while it is unknown
+
+    def __init__(self, data: Observations, groups: Floats, times: Floats) -> None:
+        super().__init__(data)
+        self.groups, self.times = groups, times
+
+    @property
+    def name(self) -> str:
+        return "length" if len(self.times) else "rho"
+
+    @property
+    def unknowns(self) -> tuple[str, ...]:
+        if self.name in super().unknowns and self.place < 0:
+            raise ValueError(f"sigma has {self.name}, which is the autocorrelation's; rename it")
+        return *super().unknowns, self.name
+
+    def numbered(self, names: tuple[str, ...]) -> Self:
+        return super().numbered(names).replacing(place=names.index(self.name))
+
+    def settled(self, values: Floats) -> Self:
+        value = float(values[self.place]) if self.place >= 0 else self.value
+        return self.replacing(rule=None, value=value, place=-1)
+
+    def attach(self, work: Workspace, place: int, y: Floats, residuals: Floats) -> None:
+        super().attach(work, place, y, residuals)
+        if (row := work.set_autocorrelation(self.groups, self.times, self.value, self.place)) >= 0:
+            raise ValueError(
+                f"row {row} has the time of another row of its group, so autocorrelation would "
+                "make their errors equal; average such rows, or give autocorrelation=True"
+            )
+
+    def _along_chains(self, rows: Floats, colours: bool) -> tuple[Floats, Floats]:
+        columns = np.array(rows.reshape(len(rows), -1), order="F")
+        with Workspace() as work:
+            self.attach(work, 0, self.groups, NOTHING)
+            widths = work.use_autocorrelation(columns, colours)
+        return columns.reshape(rows.shape), widths
+
+    def whitened(self, rows: Floats) -> Floats:
+        return self._along_chains(super().whitened(rows), False)[0]
+
+    def _unit_draws(self, shape: tuple[int, ...], rng: np.random.Generator) -> Floats:
+        return self._along_chains(rng.standard_normal(shape).T, True)[0].T
+
+    def widths(self, n_rows: int) -> Floats:
+        shares = self._along_chains(np.zeros(n_rows), False)[1]
+        widths: Floats = super().widths(n_rows) * shares[self.used(n_rows)]
+        return widths
+
+
+def _of_exact_means(counts: Floats) -> float:
+    """-2 log likelihood of counts whose means are the counts themselves."""
+    high = counts[counts >= _STIRLING]
+    low, repeats = np.unique(counts[(counts > 0) & (counts < _STIRLING)], return_counts=True)
+    terms = [math.lgamma(count + 1) + count - count * math.log(count) for count in low.tolist()]
+    series = np.log(2 * np.pi * high) + 1 / (6 * high) - 1 / (180 * high**3)
+    return float(2 * repeats @ np.array(terms) + series.sum())
 
 
 class Counts(Noise):
@@ -174,13 +262,7 @@ class Counts(Noise):
         return rng.poisson(np.where(self.sigma != np.inf, np.maximum(means, 0), 0)).astype(float)
 
     def constant(self, y: Floats) -> float:
-        """That of counts whose means are the counts themselves."""
-        counts = y[self.used(len(y))]
-        high = counts[counts >= _STIRLING]
-        low, repeats = np.unique(counts[(counts > 0) & (counts < _STIRLING)], return_counts=True)
-        terms = [math.lgamma(count + 1) + count - count * math.log(count) for count in low.tolist()]
-        series = np.log(2 * np.pi * high) + 1 / (6 * high) - 1 / (180 * high**3)
-        return float(2 * repeats @ np.array(terms) + series.sum())
+        return _of_exact_means(y[self.used(len(y))])
 
     def about_means(self, y: Floats, n_planes: int, weights: Floats | None) -> float:
         pairs = zip(y.reshape(n_planes, -1), self.used(len(y)).reshape(n_planes, -1), strict=True)
@@ -188,4 +270,46 @@ class Counts(Noise):
         return float(sum(count_deviances(a, np.full(len(a), a.mean())).sum() for a in planes))
 
 
-NOISES: dict[str, type[Noise]] = {"normal": Noise, "poisson": Counts}
+class Successes(Noise):
+    """The binomial law. y is the share of successes, and sigma is one over the trials."""
+
+    law, loss_name, is_absolute = "binomial", "deviance", True
+
+    @property
+    def trials(self) -> Floats:
+        return np.round(1 / self.sigma)
+
+    def in_unit_of_data(self, residuals: Floats) -> Floats:
+        return np.where(self.sigma != np.inf, residuals * self.trials, np.nan)
+
+    def _deviances(self, y: Floats, chances: Floats) -> Floats:
+        n, used = self.trials, self.used(len(y))
+        both = count_deviances(n * y, n * chances) + count_deviances(n * (1 - y), n * (1 - chances))
+        return np.where(used, both, 0.0)
+
+    @np.errstate(all="ignore")
+    def standardised(self, y: Floats, residuals: Floats) -> Floats:
+        return np.copysign(np.sqrt(self._deviances(y, y - residuals)), residuals)
+
+    @np.errstate(all="ignore")
+    def error_bars(self, y: Floats) -> Floats:
+        return np.sqrt(y * (1 - y) * self.sigma)
+
+    def draw(self, means: Floats, scale: float, rng: np.random.Generator) -> Floats:
+        n, chances = self.trials.astype(np.int64), np.clip(np.nan_to_num(means), 0, 1)
+        shares: Floats = rng.binomial(n, chances) / np.maximum(n, 1)
+        return shares
+
+    def constant(self, y: Floats) -> float:
+        used = self.used(len(y))
+        n = self.trials[used]
+        sides = _of_exact_means(n * y[used]) + _of_exact_means(n * (1 - y[used]))
+        return sides - _of_exact_means(n)
+
+    def about_means(self, y: Floats, n_planes: int, weights: Floats | None) -> float:
+        n = self.trials.reshape(n_planes, -1)
+        means = np.nansum(n * y.reshape(n.shape), axis=1) / np.maximum(n.sum(axis=1), 1)
+        return float(self._deviances(y, means.repeat(n.shape[1])).sum())
+
+
+NOISES: dict[str, type[Noise]] = {"normal": Noise, "poisson": Counts, "binomial": Successes}

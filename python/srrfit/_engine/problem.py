@@ -12,7 +12,7 @@ from .._input.layout import Layout
 from .._input.parameters import Parameters
 from .._models.curves import Curve
 from .._models.sources import Model
-from .._native import Factor, Floats, Mask, Options, Solution, Workspace, codes
+from .._native import NOTHING, Factor, Floats, Mask, Options, Solution, Workspace, codes
 from .noise import Noise
 
 _FEWEST_TO_GROUP = 48  # parameters: with fewer, dense rows are the faster
@@ -67,6 +67,7 @@ class Problem(NamedTuple):
     prior_unit: float = 0.0  # until a fit has found it
     factor: Factor | None = None  # of a linear model, in place of its rows
     weighed_at: Floats | None = None  # for data in chunks: the values that their sigma follows
+    unknowns: tuple[str, ...] = ()  # the parameters of the noise, until a fit has found them
 
     @property
     def supply(self) -> int:
@@ -125,6 +126,15 @@ class Problem(NamedTuple):
         return self._replace(parameters=self.parameters.starting_at(values), options=options)
 
 
+class FittedNoise(NamedTuple):
+    """The parameters of the noise."""
+
+    names: tuple[str, ...] = ()
+    values: Floats = NOTHING
+    stderr: Floats = NOTHING
+    has_scale: bool = False  # whether they set the size of the errors, in place of the DSE
+
+
 class Outcome(NamedTuple):
     solution: Solution
     misses: tuple[Misses, ...] | None  # of each part, if the rows were swept in memory
@@ -132,3 +142,4 @@ class Outcome(NamedTuple):
     status: int = codes.CONVERGED
     cycles: int = 0
     remarks: tuple[Remark, ...] = ()  # why it failed, or else warnings
+    noise: FittedNoise = FittedNoise()

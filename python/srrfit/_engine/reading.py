@@ -33,6 +33,7 @@ from .._models.function_curve import FunctionCurve
 from .._models.planes import is_complex, split_data
 from .naming import with_y
 from .noise import NOISES, CorrelatedNoise, Noise
+from .noise_columns import as_shares, autocorrelated, noise_columns, with_noise_columns
 from .pairing import paired, with_times_counted
 from .problem import Part, Problem
 from .responses import joined, rule_of
@@ -72,6 +73,8 @@ def read_set(given: Given, request: Request) -> Given:
     if given.noise != "normal":
         check_counts(given, request)
     given = Given(curve, *given[1:])
+    if not (given.trials is given.autocorrelation is None):
+        given = with_noise_columns(given, request)
     if given.responses:
         return with_each_response(given)
     if given.sigma_x is not None or isinstance(given.sigma, str):
@@ -82,7 +85,7 @@ def read_set(given: Given, request: Request) -> Given:
 
 def with_each_response(given: Given) -> Given:
     """Each has its own sigma, and all have the order of the first."""
-    responses, first = {}, next(iter(given.responses.values())).y
+    responses, first = dict[str, Response](), next(iter(given.responses.values())).y
     for name, (y, sigma) in given.responses.items():
         if is_complex(y) or (np.shape(y) != np.shape(first) and not is_dask(y)):
             raise ValueError(
@@ -113,6 +116,8 @@ def check_counts(given: Given, request: Request) -> None:
     for name in ("sigma", "sigma_x"):
         if getattr(given, name) is not None:
             raise ValueError(f"{subject} sets the errors of counts itself; leave out {name}")
+    if given.noise == "binomial" and given.trials is None:
+        raise ValueError(f"{subject} needs trials, the number of tries behind each count")
     if is_complex(given.y):
         raise ValueError(f"complex data take neither {subject} nor sigma_x")
 
@@ -168,11 +173,18 @@ def problem_of(
 
 def assembled(parts: list[Part], parameters: Parameters, request: Request) -> Problem:
     """If any part is counts, the errors are absolute."""
-    options = request.options
+    options, names = request.options, tuple[str, ...]()
     for part in parts:
+        names += part.noise.unknowns
         if part.noise.is_absolute:
             options = options._replace(absolute_sigma=True)
-    return Problem(tuple(parts), parameters, options, request.is_list)
+    if not names:
+        return Problem(tuple(parts), parameters, options, request.is_list)
+    if options.robust:
+        raise ValueError("robust weights have no likelihood by which to fit the noise's parameters")
+    names = tuple(dict.fromkeys(names))
+    numbered = tuple(part._replace(noise=part.noise.numbered(names)) for part in parts)
+    return Problem(numbered, parameters, options, request.is_list, unknowns=names)
 
 
 def _like(y: Any) -> Any:
@@ -197,10 +209,12 @@ def read_part(
     layout = Layout(shape_of(y), is_complex(y), _like(y), labels, first_row)
     if numbering is not None and not layout.size:
         raise ValueError("y is empty; give some data")
-    gaps, sigma_x = {}, []
+    gaps, of_noise, sigma_x = {}, {}, []
     if isinstance(sigma, SigmaFormula) and not given.responses:
         gaps = sigma.gaps(y, layout.shape) if sigma.follows_fit else {}
         sigma = np.ones(layout.shape) if sigma.follows_fit else sigma.values(y)
+    if not (given.trials is given.autocorrelation is None):
+        gaps |= (of_noise := noise_columns(given, layout))
     if given.sigma_x is not None:
         sigma_x = [per_datum(v, y, layout.shape, "sigma_x") for v in given.sigma_x.values()]
         movable = list(dict.fromkeys([*given.sigma_x, *movable]))
@@ -231,7 +245,9 @@ def read_part(
         data.check_finite(name, layout.in_every_plane(np.ma.filled(values, np.nan)))
     if request.is_list and not sigma_x:
         data.check()
-    noise = _noise_of(given, data, layout, request)
+    if given.trials is not None:
+        data = as_shares(data, of_noise["trials"], layout)
+    noise = _noise_of(given, data, layout, request, of_noise.get("autocorrelation"))
     if sigma_x:
         _add_errors_in_x(
             noise, given, data, layout, sigma_x, len(layout.responses) or model.n_sharing
@@ -239,12 +255,20 @@ def read_part(
     return Part(model, data.y, noise, layout, curve, data.remarks + noise.remarks(data))
 
 
-def _noise_of(given: Given, data: Observations, layout: Layout, request: Request) -> Noise:
-    if data.covariance is not None:
+def _noise_of(
+    given: Given, data: Observations, layout: Layout, request: Request, times: Any
+) -> Noise:
+    noise: Noise
+    if given.autocorrelation is not None:
+        noise = autocorrelated(given, data, layout, times)
+    elif data.covariance is not None:
         if request.options.robust:
             raise ValueError("robust weights need independent data; give sigma as N values")
         return CorrelatedNoise(data)
-    noise = NOISES[given.noise](data)
+    else:
+        noise = NOISES[given.noise](data)
+    if isinstance(given.sigma, SigmaFormula) and not given.responses:
+        noise.formula = given.sigma.formula.text
     if given.sigma is not None and follows_fit(given):
         responses = given.responses
         noise.rule = (
@@ -268,6 +292,8 @@ def _add_errors_in_x(
         raise ValueError("sigma_x cannot go with a covariance as the same set's sigma")
     if layout.is_complex:
         raise ValueError('complex data take neither noise="poisson" nor sigma_x')
+    if noise.unknowns:
+        raise ValueError("sigma_x cannot go with a sigma that has parameters; give them values")
     if not data.weighted:
         raise ValueError("sigma_x needs sigma too, to weigh the errors in x against those in y")
     columns = [*map(layout.in_every_plane, sigma_x)] if layout.responses else sigma_x

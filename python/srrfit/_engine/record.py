@@ -29,6 +29,7 @@ class Summary(NamedTuple):
     digest: str  # the same for fits of the same data
     x_range: tuple[float, float] | None
     errors_digest: str = ""  # the same if each datum has the same errors; 0.2 did not save it
+    y_digest: str = ""  # of the data without their errors; nor this
 
 
 class Labels(NamedTuple):
@@ -66,6 +67,8 @@ class Record(NamedTuple):
     @property
     def p_value(self) -> float | None:
         known = self.problem.is_weighted and not self.problem.options.robust
+        if self.outcome.noise.has_scale:  # which has made chi2 what it is
+            return None
         if self.problem.has_absolute_noise:
             known = not math.isnan(self.solution.p_value)
         return self.solution.p_value if known else None
@@ -102,8 +105,9 @@ def record_of(problem: Problem, outcome: Outcome) -> Record:
     for part in problem.parts:
         checksums.append((checksum(part.noise.sigma), checksum(part.y, sees_order=False)))
         has_rule |= part.noise.rule is not None
-    if has_rule and outcome.misses:
-        problem = problem.with_parts(noise=[p.noise.replacing(rule=None) for p in problem.parts])
+    if (has_rule or problem.unknowns) and outcome.misses:
+        noises: list[object] = [part.noise.settled(outcome.noise.values) for part in problem.parts]
+        problem = problem.with_parts(noise=noises)._replace(unknowns=())
     return Record(problem, outcome, checksums)
 
 
@@ -193,6 +197,7 @@ def _residuals(fit: Record, place: int, column: int = -1) -> Any:
     if shifts is not None and column >= 0 and part.noise.n_sharing > 1:
         shape = part.layout.shape if part.layout.responses else part.layout.shape[1:]
         return shifts[: math.prod(shape), column].reshape(shape).copy()
+    residuals = part.noise.in_unit_of_data(residuals)
     return part.layout.as_given(residuals if shifts is None else shifts[:, column].copy())
 
 

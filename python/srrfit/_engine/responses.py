@@ -60,7 +60,7 @@ def rule_of(responses: Mapping[str, Response], layout: Layout, sigma: Floats) ->
     """For responses of which some have a sigma that follows the fit. The others keep theirs."""
     program, single, count = Program(), layout._replace(responses={}), len(responses)
     columns = [np.zeros(count * layout.size), np.arange(float(count)).repeat(layout.size), sigma]
-    plane, nodes = program.column(1), []
+    plane, nodes, names = program.column(1), [], list[str]()
     for y, formula in responses.values():
         if not (isinstance(formula, SigmaFormula) and formula.follows_fit):
             nodes.append(program.column(2))
@@ -69,11 +69,14 @@ def rule_of(responses: Mapping[str, Response], layout: Layout, sigma: Floats) ->
         for operation, *operands in np.reshape(own.program.code, (-1, 4)).tolist():
             if operation == OP["constant"]:
                 program.constant(own.program.constants[operands[0]])
+            elif operation == OP["parameter"]:
+                program.parameter(len(names) + operands[0])
             elif operation == OP["column"]:
                 program.column(operands[0] and len(columns) + operands[0] - 1)
             else:
                 program.emit(operation, *(first + k for k in operands[: OPERAND_COUNTS[operation]]))
         nodes.append(len(program.code) // 4 - 1)
+        names += own.names
         columns += map(layout.in_every_plane, own.columns.T[1:])
     program.finish(program.by_plane(plane, nodes))
-    return SigmaRule(program, stack_columns(columns, count * layout.size), 1)
+    return SigmaRule(program, stack_columns(columns, count * layout.size), 1, tuple(names))

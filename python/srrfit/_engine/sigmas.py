@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,12 +15,14 @@ from .._input.columns import (
     find_columns,
     label,
     match_column,
+    near_column,
     stack_columns,
 )
 from .._input.complex_numbers import in_real_terms
 from .._input.containers import as_dask_array, is_dask
 from .._input.data import Observations, per_datum
-from .._input.formula import Formula
+from .._input.formula import ROW, Formula
+from .._input.labels import member_name, read_labels, split_member
 from .._input.layout import Layout
 from .._input.request import Given
 from .._input.units import conversion, scaled
@@ -35,15 +37,39 @@ FITTED = "fitted"
 class _Compiled:
     """A formula of arrays, as a program with a column for each real array."""
 
-    def __init__(self, formula: Formula, columns: dict[str, Any], y: Any, shape: Any) -> None:
-        self.program, self.arrays = Program(), list[Floats]()
+    def __init__(
+        self,
+        formula: Formula,
+        columns: dict[str, Any],
+        y: Any,
+        shape: Any,
+        unknowns: Mapping[str, Any] = {},
+    ) -> None:
+        self.program, self.arrays, self.names = Program(), list[Floats](), list[str]()
         nodes = {}
         for name, values in columns.items():
             planes = [plane_of(values, k) for k in (0, 1)] if is_complex(values) else [values]
             re, *im = (self.column(per_datum(plane, y, shape, name)) for plane in planes)
             emit = self.program.emit
             nodes[name] = emit(OP["add"], re, emit(COMPLEX_OP["imaginary"], *im)) if im else re
+        for name, labels in unknowns.items():
+            nodes[name] = self.unknown(name, labels, y, shape)
         self.root = formula.emit(self.program, nodes.get)
+
+    def parameter(self, name: str) -> int:
+        self.names.append(name)
+        return self.program.parameter(len(self.names) - 1)
+
+    def unknown(self, name: str, labels: Any, y: Any, shape: Any) -> int:
+        """A parameter; or a family, with one for each label."""
+        if labels is None:
+            return self.parameter(member_name(name) or name)
+        family, by = split_member(name)
+        index = read_labels(labels, shape, str(by), y)
+        for row in np.flatnonzero(index.codes < 0)[:1]:
+            raise ValueError(f"sigma has {name}, but row {row} has no label; give it one")
+        members = [self.parameter(f"{family}[{one}]") for one in index.labels]
+        return self.program.by_plane(self.column(index.codes.astype(float)), members)
 
     def column(self, values: Any) -> int:
         self.arrays.append(np.ma.filled(values, np.nan))
@@ -89,12 +115,40 @@ def named_column(text: str, x: Any) -> Any | None:
 
 def columns_for(formula: Formula, x: Any, what: str, others: dict[str, Any]) -> dict[str, Any]:
     """The data for every name in the formula. A column goes before the other of its name."""
-    found = find_columns(formula.names, x, others)
-    found = {name: values for name, values in others.items() if name in formula.names} | found
+    found = _columns_among(formula.names, x, others)
     if unknown := [name for name in formula.names if name not in found and name != "pi"]:
         choice = choice_of_columns(x, others)
         raise ValueError(f"{what} has {unknown[0]!r}, which is no column; {choice}")
     return found
+
+
+def _columns_among(names: Sequence[str], x: Any, others: dict[str, Any]) -> dict[str, Any]:
+    found = find_columns([name for name in names if name[-1] != "]"], x, others)
+    return {name: values for name, values in others.items() if name in names} | found
+
+
+def sigma_formula(text: str, x: Any, of_model: Collection[str]) -> SigmaFormula:
+    """A name that is no column is a parameter of the noise, unless it looks like a slip."""
+    formula, others = Formula(text), {"y": None, FITTED: None}
+    columns, unknowns = _columns_among(formula.names, x, others), {}
+    keys = [str(key) for key in column_keys(x) or ()]
+    for name in (name for name in formula.names if name not in columns and name != "pi"):
+        family, by = (name, None) if member_name(name) else split_member(name)
+        near = near_column(family, [*keys, FITTED], columns)
+        if near or name[0] == "`" or name == ROW or family in columns:
+            raise ValueError(
+                f"sigma has {name!r}, which is no column; {choice_of_columns(x, others)}"
+                + f" (a parameter of the noise needs a name less like {near!r})" * bool(near)
+            )
+        if any(family == one.partition("[")[0] for one in of_model):
+            raise ValueError(
+                f"sigma has {name!r}, which is no column but a parameter of the model; give the "
+                f"noise's parameter a name of its own, or use {FITTED}"
+            )
+        unknowns[name] = None if by is None else named_column(by, x)
+        if by is not None and unknowns[name] is None:
+            raise ValueError(f"sigma has {name}, but {by!r} is no column; {choice_of_columns(x)}")
+    return SigmaFormula(formula, columns, unknowns)
 
 
 class SigmaFormula(NamedTuple):
@@ -102,18 +156,21 @@ class SigmaFormula(NamedTuple):
 
     formula: Formula
     columns: dict[str, Any]
+    unknowns: Mapping[str, Any] = {}  # its parameters: None for each, or the labels of a family
 
     @property
     def follows_fit(self) -> bool:
-        return self.columns.get(FITTED, ...) is None
+        return bool(self.unknowns) or self.columns.get(FITTED, ...) is None
 
     def _with(self, y: Any) -> dict[str, Any]:
         """With any fitted values first, and the data standing in for them."""
-        first = {FITTED: y} if self.follows_fit else {}
+        key = FITTED if self.columns.get(FITTED) is None else f"{FITTED} values"
+        first = {key: y} if self.follows_fit else {}
         return first | {name: y if a is None else a for name, a in self.columns.items()}
 
     def values(self, y: Any) -> Any:
-        return in_columns(self.formula, self._with(y), y, np.shape(y))
+        columns = self._with(y) | dict.fromkeys(self.unknowns, 1.0)
+        return in_columns(self.formula, columns, y, np.shape(y))
 
     def gaps(self, y: Any, shape: tuple[int, ...]) -> dict[str, Any]:
         """The arrays whose gaps leave out data."""
@@ -122,14 +179,15 @@ class SigmaFormula(NamedTuple):
 
     def rule(self, y: Any, layout: Layout) -> SigmaRule:
         """A real formula holds for both planes of complex data. A complex one has a part each."""
-        compiled = _Compiled(self.formula, self._with(y), y, layout.shape)
+        compiled = _Compiled(self.formula, self._with(y), y, layout.shape, self.unknowns)
         program, n_planes = compiled.plane("real"), len(layout.planes)
         arrays = list(map(layout.in_every_plane, compiled.arrays))
         if layout.is_complex and np.iscomplexobj(self.values(y)):
             arrays.append(np.arange(2.0).repeat(layout.size))
             which = compiled.program.column(len(arrays) - 1)
             program = in_real_terms(compiled.program, compiled.root, which)
-        return SigmaRule(program, stack_columns(arrays, n_planes * layout.size), n_planes)
+        columns = stack_columns(arrays, n_planes * layout.size)
+        return SigmaRule(program, columns, n_planes, tuple(compiled.names))
 
 
 def follows_fit(given: Given) -> bool:
@@ -138,15 +196,19 @@ def follows_fit(given: Given) -> bool:
     return any(isinstance(sigma, SigmaFormula) and sigma.follows_fit for sigma in sigmas)
 
 
+def has_unknowns(given: Given) -> bool:
+    """Whether the noise of a set has parameters."""
+    sigmas = [response.sigma for response in given.responses.values()] or [given.sigma]
+    is_unknown = any(isinstance(sigma, SigmaFormula) and sigma.unknowns for sigma in sigmas)
+    return is_unknown or given.autocorrelation is not None
+
+
 def with_errors_found(given: Given, variables: Any) -> Given:
     """With data or a SigmaFormula for sigma, and for sigma_x a mapping by the key of each variable.
     variables(shape) gives those of the model."""
     sigma = given.sigma
     if isinstance(sigma, str) and (sigma := named_column(given.sigma, given.x)) is None:
-        formula = Formula(given.sigma)
-        sigma = SigmaFormula(
-            formula, columns_for(formula, given.x, "sigma", {"y": None, FITTED: None})
-        )
+        sigma = sigma_formula(given.sigma, given.x, getattr(given.model, "names", ()))
     if given.sigma_x is None:
         return given._replace(sigma=sigma)
     known, errors = variables(np.shape(given.y)), {}

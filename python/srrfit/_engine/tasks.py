@@ -12,7 +12,7 @@ from .._errors import Remark, one_of_each
 from .._input.parameters import Parameters
 from .._native import Ending, Factor, Floats, Options, Rounding, Solution, Workspace, codes
 from .chunks import ChunkSweeper
-from .problem import Misses, Outcome, Part, Problem
+from .problem import FittedNoise, Misses, Outcome, Part, Problem
 
 
 class Task:
@@ -44,6 +44,8 @@ class Task:
         work.new_task(job, parameters.limits, self.supply, weighted, counts, problem.options)
         for index, program in parameters.tie_programs:
             work.add_tie(index, program)
+        if parameters.joint_prior is not None:
+            work.correlate_priors(*parameters.joint_prior)
         if self.chunks is not None:
             work.describe_chunks(problem.by_slots, self.chunks.follows_fit)
 
@@ -53,6 +55,9 @@ class Task:
         if effort or parameters.ranges is not None:
             none = np.zeros((2, len(parameters.names)))
             self.work.plan_search(effort, none if parameters.ranges is None else parameters.ranges)
+        if problem.unknowns:
+            families = [name.partition("[")[0] for name in problem.unknowns]
+            self.work.fit_noise([families.index(family) for family in families])
         start, guessed = parameters.start, parameters.guessed
         self.work.start_fit(start, guessed, linear, only_folds, problem.prior_unit)
         if linear and problem.options.progress:
@@ -107,7 +112,13 @@ def solve(problem: Problem) -> Outcome:
                 remarks = one_of_each(remarks + part.remarks) if part.remarks else remarks
         solution = work.solution()
         factor = work.factor() if task.linear else None
-        return Outcome(solution, task.misses, factor, status, cycles, remarks)
+        outcome = Outcome(solution, task.misses, factor, status, cycles, remarks)
+        if not (names := problem.unknowns):
+            return outcome
+        has_scale = any(
+            p.noise.rule and p.noise.rule.program.has("parameter") for p in problem.parts
+        )
+        return outcome._replace(noise=FittedNoise(names, *work.noise(len(names)), has_scale))
 
 
 @np.errstate(all="ignore")

@@ -1,5 +1,6 @@
 """Which names in a formula are columns of the data."""
 
+import difflib
 import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
@@ -13,6 +14,8 @@ from .data import as_floats, as_vector
 
 _NUMBERED = re.compile(r"col\d+")  # a table's other names for its columns
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*\])\s*$")
+
+_ALIKE = 0.75  # by difflib: one slip in four letters
 
 
 def bare_name(name: str) -> str:
@@ -178,3 +181,24 @@ def stack_columns(columns: list[Floats], n_rows: int) -> Floats:
     if len(columns) == 1:
         return np.ascontiguousarray(columns[0]).reshape(n_rows, 1)
     return np.array(columns).reshape(len(columns), n_rows).T
+
+
+def near_column(name: str, keys: Iterable[str], in_use: Collection[str]) -> str | None:
+    """The column for which a name is likely to be a slip."""
+    word = name.casefold()
+    for key in keys:
+        column = bare_name(key).casefold()
+        if re.fullmatch(rf"{re.escape(column)}(|0|[1-9]|_\w+|max|min|inf)", word):
+            if key in in_use:  # t0 beside t, and a beside A, are parameters
+                continue
+            return key
+        stem = column.rstrip("0123456789")
+        if word == 2 * column or (
+            stem and stem != column and re.fullmatch(rf"{re.escape(stem)}[1-9]\d*", word)
+        ):
+            return key
+        if len(column) > 2 and sorted(word) == sorted(column):
+            return key
+        if len(word) > 1 and difflib.SequenceMatcher(None, word, column).ratio() >= _ALIKE:
+            return key
+    return None

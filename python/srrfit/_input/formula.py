@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -12,6 +12,7 @@ from .._native import OP, OPERAND_COUNTS, Program, Statement, located, outline, 
 
 ROW = "row()"  # the name of the column that has the numbers of the rows
 _CONSTANT, _NAME, _IN_TABLE = OP["constant"], OP["parameter"], OP["table"]
+_STEPS = "less", "less_equal", "heaviside", "sign"
 _QUOTED_OR_COMMENT = re.compile(r"(`[^`]*`|\[[^\[\]]*\])|#.*")
 _OF_THE_LANGUAGE = re.compile(
     r"[#;]|\b(?:row|sum|root|integral|interp|cumsum|convolve|deg2rad|rad2deg)\s*\("
@@ -106,6 +107,17 @@ class Formula:
                 found.add(self._parsed.words[operands[0]])
             elif k in needed and operation != OP["variable"]:
                 needed.update(operands[: 1 if operation < 0 else OPERAND_COUNTS[operation]])
+        return found
+
+    def steps_in_integrals(self, results: Iterable[int], names: Collection[str]) -> list[int]:
+        """The places of those steps in an integrand whose position follows any of these names."""
+        code, words, found = self._parsed.code, self._parsed.words, []
+        for _, integral, _ in self.places_of(results, "integral"):
+            integrand, variable = code[integral][1:3]
+            for _, step, at in self.places_of([integrand], *_STEPS):
+                under = self._under([step])
+                moves = any(code[k][0] == _NAME and words[code[k][1]] in names for k in under)
+                found += [at] * (moves and variable in under)
         return found
 
     def tables_of(self, result: int) -> tuple[str, ...]:

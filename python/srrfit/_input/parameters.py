@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
 from types import MappingProxyType
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._errors import suggestion, warn
+from .._errors import listing, suggestion, warn
 from .._native import MAX_PARAMETERS, Floats, Integers, Mask, Program, settle, with_names
 from .complex_numbers import in_real_terms
 from .data import as_floats
@@ -34,6 +35,15 @@ class Constraints(NamedTuple):
     tied: Any = None
     bounds: Any = None
     priors: Any = None
+
+
+@dataclass(frozen=True)
+class EarlierFit:
+    """As a prior. The covariance of its values is root @ root.T."""
+
+    names: tuple[str, ...]
+    values: Floats
+    root_of: Callable[[list[int]], Floats]  # the rows for the parameters at some places
 
 
 def check_count(count: int, sparse: bool = False) -> None:
@@ -124,6 +134,8 @@ class Parameters:
 
     families: Mapping[str, Family] = MappingProxyType({})
     _bounds_on_ties: tuple[tuple[Any, ...], ...] = ()  # which the solver cannot keep
+    # For priors that are correlated: their places, and the upper Cholesky factor.
+    joint_prior: tuple[Integers, Floats] | None = None
     n_brought_in = 0  # by ties. They come last, and no linear solution would find them
 
     def __init__(
@@ -151,7 +163,9 @@ class Parameters:
             self._tie(tied)
         if bounds is not None:
             self._bound(bounds)
-        if priors is not None:
+        if isinstance(priors, EarlierFit):
+            self._take_earlier_fit(priors)
+        elif priors is not None:
             self._add_priors(priors)
         if self.ranges is not None:  # whose middles need not be within the bounds
             ranged = (self.ranges[0] < self.ranges[1]) & (self.fixed == 0)
@@ -405,6 +419,21 @@ class Parameters:
             self.limits[3, j], self.limits[4, j] = (self._numbers(j, v, place) for v in given)
             if isinstance(j, slice):
                 self._release_held(j, slice(3, 5))
+
+    def _take_earlier_fit(self, fit: EarlierFit) -> None:
+        is_free = self.is_free()
+        pairs = [(self.place_of(name), k) for k, name in enumerate(fit.names)]
+        shared = sorted((j, k) for j, k in pairs if j is not None and is_free[j])
+        if not shared:
+            raise ValueError(
+                "the fit in priors has no free parameter with the name of one of this fit's "
+                f"({listing(self.names)})"
+            )
+        places, theirs = np.array(shared).T
+        root: Any = np.linalg.qr(fit.root_of(theirs.tolist()).T, "r")
+        widths = np.linalg.norm(root, axis=0)
+        self.limits[3:, places] = fit.values[theirs], widths
+        self.joint_prior = places, np.sign(root.diagonal())[:, None] * root / widths
 
     def _release_held(self, family: slice, rows: slice) -> None:
         """What is said of a family leaves out the members that are fixed or tied."""

@@ -31,6 +31,8 @@ class Given(NamedTuple):
     noise: Any = "normal"
     per: Any = None
     jac: Any = None
+    trials: Any = None
+    autocorrelation: Any = None
     y_name: str = ""  # if it came from x
     in_y: tuple[Any, ...] = ()  # the columns that a left side was made of
     clocks: Any = None  # of the columns that were times, if they are numbers already
@@ -57,13 +59,15 @@ def split_sets(together: Given) -> list[Given]:
     if not count:
         raise ValueError("the list of models is empty; give one for each set of data")
     lists = {"model": together.model}
-    for name in ("x", "y", "sigma", "sigma_x", "noise", "per", "jac"):
+    for name in ("x", "y", "sigma", "sigma_x", "noise", "per", "jac", "trials", "autocorrelation"):
         value = getattr(together, name)
         is_shared = column_keys(value) if name == "x" else value is None or np.isscalar(value)
         lists[name] = [value] * count if is_shared else checked_list(name, value, count)
     sets = [
         Given(**dict(zip(lists, row, strict=True))) for row in zip(*lists.values(), strict=True)
     ]
+    if np.isscalar(together.trials) and any(one.noise == "binomial" for one in sets):
+        sets = [one if one.noise == "binomial" else one._replace(trials=None) for one in sets]
     if len({one.sigma is None and one.noise == "normal" for one in sets}) > 1:
         raise ValueError(
             "sigma is None for some sets only, which leaves their weights open; give it for all "

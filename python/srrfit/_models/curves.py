@@ -61,6 +61,7 @@ class Curve:
     columns: tuple[str, ...] = ()  # the names in a formula that are data
     clocks: Mapping[Any, Clock] = {}  # of the columns that are times; a plain x is "x"
     text: str | None = None  # of a formula
+    time: str | None = None  # the column that its rates are by
     observed: Mapping[str, int] = {}  # for a formula of several lines: each response's statement
     tables: Mapping[str, Any] = {}  # the columns that a formula takes as a whole
     signature = ""  # of a function

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import Remark, listing, suggestion
+from .._errors import listing, suggestion
 from .._input.columns import (
     choice_of_columns,
     column_keys,
@@ -27,24 +27,32 @@ from .._input.layout import Layout
 from .._input.matching import along_axes_of, as_columns, on_grid, on_one_grid
 from .._input.request import Given
 from .._input.times import Clock, columns_in_numbers, date_order_of, in_numbers
+from .._input.units import tell_of_mixed_units
 from .._native import Floats, Program, Statement, Workspace
 from .curves import Curve, Placed, Reading, labels_of_data
 from .planes import which_plane
 from .rows import FormulaModel, build_program, check_columns, compiled, read_columns
+from .runs import doubts_about_runs
 from .sources import Model, ProgramModel
-from .tables import as_table, checked_tables, row_numbers, rows_and_tables
+from .tables import as_table, checked_tables, is_excerpt, row_numbers, rows_and_tables
 from .whole_columns import mixes_rows
 
 # Why each operation may have no value.
 _CAUSES = {
     "root": "this root has no change of sign between its limits",
     "integral": "this integral does not converge, or its integrand is not finite",
-    "interp": "this interpolation has no value: its table must be finite, with one fp for each xp",
+    "interp": (
+        "this interpolation has no value: its table must be finite, with one fp for each xp (give "
+        "runs that have a table each as a list of sets)"
+    ),
     "cumsum": "this sum is not finite; it takes every row, even one that is left out",
     "convolve": "this convolution is not finite; it takes every row, even one that is left out",
     "solution": "the integration cannot begin, since an initial value or a time is not finite",
 }
-_FAILED = "the integration failed at {} = {:.6g}, where the solution blows up or has no value"
+_FAILED = (
+    "the integration failed at {} = {:.6g}, where the solution blows up or has no value, or where "
+    "a switch turns on and off without end"
+)
 
 
 class ProgramCurve(Curve):
@@ -91,7 +99,7 @@ class ProgramCurve(Curve):
         if reading.layout.first_row:
             data = data._replace(first_row=reading.layout.first_row)
         data = check_columns(model, data)
-        return model, data if len(columns) < 2 else self.with_remarks(data, columns, reading.layout)
+        return model, self.with_remarks(data, columns, reading.layout)
 
     def with_remarks(
         self, data: Observations, columns: Mapping[str, Floats], layout: Layout
@@ -115,7 +123,7 @@ class FormulaCurve(ProgramCurve):
         tables: Mapping[str, Any] = {},
     ) -> None:
         self.formula, self.text, self.x, self.columns = formula, formula.text, columns, (*columns,)
-        self.observed, self.tables = observed, tables
+        self.observed, self.tables, self.time = observed, tables, formula.time
         self.statements = [formula.statements[k] for k in observed.values() or (-1,)]
         names = formula.names_in(self.results) if observed else formula.names
         self.in_text = [n for n in names if n not in columns and n not in tables and n != "pi"]
@@ -148,37 +156,31 @@ class FormulaCurve(ProgramCurve):
             return compiled(self.formula, (*columns,), (*self.in_text,), planes)
         return build_program(self.formula, [*columns], self.in_text, planes, self._checked_tables())
 
+    def read(self, reading: Reading) -> tuple[Model, Observations]:
+        if self.formula.is_plain:
+            return super().read(reading)
+        for at in self.formula.steps_in_integrals(self.results, {*self.in_text, *reading.movable}):
+            self.formula.refuse(
+                at,
+                "this step moves with the fit, which the integral's derivatives cannot follow; "
+                "make its position a limit, with an integral for each side",
+            )
+        return super().read(reading)
+
     def with_remarks(
         self, data: Observations, columns: Mapping[str, Floats], layout: Layout
     ) -> Observations:
-        """A column in a rate that changes in the course of what looks like one run."""
-        time = self.formula.time
-        inputs = (
-            sorted(self.formula.names_in_rates() & set(self.columns))
-            if time in columns and len(self.columns) > 1
-            else ()
-        )
-        for name in inputs:
-            t, values = columns[time][: layout.size], columns[name][: layout.size]  # type: ignore[index]
-            keys = np.column_stack([t, *(index.codes for index in layout.labels.values())])
-            goes_on = (np.diff(t) > 0) & ~np.diff(keys[:, 1:], axis=0).any(axis=1)
-            if (goes_on & (abs(np.diff(values)) > 0)).any() and len(np.unique(keys, axis=0)) == len(
-                t
-            ):
-                text = (
-                    f"{name} changes as {time} goes on, but each of its values is taken for a "
-                    f"trajectory of its own, along which it is constant; if it is an input that "
-                    f"varies in time, write interp({time}, {time}, {name})"
-                )
-                return data._replace(remarks=(*data.remarks, Remark("varying_input", text)))
-        return data
+        if self.formula.time not in columns:
+            return data
+        found = doubts_about_runs(self.formula, self.results, columns, self.tables, layout)
+        return data._replace(remarks=(*data.remarks, *found[:1]))
 
     def _checked_tables(self) -> dict[str, Floats]:
         return checked_tables(self.formula, self.results, self.tables)
 
     def giving(self, plane: int, of: str | None = None, x: Any = None) -> FormulaCurve:
         """The curve of one response, or of the definition with this name. It takes its tables from
-        x if that has all those which are nothing but tables."""
+        x if that has them all, unless they are only some rows of its own."""
         other = copy.copy(self)
         if of is not None:
             other.statements = [self._statement_for(of)]
@@ -197,9 +199,8 @@ class FormulaCurve(ProgramCurve):
             and column_keys(x)
             and len(found := find_columns(list(self.tables), x)) == len(self.tables)
         ):
-            other.tables = {
-                name: as_table(self._numbers(a, name), name) for name, a in found.items()
-            }
+            tables = {name: as_table(self._numbers(a, name), name) for name, a in found.items()}
+            other.tables = self.tables if is_excerpt(tables, self.tables) else tables
         return other
 
     def _statement_for(self, name: str) -> Statement:
@@ -324,10 +325,13 @@ def formula_curve(given: Given, known: Collection[str], nan_policy: str) -> Form
     if keys:
         for in_y in [(y,) for y in ys] if given.responses else [given.in_y or (given.y,)]:
             tell_of_response(columns, in_y, is_named=bool(given.y_name))
-    columns, clocks = columns_in_numbers(columns, given.clocks or {}, date_order_of(x))
+    columns, clocks = _in_numbers(columns, formula, results, given.clocks or {}, date_order_of(x))
     labels, tables = _labels_of(members, x, keys, columns) if members else {}, dict[str, Floats]()
     if not formula.is_plain:
-        columns, tables = rows_and_tables(formula, results, columns, given.y, nan_policy)
+        every = columns
+        columns, tables = rows_and_tables(formula, results, every, given.y, nan_policy)
+        if tables.keys() - columns.keys():
+            tell_of_mixed_units(every)
     curve = FormulaCurve(formula, columns, labels, clocks, observed, tables)
     if not (columns or members or tables) and given.x is not None and len(curve.names) > 1:
         raise ValueError(
@@ -336,6 +340,18 @@ def formula_curve(given: Given, known: Collection[str], nan_policy: str) -> Form
             "columns"
         )
     return curve
+
+
+def _in_numbers(
+    columns: dict[str, Any], formula: Formula, results: list[int], *clocks: Any
+) -> tuple[dict[str, Any], dict[str, Clock]]:
+    """Dates count from the first of the rates' time, or of a column that is no table."""
+    if formula.is_plain:
+        return columns_in_numbers(columns, *clocks)
+    in_rows = formula.names_in(results, "row")
+    order = sorted(columns, key=lambda name: (name != formula.time, name not in in_rows))
+    counted, found = columns_in_numbers({name: columns[name] for name in order}, *clocks)
+    return {name: counted[name] for name in columns}, found
 
 
 def _labels_of(members: list[str], x: Any, keys: Any, columns: Collection[str]) -> dict[str, Any]:

@@ -65,6 +65,14 @@ def _without_gaps(table: dict[str, Floats]) -> dict[str, Floats]:
     return {name: values[:length][is_whole] for name, values in table.items()}
 
 
+def is_excerpt(tables: Mapping[str, Floats], whole: Mapping[str, Floats]) -> bool:
+    """As the tables are in some rows of the frame that was fitted."""
+    return all(
+        a.size < whole[name].size and np.isin(a[~np.isnan(a)], whole[name]).all()
+        for name, a in tables.items()
+    )
+
+
 def checked_tables(
     formula: Formula, results: Sequence[int], tables: Mapping[str, Floats]
 ) -> dict[str, Floats]:

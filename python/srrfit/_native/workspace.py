@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import compress
 from typing import Any, NamedTuple, Self
 
@@ -123,8 +123,29 @@ class Workspace:
         core.set_x_errors(self.handle, *arrays, n_sharing, () if is_exact is None else is_exact)
         return shifts
 
-    def set_sigma_rule(self, program: Program, columns: Floats, n_fitted: int) -> None:
-        core.set_sigma_rule(self.handle, program.code, program.constants, columns, n_fitted)
+    def set_sigma_rule(self, program: Program, columns: Floats, n_fitted: int, m: int) -> None:
+        """The noise has m parameters."""
+        core.set_sigma_rule(self.handle, program.code, program.constants, columns, n_fitted, m)
+
+    def set_autocorrelation(self, groups: Floats, times: Floats, value: float, place: int) -> int:
+        """Gives a row whose time is that of another in its group, or -1."""
+        return int(core.set_autocorrelation(self.handle, groups, times, value, place))
+
+    def use_autocorrelation(self, columns: Floats, colours: bool) -> Floats:
+        """Whiten the columns in place, or do the reverse. Gives the width of each row."""
+        widths: Floats = core.use_autocorrelation(self.handle, columns, colours)
+        return widths
+
+    def fit_noise(self, families: Sequence[int]) -> None:
+        core.fit_noise(self.handle, families)
+
+    def noise(self, m: int) -> tuple[Floats, Floats]:
+        """The values of its parameters, and their standard errors."""
+        values, stderr = core.get_noise(self.handle, m)
+        return values, stderr
+
+    def correlate_priors(self, places: Any, root: Floats) -> None:
+        core.correlate_priors(self.handle, places, root)
 
     def tabulate(self, point: Floats, n_rows: int, n_derivatives: int) -> tuple[Floats, Floats]:
         values, jacobian = core.tabulate(self.handle, point, n_rows, n_derivatives)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._engine.noise import NOISES
-from .._engine.problem import Outcome, Part, Problem
+from .._engine.problem import FittedNoise, Outcome, Part, Problem
 from .._engine.record import Labels, Record, Summary, record_of
 from .._input.data import UNIT_SIGMA, Observations
 from .._input.formula import Formula
@@ -200,11 +200,13 @@ def _restore_parts(document: dict[str, Any], parameters: Parameters) -> tuple[Pa
         like = None if units["y"] is None else InUnit(_typed(units["y"], str))
         responses = dict.fromkeys(curve.observed) if len(curve.observed) > 1 else {}
         law = entry.get("noise", document["options"].get("noise", "normal"))
+        noise = NOISES[law](Observations(NOTHING, UNIT_SIGMA, weighted))
+        noise.formula = _typed(entry.get("sigma", ""), str)
         parts.append(
             Part(
                 AbsentModel(_typed(model["derivatives"], str)),
                 NOTHING,
-                NOISES[law](Observations(NOTHING, UNIT_SIGMA, weighted)),
+                noise,
                 Layout(
                     is_complex=_typed(entry.get("complex", False), bool),
                     like=like,
@@ -236,8 +238,16 @@ def _restore_summary(entry: dict[str, Any] | None) -> Summary | None:
         return None
     total, of_priors, constant = (float(entry[key]) for key in Summary._fields[:3])
     x_range = None if entry["x_range"] is None else tuple(_array(entry["x_range"], 2).tolist())
-    digests = _typed(entry["digest"], str), _typed(entry.get("errors_digest", ""), str)
-    return Summary(total, of_priors, constant, digests[0], x_range, digests[1])
+    later = (_typed(entry.get(key, ""), str) for key in ("errors_digest", "y_digest"))
+    return Summary(total, of_priors, constant, _typed(entry["digest"], str), x_range, *later)
+
+
+def _restore_noise(entry: dict[str, Any] | None) -> FittedNoise:
+    if entry is None:
+        return FittedNoise()
+    names = checked_names(entry["names"], sparse=True)
+    values, stderr = (_array(entry[key], len(names)) for key in ("values", "stderr"))
+    return FittedNoise(names, values, stderr, _typed(entry["has_scale"], bool))
 
 
 def _restore(document: dict[str, Any]) -> Record:
@@ -256,6 +266,12 @@ def _restore(document: dict[str, Any]) -> Record:
     )
     _check_bounds(solution, parameters)
     parameters.n_brought_in = _typed(document["model"].get("brought_in", 0), int)
+    if "prior_root" in document:
+        places = np.flatnonzero(np.isfinite(parameters.limits[4]))
+        root = _array(document["prior_root"], len(places), len(places))
+        if not (_is_finite(root) and (root.diagonal() > 0).all()):
+            raise ValueError("the correlation of its priors is not valid")
+        parameters.joint_prior = places, root
     factor = None
     if document["linear_factor"] is not None:
         factor = _restore_factor(document["linear_factor"], len(names) + 1)
@@ -275,6 +291,7 @@ def _restore(document: dict[str, Any]) -> Record:
     )
     status = codes.STATUSES.index(document["status"])
     outcome = Outcome(solution, None, factor, status, _typed(document["cycles"], int))
+    outcome = outcome._replace(noise=_restore_noise(document.get("noise")))
     fit = record_of(problem, outcome)._replace(labels=labels)
     if document["rounding"] is None:
         return fit

@@ -12,6 +12,7 @@ from .._analysis.predictions import predict_part
 from .._engine.problem import Part
 from .._engine.record import Record
 from .._native import Floats, Integers
+from .abscissas import Abscissa
 from .marks import DATA, MODEL, Rows, literal, points
 
 _MOST_GROUPS, _MOST_NAMED = 100, 10  # beyond which some are picked, or not named
@@ -26,7 +27,7 @@ class Panel(NamedTuple):
     fit: Record
     part: Part
     rows: Rows
-    x: tuple[str, Floats] | None  # its name and values, if there is a single one
+    x: Abscissa | None
     log: str
     with_components: bool
 
@@ -39,13 +40,20 @@ class Panel(NamedTuple):
     def _planes(self) -> Integers:
         return np.arange(len(self.rows.y)) // self.part.layout.size
 
+    def _levels(self) -> dict[str, tuple[Floats, Integers]]:
+        """Of each other column that varies: its values, and which of them each row has."""
+        others = self.x.others if self.x else {}
+        found = {name: np.unique(values, return_inverse=True) for name, values in others.items()}
+        return {name: (v, codes) for name, (v, codes) in found.items() if np.isfinite(v).sum() > 1}
+
     def _groups(self) -> tuple[list[tuple[str, Integers]], int]:
         """The name and the rows of some combinations of labels, and how many there are."""
         rows = np.flatnonzero(self.rows.used)
         layout = self.part.layout
-        indices = [
+        indices: list[tuple[Any, Any]] = [
             (i.labels, layout.in_every_plane(i.codes)) for i in layout.labels.values() if self.x
         ]
+        indices += [([f"{v:.6g}" for v in some], codes) for some, codes in self._levels().values()]
         if len(layout.planes) > 1:
             indices.append((layout.planes, self._planes()))
         if not indices:
@@ -71,8 +79,10 @@ class Panel(NamedTuple):
         if below:
             below.axhline(0, color="0.5", linewidth=1)
             below.set_ylabel(self.residual_name)
+        levels = self._levels()
+        shades = self._shades(pyplot, groups, levels, top, below) if count > _MOST_NAMED else []
         for k, (label, some) in enumerate(groups):
-            colour = f"C{k}" if count <= _MOST_NAMED else pyplot.cm.viridis(k / len(groups))
+            colour = shades[k] if shades else f"C{k}"
             is_alone, rows = count == 1 and among is None, self.rows.picked(some)
             if among is not None:
                 colour, label = f"C{among}", f"set {among}" if k == 0 else "_"
@@ -89,11 +99,22 @@ class Panel(NamedTuple):
         if count > len(groups):
             top.set_title(f"{len(groups)} of {count} groups", loc="right", fontsize="small")
         elif count <= _MOST_NAMED and (above or count > 1 or among is not None):
-            title = ", ".join(
-                index for index in self.part.layout.labels if not index.startswith("per[")
-            )
+            names = [index for index in self.part.layout.labels if not index.startswith("per[")]
+            title = ", ".join([*names, *levels])
             place = "upper right" if len(x) > 10**5 else "best"
             top.legend(frameon=False, title=literal(title), fontsize="small", loc=place)
+
+    def _shades(
+        self, pyplot: Any, groups: list[tuple[str, Integers]], levels: Any, *axes: Any
+    ) -> list[Any]:
+        """For many curves. If one column of numbers tells them apart, a bar explains them."""
+        if len(levels) != 1 or self.x is None:
+            return [pyplot.cm.viridis(k / len(groups)) for k in range(len(groups))]
+        (name,) = levels
+        values = [self.x.others[name][some[0]] for _, some in groups]
+        scale = pyplot.cm.ScalarMappable(pyplot.Normalize(min(values), max(values)), "viridis")
+        axes[0].figure.colorbar(scale, ax=[*{*axes} - {None}], label=literal(name))
+        return [scale.to_rgba(value) for value in values]
 
     def _set_scales(self, above: Any, below: Any) -> None:
         for axes in (above, below):
@@ -114,10 +135,11 @@ class Panel(NamedTuple):
         """With no colour it is the only curve, and gets its band and a name."""
         assert self.x is not None
         curve, layout, grid = self.part.curve, self.part.layout, self._grid(x)
-        labels = {
+        labels: dict[str, Any] = {
             key: index.labels[index.codes[some[0] % layout.size]]
             for key, index in layout.labels.items()
         }
+        labels |= {name: values[some[0]] for name, values in self.x.others.items()}
         at: Any = {self.x[0]: grid, **labels} if isinstance(curve.shown_x, dict) else grid
         per, is_at_data = None, False
         if not curve.text:

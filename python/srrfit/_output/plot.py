@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.diagnostics import abscissa_of
 from .._engine.problem import Misses, Part
 from .._engine.record import Record, check_data, parts_with_misses, problem_for
 from .._errors import require
 from .._input.options import choose
 from .._native import correlation_of
+from .abscissas import abscissa_for
 from .images import draw_image
 from .marks import Rows, literal
 from .panels import Panel, spaced
@@ -17,7 +17,15 @@ from .panels import Panel, spaced
 _MOST_SETS, _ACROSS = 12, 3  # beyond the first, some are picked
 
 
-def plot(fit: Record, kind: str, ax: Any, log: str | None, components: bool) -> Any:
+def plot(
+    fit: Record,
+    kind: str,
+    ax: Any,
+    log: str | None,
+    components: bool,
+    x: str | None,
+    by: str | None,
+) -> Any:
     choose("kind", kind, ("fit", "residuals", "correlation"))
     choose("log", log, (None, "x", "y", "xy"))
     if (components and kind != "fit") or (log and kind == "correlation"):
@@ -32,7 +40,7 @@ def plot(fit: Record, kind: str, ax: Any, log: str | None, components: bool) -> 
     check_data(fit, with_y=False)
     sets = fit.problem.parts
     panels = [
-        Panel(fit, part, _rows(part, misses), abscissa_of(part), log or "", components)
+        Panel(fit, part, _rows(part, misses), abscissa_for(part, x, by), log or "", components)
         for part, misses in parts_with_misses(fit)
     ]
     layout = sets[0].layout

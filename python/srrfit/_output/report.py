@@ -16,6 +16,7 @@ from .._analysis.diagnostics import (
     shares_of_chi2,
     weighted_residuals,
 )
+from .._analysis.fitted_noise import noise_of
 from .._analysis.notation import Written, last_place_of, place_for, place_of, text_to_place, written
 from .._analysis.statistics import criteria, r_squared, summary_of
 from .._engine.record import Record, Summary, weights_of
@@ -102,7 +103,13 @@ def describe(fit: Record, full: bool = False) -> Report:
     heading.append(f"{counts}, {free}, {_counted(fit.solution.dof, 'degree')} of freedom")
     if fit.outcome.status != CONVERGED:
         heading.insert(0, "NOT CONVERGED: these are the best values that the fit reached")
-    notes = [*_errors(fit), *_rounding(fit), *_correlations(fit), *_residuals(fit, full)]
+    notes = [
+        *_errors(fit),
+        *_noise(fit),
+        *_rounding(fit),
+        *_correlations(fit),
+        *_residuals(fit, full),
+    ]
     if not shown.all():
         notes.append(
             f"{(~shown).sum()} parameters are not shown; the full report and CSV have all."
@@ -188,6 +195,10 @@ def _errors(fit: Record) -> Iterator[str]:
     laws = {part.noise.law for part in fit.problem.parts}
     if laws == {"poisson"}:
         yield f"{interval}, from the Poisson likelihood of the counts."
+    elif laws == {"binomial"}:
+        yield f"{interval}, from the binomial likelihood of the successes."
+    elif fit.outcome.noise.has_scale and not fit.problem.options.absolute_sigma:
+        yield f"{interval} (Student t), with sigma as it was fitted."
     elif fit.problem.options.absolute_sigma:
         yield f"{interval}, which take sigma as absolute, not scaled by the DSE."
     elif solution.dof:
@@ -203,7 +214,7 @@ def _errors(fit: Record) -> Iterator[str]:
         elif fit.p_value > 1 - _UNLIKELY:
             verdict = ": these may not be raw counts" if is_known else ": sigma seems too large"
         yield f"Goodness of fit: p = {fit.p_value:.3g} for a chi2 this large{verdict}."
-    elif fit.problem.has_absolute_noise:
+    elif fit.problem.has_absolute_noise and not fit.outcome.noise.has_scale:
         yield "The counts are too low for the deviance to tell the goodness of fit."
     if robust:
         yield f"Robust {robust} weights are included in the DSE and the errors."
@@ -216,6 +227,15 @@ def _errors(fit: Record) -> Iterator[str]:
         yield "The minimum is on a kink of the model, so the errors are rough; check with profile."
     if fit.at_bound:
         yield f"At a bound, and held there for the other errors: {listing(fit.at_bound)}."
+
+
+def _noise(fit: Record) -> Iterator[str]:
+    shown = [
+        f"{name} = {estimate}" if estimate.value else f"{name} ended at zero"
+        for name, estimate in noise_of(fit).items()
+    ]
+    if shown:
+        yield f"Parameters of the noise: {'; '.join(shown)}."
 
 
 def _rounding(fit: Record) -> Iterator[str]:
@@ -303,6 +323,8 @@ def _diagnostics(fit: Record, full: bool) -> list[str]:
     if tested := runs_test(z[np.argsort(x[1][used], kind="stable")] if x else z):
         runs, expected, p_value = tested
         verdict = ": they have structure" if p_value < _STRUCTURED else ""
+        if verdict and not parts[0].noise.is_absolute and parts[0].noise.is_independent:
+            verdict += ". Find a better model, or if the noise wanders, give autocorrelation"
         notes.append(
             f"Runs test of the residuals by {x[0] if x else 'row'}: {_counted(runs, 'run')}, "
             f"{expected:.1f} expected, p = {p_value:.2g}{verdict}."

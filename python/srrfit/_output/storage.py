@@ -114,12 +114,18 @@ def to_json(fit: Record, design_kind: str = "design") -> str:
     }
     if laws := {part.noise.law for part in problem.parts} - {"normal"}:
         document["options"]["noise"] = min(laws)
+    if outcome.noise.names:
+        document["noise"] = outcome.noise._asdict()
+    if parameters.joint_prior is not None:
+        document["prior_root"] = parameters.joint_prior[1]
     if problem.is_global:
         document["model"] |= _sets_entry(fit)
     else:
         document["model"] |= {"complex": True} if first.layout.is_complex else {}
         document["model"] |= {"clocks": _clocks_entry(curve)} if curve.clocks else {}
-        document["model"] |= _units_entry(first) | _language_entry(first.curve)
+        document["model"] |= (
+            _units_entry(first) | _language_entry(first.curve) | _sigma_entry(first)
+        )
     document = plain(document)
     document["checksum"] = digest(document)
     entries = {key: json.dumps(value, allow_nan=False) for key, value in document.items()}
@@ -132,7 +138,9 @@ def _version_for(fit: Record, factor: Factor | None) -> int:
     problem, first = fit.problem, fit.problem.parts[0]
     is_language = any(_language_entry(part.curve) for part in problem.parts)
     is_wide_design = first.curve.kind == "design" and problem.parameters.n_brought_in
-    if len({part.noise.law for part in problem.parts}) > 1 or is_wide_design or is_language:
+    laws = {part.noise.law for part in problem.parts}
+    is_new_noise = len(laws) > 1 or "binomial" in laws or fit.outcome.noise.names
+    if is_new_noise or problem.parameters.joint_prior or is_wide_design or is_language:
         return 3
     is_sparse = fit.solution.is_grouped or (factor and isinstance(factor.triangles, tuple))
     is_new_kind = first.noise.law != "normal" or first.layout.is_complex or first.curve.clocks
@@ -154,6 +162,10 @@ def _language_entry(curve: Curve) -> dict[str, Any]:
     }
 
 
+def _sigma_entry(part: Part) -> dict[str, Any]:
+    return {"sigma": part.noise.formula} if part.noise.formula else {}
+
+
 def _units_entry(part: Part) -> dict[str, Any]:
     curve = part.curve
     columns = {name: curve.units.get(name) or unit_text(curve.x[name]) for name in curve.columns}
@@ -172,6 +184,7 @@ def _sets_entry(fit: Record) -> dict[str, Any]:
             "clocks": _clocks_entry(part.curve),
             "noise": part.noise.law,
             **_units_entry(part),
+            **_sigma_entry(part),
             **_language_entry(part.curve),
         }
         for part in fit.problem.parts
