@@ -45,9 +45,9 @@ def test_printed_values_reproduce_the_fit():
 @pytest.mark.parametrize(
     ("value", "uncertainty", "place", "expected"),
     [
-        (4138.38758, 0.0027, -5, "4138.38758 ± 0.00270"),
+        (4138.38758, 0.0027, -5, "4138.38758 ± 0.0027"),
         (-1.1e-19, 5.1e-20, None, "(-1.10 ± 0.51)e-19"),
-        (0.8, 0.049, -2, "0.80 ± 0.049"),
+        (0.8, 0.049, -2, "0.800 ± 0.049"),
         (1504, 234, None, "1500 ± 230"),
         (-0.001, 0.0996, None, "0.00 ± 0.10"),
         (12.5, 0, None, "12.5"),
@@ -64,7 +64,7 @@ def test_a_rounded_value_keeps_its_last_zero():
     y = 0.8 + 0.05 * np.array([-1, 1] * 4)
     fit = srrfit.fit("c", None, y, sigma=0.07, absolute_sigma=True)
     assert fit.round().text == ("0.8",) and " 0.800 ± 0.049 " in str(fit)
-    assert " 0.80 ± 0.049 " in str(fit.round("uncertainty"))
+    assert " 0.800 ± 0.049 " in str(fit.round("uncertainty"))
     assert " 0.800 ± 0.049 " in str(fit.round())  # the last parameter goes to its sensitivity
 
 

@@ -318,18 +318,20 @@ subroutine get_remark(handle, k, m, code, text, concerned)
    concerned = merge(1, 0, work%task%remarks(k + 1)%concerned)
 end subroutine get_remark
 
-subroutine get_rounded(handle, m, values, last_digits, chi2, dse, p_value)
+subroutine get_rounded(handle, m, values, last_digits, turns, chi2, dse, p_value)
    use srrfit_base, only: dp, i8
    use srrfit_workspace, only: workspace, workspace_at
    implicit none
    integer(i8), intent(in) :: handle
    integer, intent(in) :: m
    real(dp), intent(out) :: values(m), last_digits(m), chi2, dse, p_value
+   integer, intent(out) :: turns(m)
    type(workspace), pointer :: work
 
    work => workspace_at(handle)
    values = work%task%result%values
    last_digits = work%rounding%rounder%last_digits
+   turns = work%rounding%rounder%turns
    chi2 = work%task%result%chi2
    dse = work%task%result%dse
    p_value = work%task%result%p_value

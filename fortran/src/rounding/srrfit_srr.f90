@@ -35,6 +35,8 @@ module srrfit_srr
       real(dp), allocatable :: inverse(:, :), grouped_spreads(:)  !< one of the two
       logical :: one_at_a_time = .false.  !< groups or not
       real(dp), allocatable :: last_digits(:)  !< of the size at which each value was rounded, or 0
+      integer, allocatable :: turns(:)  !< which grow in the order in which the values were held
+      integer :: n_turns = 0
    contains
       procedure :: adopt, values, spreads, next_to_round, propose, rounded, misfit_with, hold, &
          stand_still, find_noise_floor
@@ -56,6 +58,7 @@ contains
       self%origin = origin
       if (.not. allocated(self%last_digits)) allocate (self%last_digits(size(origin)), &
           source=0.0_dp)
+      if (.not. allocated(self%turns)) allocate (self%turns(size(origin)), source=0)
       call invert(self)
    end subroutine adopt
 
@@ -220,6 +223,8 @@ contains
       step = 0
       step(columns) = values - self%origin(self%free(columns))
       self%origin(self%free(columns)) = values
+      self%n_turns = self%n_turns + 1
+      self%turns(self%free(columns)) = self%n_turns
       self%free = pack(self%free, stays)
       if (self%factor%is_grouped()) then
          call self%factor%shift(step)

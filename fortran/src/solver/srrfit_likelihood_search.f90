@@ -29,7 +29,8 @@ module srrfit_likelihood_search
       real(dp), allocatable :: u(:)  !< the coordinates; minus infinity for a size of zero
       real(dp), allocatable :: errors(:)  !< their standard errors, in the end
       real(dp), allocatable :: points(:, :)
-      real(dp), allocatable, private :: h(:), step(:)
+      real(dp) :: variance = 0  !< of a quantity that is told beside the function
+      real(dp), allocatable, private :: h(:), step(:), beside(:)
       integer, allocatable, private :: moving(:), pairs(:, :)
       real(dp), private :: lowest = infinity, noise = 0
       integer, private :: phase = surveying, surveys = 0
@@ -80,6 +81,7 @@ contains
       self%phase = surveying
       self%surveys = self%surveys + 1
       self%errors = merge(infinity, nan, is_finite(self%u))
+      self%variance = 0
       self%moving = indices_of(is_finite(self%u))
       n = size(self%moving)
       self%finished = n == 0 .or. self%surveys > most_surveys
@@ -108,13 +110,16 @@ contains
    end subroutine survey
 
    !> Take the function at each point. It is infinite where the noise is not valid.
-   subroutine tell(self, f)
+   subroutine tell(self, f, beside)
       class(likelihood_search), intent(inout) :: self
       real(dp), intent(in) :: f(:)
+      real(dp), intent(in), optional :: beside(:)
       integer :: best, k
 
       if (self%phase == surveying) then
          self%lowest = f(1)
+         self%beside = spread(0.0_dp, 1, size(f))
+         if (present(beside)) self%beside = beside
          call take_survey(self, f - f(1))
          return
       end if
@@ -169,6 +174,13 @@ contains
       call solve(curvature, slopes, step, wanted)
       self%errors(self%moving) = sqrt(2*wanted)*self%h(self%moving)
       self%finished = .not. -sum(slopes*step)/2 > negligible + self%noise
+      block
+         real(dp), dimension(n) :: gradient, response
+
+         gradient = (self%beside(2:2*n:2) - self%beside(3:2*n + 1:2))/2
+         call solve(curvature, gradient, response, wanted)
+         if (all(is_finite(wanted))) self%variance = -2*sum(gradient*response)
+      end block
       self%step = spread(0.0_dp, 1, size(self%u))
       self%step(self%moving) = step*self%h(self%moving)
       self%step = self%step/max(1.0_dp, maxval(abs(self%step), self%kinds /= signed)/longest_step)

@@ -35,9 +35,11 @@ module srrfit_noise_fit
       real(dp), private :: n = 0, m = 0  !< data and free parameters
       real(dp), private :: logs = 0  !< of the widths that the parts now have
       real(dp), allocatable, private :: results(:), onsets(:)
+      !> The mean log of the fit's variances, at each point.
+      real(dp), allocatable, private :: sizes(:)
       integer, private :: next = 0, rounds = 0
    contains
-      procedure :: begin, renew, take_sweep, values, are_lost
+      procedure :: begin, renew, take_sweep, values, are_lost, effective_dof
    end type noise_fit
 
 contains
@@ -95,6 +97,19 @@ contains
          abs(self%search%u) >= self%search%highest .and. &
                  (self%search%kinds == a_correlation .or. self%search%u >= self%search%highest)
    end function are_lost
+
+   !> Those of a chi2 that is as uncertain as the fit's variances are (Satterthwaite, 1946).
+   pure integer(i8) function effective_dof(self, dof)
+      class(noise_fit), intent(in) :: self
+      integer(i8), intent(in) :: dof
+      integer(i8), parameter :: fewest = 4  ! below which the variance of a logarithm is no guide
+      real(dp) :: variance
+
+      effective_dof = dof
+      if (dof <= fewest) return
+      variance = self%search%variance + merge(0.0_dp, 2.0_dp/dof, self%has_scale)
+      if (variance > 2.0_dp/dof) effective_dof = max(fewest, nint(2/variance, i8))
+   end function effective_dof
 
    !> Give the parts the noise at these coordinates. Gives the sum of the logarithms of the widths,
    !> which is infinite if any sigma is not valid.
@@ -303,9 +318,10 @@ contains
 
       do while (.not. self%search%finished)
          if (self%next == 0) self%results = spread(infinity, 1, size(self%search%points, 2))
+         if (self%next == 0) self%sizes = spread(0.0_dp, 1, size(self%results))
          self%next = self%next + 1
          if (self%next > size(self%results)) then
-            call self%search%tell(self%results)
+            call self%search%tell(self%results, self%sizes)
             self%next = 0
          else
             self%logs = applied(self, parts, self%search%points(:, self%next))
@@ -330,6 +346,7 @@ contains
          logs = sum(log(abs([(factor%r(j, j), j=1, factor%n_columns())])))
       end if
       self%results(self%next) = objective(self, factor%rest()**2, self%logs + logs)
+      self%sizes(self%next) = merge(0.0_dp, 2*log(factor%rest()), self%has_scale) - 2*logs/self%m
       call next_sweep(self, parts)
    end subroutine take_sweep
 

@@ -262,6 +262,12 @@ contains
          if (self%errors%has_fitted_sigma .and. .not. self%errors%absolute_sigma) then
             self%result%p_value = nan
          end if
+         associate (fit => self%result)
+            if (fit%dof > 0) then
+               fit%coverage = self%errors%coverage(self%noise%effective_dof(fit%dof))
+               where (fit%stderr > 0) fit%uncertainty = fit%coverage*fit%stderr
+            end if
+         end associate
          if (any(self%noise%are_lost())) call self%add_remark(warning("undetermined_noise"))
       end if
       do k = 1, size(self%carried)

@@ -18,9 +18,10 @@ def _text(value: Any, uncertainty: Any, sign: str, code: str) -> str:
     if isinstance(value, complex):
         real = _text(value.real, np.real(uncertainty), sign, code)
         return f"({real}) + ({_text(value.imag, np.imag(uncertainty), sign, code)})j"
-    if not (by_digits := re.fullmatch(r"|(?:\.([1-9]))?u", code)):
+    if not (by_digits := re.fullmatch(r"(?:(?:\.([1-9]))?u)?(S?)", code)):
         return f"{value:{sign}{code}} ± {uncertainty:{code}}"
     found = written(value, uncertainty, digits=int(by_digits[1] or 2))
+    found = found._replace(is_short=bool(by_digits[2]))
     return str(found if value < 0 else found._replace(value=sign.strip("-") + found.value))
 
 
@@ -29,7 +30,8 @@ class Estimate:
     """A parameter, a derived quantity or a prediction: numbers, or arrays of one shape.
 
     It prints as ``0.803 ± 0.049``, the value and the uncertainty. A format code applies to both
-    numbers, and ``.1u`` asks for one significant digit of the uncertainty.
+    numbers, and ``.1u`` asks for one significant digit of the uncertainty. ``S`` gives
+    ``0.803(49)``.
 
     Attributes
     ----------

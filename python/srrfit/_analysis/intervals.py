@@ -13,10 +13,12 @@ from .._engine.record import Record, parts_with_misses, problem_for
 from .._engine.tasks import find_profile, progress_bar, refit
 from .._errors import warn
 from .._input.data import read_only
+from .._input.formula import Formula
 from .._input.options import probability, whole_number
 from .._input.parameters import index_of
 from .._models.sources import ProgramModel
 from .._native import CONVERGED, Factor, Floats, as_sparse, compact, core, coverage_factor
+from .profiles import in_terms_of
 
 _DATA_AT_A_TIME = 2**18
 
@@ -44,8 +46,12 @@ def _quiet(fit: Record, purpose: str) -> Problem:
 
 
 def profile(fit: Record, name: str) -> Interval:
-    j = fit.problem.parameters.index(name, "profile")
     parameters = fit.problem.parameters
+    is_formula = isinstance(name, str) and parameters.place_of(name) is None
+    if is_formula and Formula(name).names != (name.strip(),):
+        fit = in_terms_of(fit, name)
+        return _interval(fit.problem, fit, len(fit.names) - 1, name)
+    j = parameters.index(name, "profile")
     if parameters.fixed[j] or fit.names[j] in parameters.ties:
         raise ValueError(f"{name} is fixed or tied, so it has no profile; use propagate")
     value, width = float(fit.solution.values[j]), float(fit.solution.uncertainty[j])
@@ -53,7 +59,10 @@ def profile(fit: Record, name: str) -> Interval:
     if fit.outcome.factor is not None and unconstrained:  # chi2 is a parabola
         kind = "open" if width == math.inf else "closed"
         return Interval((value - width, value + width), (kind, kind))
-    problem = _quiet(fit, "find a profile")
+    return _interval(_quiet(fit, "find a profile"), fit, j, name)
+
+
+def _interval(problem: Problem, fit: Record, j: int, name: str) -> Interval:
     if problem.options.robust and not problem.in_memory:
         raise ValueError("the profile of a robust fit needs its data in memory")
     ends, kinds, lower_at = find_profile(problem, fit.solution, j)

@@ -13,14 +13,27 @@ class Written(NamedTuple):
     value: str
     uncertainty: str = ""
     exponent: int = 0  # of both
+    is_short: bool = False  # with the uncertainty in parentheses
+
+    @property
+    def in_parentheses(self) -> str:
+        """The uncertainty in units of the value's last digit, unless it spans the point."""
+        whole, _, part = self.uncertainty.partition(".")
+        if not whole.isdigit():
+            return self.uncertainty
+        part = part.ljust(len(self.value.partition(".")[2]), "0")
+        return part.lstrip("0") if whole == "0" else f"{whole}.{part}".rstrip(".")
 
     def __str__(self) -> str:
-        text = f"{self.value} ± {self.uncertainty}" if self.uncertainty else self.value
-        if not self.exponent:
-            return text
-        return (
-            f"({text})e{self.exponent:+03d}" if self.uncertainty else f"{text}e{self.exponent:+03d}"
-        )
+        power = f"e{self.exponent:+03d}" if self.exponent else ""
+        if not self.uncertainty:
+            return self.value + power
+        if self.is_short and len(self.uncertainty.partition(".")[2]) <= len(
+            self.value.partition(".")[2]
+        ):
+            return f"{self.value}({self.in_parentheses}){power}"
+        text = f"{self.value} ± {self.uncertainty}"
+        return f"({text}){power}" if power else text
 
 
 def place_of(width: float) -> int:
@@ -39,13 +52,14 @@ def place_for(uncertainty: float, digits: int = 2) -> int:
 
 
 def written(value: float, uncertainty: float, place: int | None = None, digits: int = 2) -> Written:
-    """The value down to the place, and the uncertainty as far, but to at least so many digits."""
+    """The uncertainty to so many digits, and the value as far, or else down to the place."""
     has_error = 0 < uncertainty < math.inf
     if not math.isfinite(value):
         return Written(str(value), "" if uncertainty == 0 else f"{uncertainty:.{digits}g}")
     error_place = place_for(uncertainty, digits) if has_error else None
     if place is None:
         place = last_place_of(value) if error_place is None else error_place
+    place = place if error_place is None else min(place, error_place)
     if value and place_of(value) - place >= _MOST_DIGITS:
         place = last_place_of(value)
 
@@ -55,7 +69,7 @@ def written(value: float, uncertainty: float, place: int | None = None, digits: 
 
     numbers = [cut(value, place)]
     if error_place is not None:
-        numbers.append(cut(uncertainty, max(min(place, error_place), error_place - _MOST_DIGITS)))
+        numbers.append(cut(uncertainty, error_place))
     leading = max((number.adjusted() for number in numbers if number), default=0)
     exponent = 0 if leading in _PLAIN else leading
     texts = [f"{(n or n.copy_abs()).scaleb(-exponent, _WIDE):f}" for n in numbers]

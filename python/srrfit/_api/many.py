@@ -14,6 +14,7 @@ import numpy as np
 from .._analysis.estimate import Estimate
 from .._engine.batches import Results
 from .._engine.many import Many
+from .._engine.record import Record
 from .._errors import listing, require, suggestion, warn
 from .._input.data import read_only
 from .._input.labels import canonical, label_text
@@ -21,10 +22,17 @@ from .._input.options import fit_options
 from .._input.parameters import Constraints
 from .._input.request import Given, Request
 from .._native import DOUBTFUL, Floats, coverage_factor
+from .._output.batch_plot import plot_batch
 from .._output.batch_report import BatchTable, curve_name, render_batch
-from .result import Fit, as_priors, conclude
+from .result import Fit, as_priors, conclude, record_in
 
 _SAME_FIT = 0.1  # in standard errors: a refit that moves further was of other data
+
+
+def _check_unchanged(fit: Record, values: Floats) -> None:
+    now, stderr = fit.solution[:2]
+    if (abs(now - values) > _SAME_FIT * stderr + 1e-8 * abs(now)).any():
+        raise ValueError("the data were changed after the fit; fit again, or pass copies")
 
 
 class Fits:
@@ -98,11 +106,48 @@ class Fits:
         values = self.values[index] if self.converged[index] else None
         place = int(np.ravel_multi_index(index, self.shape, mode="wrap")) if index else 0
         fit = conclude(self._many.fit_one(place, self._many.curves.one(place), values), Fit)
-        if (
-            abs(fit.values - self.values[index]) > _SAME_FIT * fit.stderr + 1e-8 * abs(fit.values)
-        ).any():
-            raise ValueError("the data were changed after the fit; fit again, or pass copies")
+        _check_unchanged(record_in(fit), self.values[index])
         return fit
+
+    def _record_of(self, place: int) -> Record:
+        values = self.values.reshape(-1, len(self.names))[place]
+        fit = self._many.fit_one(place, self._many.curves.one(place), values)
+        _check_unchanged(fit, values)
+        return fit
+
+    def _of_each(self, estimate_of: Callable[[Fit], Any]) -> Any:
+        """The batch keeps no covariances, so each curve's is found again from its result."""
+        good = np.flatnonzero(self.converged)
+        if not len(good):
+            raise ValueError("no curve of this batch was fitted")
+        found = [estimate_of(Fit(self._record_of(place))) for place in good.tolist()]
+
+        def joined(each: list[Estimate]) -> Estimate:
+            arrays = []
+            for key in ("value", "stderr", "uncertainty"):
+                some = np.array([getattr(one, key) for one in each])
+                arrays.append(np.full((*self.shape, *some.shape[1:]), np.nan, some.dtype))
+                arrays[-1].reshape(-1, *some.shape[1:])[good] = some
+            return Estimate(*arrays)
+
+        if isinstance(found[0], Mapping):
+            return {name: joined([one[name] for one in found]) for name in found[0]}
+        return joined(found)
+
+    def propagate(self, quantity: Any) -> Estimate:
+        """As `Fit.propagate`, for each curve. The axes of the batch come first."""
+        estimate: Estimate = self._of_each(lambda fit: fit.propagate(quantity))
+        return estimate
+
+    def predict(self, x: Any = None, *, sigma: Any = None, of: str | None = None) -> Any:
+        """As `Fit.predict`, for each curve at the same x. The axes of the batch come first."""
+        if x is None and self.labels is not None:
+            raise ValueError("the curves have an x each; give predict the x for them all")
+        return self._of_each(lambda fit: fit.predict(x, sigma=sigma, of=of))
+
+    def plot(self, kind: str | None = None, *, log: str | None = None) -> Any:
+        """Up to twelve "curves"; or "maps" of the parameters, the default for an image."""
+        return plot_batch(self._table(), self._record_of, kind, log)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each curve, indexed by its label or its place."""

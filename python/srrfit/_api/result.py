@@ -12,6 +12,7 @@ from .._analysis.derived import Quantity
 from .._analysis.estimate import Estimate
 from .._analysis.fitted_noise import noise_of
 from .._analysis.intervals import Interval, Simulation
+from .._analysis.members import quantity_of
 from .._engine.record import (
     Record,
     as_given,
@@ -27,6 +28,8 @@ from .._input.options import rounding_options
 from .._native import CONVERGED, Floats, correlation_of, covariance_of, decimal_of
 from .._output import plot, storage
 from .._output.formats import render
+from .._output.listing import table_of
+from .._output.style import style_for
 
 
 class Fit:
@@ -177,6 +180,11 @@ class Fit:
         return self._record.digits
 
     @property
+    def rounding_order(self) -> tuple[str, ...]:
+        """The free parameters in the order in which they were rounded; empty before rounding."""
+        return self._record.rounding_order
+
+    @property
     def unrounded(self) -> Fit:
         """The fit that this one was rounded from, or else itself."""
         return self if self._unrounded is None else self._unrounded
@@ -261,19 +269,28 @@ class Fit:
         return components(self._record, x)
 
     def invert(
-        self, y: Any, sigma: Any = None, *, between: tuple[float, float] | None = None
+        self,
+        y: Any,
+        sigma: Any = None,
+        *,
+        between: tuple[float, float] | None = None,
+        group: Any = None,
     ) -> Estimate:
         """The x at which the model is y, within the range of the data or between these ends.
 
-        With sigma, the errors include those of the new reading, as in predict.
+        With sigma, the errors include those of the new reading, as in predict. group is the label
+        of the curve to use, or a mapping that has a value for each label and other column.
         """
-        return inversion.invert(self._record, y, sigma, between)
+        return inversion.invert(self._record, y, sigma, between, group)
 
     def propagate(
         self, quantity: Quantity | Sequence[Quantity] | Mapping[str, Quantity]
     ) -> Estimate:
-        """A formula or a function of the parameters by name, or a list of them, with its errors."""
-        return derived.propagate(self._record, quantity)
+        """A formula or a function of the parameters by name, or a list of them, with its errors.
+
+        A formula that names a family has a value for each member.
+        """
+        return quantity_of(self._record, quantity)
 
     def to_dict(self) -> dict[str, float]:
         return dict(zip(self.names, self.values.tolist(), strict=True))
@@ -289,7 +306,10 @@ class Fit:
         return derived.to_uncertainties(self._record)
 
     def profile(self, name: str) -> Interval:
-        """(low, high), where chi2 reaches its limit with the other parameters refitted."""
+        """(low, high), where chi2 reaches its limit with the other parameters refitted.
+
+        name is that of a parameter, or a formula in the parameters.
+        """
         return intervals.profile(self._record.unrounded, name)
 
     def region(self, name1: str, name2: str, *, points: int = 200) -> Floats:
@@ -300,12 +320,45 @@ class Fit:
         """Refit n sets of synthetic data, with the fit's kind of noise."""
         return intervals.monte_carlo(self._record.unrounded, n, seed, progress)
 
-    def report(self, format: str = "text", *, full: bool = False) -> str:
+    def report(
+        self,
+        format: str = "text",
+        *,
+        full: bool = False,
+        notation: str = "plusminus",
+        errors: str = "uncertainty",
+        columns: Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        units: Mapping[str, str] | None = None,
+        derived: Mapping[str, Quantity] | None = None,
+    ) -> str:
         """The result as "text", "markdown", "latex", "html" or "csv".
 
-        Long families and lists of groups are abridged, except in CSV or if full is true.
+        Parameters
+        ----------
+        full
+            Long families and lists of groups are abridged, except in CSV or if this is true.
+        notation
+            "plusminus", or "parentheses" for 0.803(49).
+        errors
+            What goes with each value: its "uncertainty" at the fit's confidence, or its "stderr".
+        columns
+            Some of "name", "value", "uncertainty", "stderr", "sensitivity", "unit" and "remark".
+        labels, units
+            By the name of a parameter, a family or a derived quantity. What stands between dollar
+            signs is kept as mathematics.
+        derived
+            Further rows, each with its formula or function of the parameters.
         """
-        return render(self._record, format, full)
+        style = style_for(self._record, notation, errors, columns, labels, units, derived)
+        return render(self._record, format, full, style)
+
+    def table(self) -> Any:
+        """The columns of x, and then observed, calculated, residual, normalised and any weight.
+
+        It is a mapping of arrays, with a row for each datum. A list of models gives a list.
+        """
+        return table_of(self._record)
 
     def plot(
         self,
@@ -316,8 +369,12 @@ class Fit:
         components: bool = False,
         x: str | None = None,
         by: str | None = None,
+        results: bool = False,
     ) -> Any:
         """A matplotlib figure of the "fit", the "residuals" or the "correlation".
+
+        "nyquist" is for complex data, "family" draws each family against its labels, and "profile"
+        draws chi2 against each parameter.
 
         Parameters
         ----------
@@ -330,8 +387,10 @@ class Fit:
         x, by
             For a formula of several columns: that which goes along the axis, and one with a curve
             for each of its levels. By default x is the column with the most levels.
+        results
+            Put the values in a box.
         """
-        return plot.plot(self._record, kind, ax, log, components, x, by)
+        return plot.plot(self._record, kind, ax, log, components, x, by, results)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, without its data, as JSON that ``srrfit.load`` reads."""

@@ -12,6 +12,7 @@ from .._errors import ConvergenceError, FitWarning, printable
 from .._input.times import DATE_ORDERS
 from .._native import LAWS, METHODS, ROBUST, ROUNDINGS
 from .._output.formats import FORMATS
+from .._output.style import COLUMNS, ERROR_KINDS, NOTATIONS
 from . import commands
 
 _EXAMPLES = """\
@@ -118,6 +119,16 @@ def _add_result(parser: argparse.ArgumentParser) -> None:
     add("--drop-insignificant", action="store_true", help="round as NLLSSRR does")
     add("--tolerance", type=float, metavar="FRACTION", help="by which rounding may raise the DSE")
     add("--format", choices=(*FORMATS, "json"), default="text")
+    add("--notation", choices=NOTATIONS, default=NOTATIONS[0], help="parentheses gives 0.803(49)")
+    add("--errors", choices=ERROR_KINDS, default=ERROR_KINDS[0], help="which go with the values")
+    add("--columns", metavar="name,value", help=f"of the table, from {', '.join(COLUMNS)}")
+    for flag, form, meaning in [
+        ("--label", "K=$K_a$", "what the table calls a parameter"),
+        ("--unit", "k=1/min", "the unit of a parameter"),
+        ("--derived", "NAME=FORMULA", "a further row of the table"),
+    ]:
+        add(flag, action="append", default=[], metavar=form, help=meaning)
+    add("--residuals", metavar="FILE", help="list the observed and calculated values, as CSV")
     add("--plot", metavar="FILE", help="draw the fit; the ending sets the format")
     add("--save", metavar="FILE", help="keep the fit, for srrfit predict or srrfit.load")
 

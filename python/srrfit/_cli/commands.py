@@ -23,8 +23,10 @@ from .._input.columns import match_column
 from .._input.options import rounding_options
 from .._native import METHODS
 from .._output.formats import in_columns
+from .._output.listing import as_csv_table
 from .._output.loading import read_saved
-from .._output.storage import to_json
+from .._output.storage import save, to_json
+from .._output.style import ERROR_KINDS, NOTATIONS
 from .._tables.cells import read_number
 from .._tables.reader import Reader, spans
 from .._tables.table import Reading
@@ -73,7 +75,8 @@ def show(arguments: Namespace) -> None:
 
 def _check_outputs(arguments: Namespace) -> None:
     """Before the work, so that none is lost."""
-    for flag, path in (("--plot", arguments.plot), ("--save", arguments.save)):
+    for flag in ("--plot", "--save", "--residuals"):
+        path = getattr(arguments, flag[2:])
         if path is None:
             continue
         if not os.path.isdir(os.path.dirname(path) or ".") or os.path.isdir(path):
@@ -104,6 +107,10 @@ def fit(arguments: Namespace) -> None:
         "--round": arguments.round,
         "--plot": arguments.plot,
         "--save": arguments.save,
+        "--residuals": arguments.residuals,
+        **{f"--{key}": getattr(arguments, key) for key in ("columns", "label", "unit", "derived")},
+        "--notation": arguments.notation != NOTATIONS[0],
+        "--errors": arguments.errors != ERROR_KINDS[0],
         "--sigma-x": arguments.sigma_x,
         "--max-cycles": arguments.max_cycles,
         "--method": arguments.method != METHODS[0],
@@ -145,6 +152,18 @@ def _fit_one(
     return record
 
 
+def _report(result: Fit, arguments: Namespace) -> str:
+    return result.report(
+        arguments.format,
+        notation=arguments.notation,
+        errors=arguments.errors,
+        columns=arguments.columns and [name.strip() for name in arguments.columns.split(",")],
+        labels=settings_in("--label", arguments.label),
+        units=settings_in("--unit", arguments.unit),
+        derived=settings_in("--derived", arguments.derived),
+    )
+
+
 def _deliver(record: Record, arguments: Namespace) -> None:
     if arguments.round:
         order, digit = (
@@ -158,7 +177,9 @@ def _deliver(record: Record, arguments: Namespace) -> None:
     result = conclude(record, Fit) if arguments.round else Fit(record)
     if arguments.save:
         result.save(arguments.save)
-    print(to_json(record) if arguments.format == "json" else result.report(arguments.format))
+    if arguments.residuals:
+        save(as_csv_table(result.table()), arguments.residuals)
+    print(to_json(record) if arguments.format == "json" else _report(result, arguments))
     if arguments.plot:
         result.plot().savefig(arguments.plot, dpi=200)
 

@@ -90,6 +90,15 @@ class Record(NamedTuple):
         free = ~np.isin(self.solution.roles, (codes.FIXED, codes.TIED))
         return sum(routines.decimal_of(value)[1] for value in self.solution.values[free])
 
+    @property
+    def rounding_order(self) -> tuple[str, ...]:
+        turns, places = self.solution.turns, np.flatnonzero(self.solution.solved)
+        if self.rounding is None or turns is None:
+            return ()
+        if codes.ROUNDINGS[self.rounding.method] == "srr":
+            places = places[np.argsort(turns[places], kind="stable")]
+        return tuple(self.names[j] for j in places)
+
     def with_solution(self, **changes: Any) -> Record:
         solution = self.solution._replace(**changes)
         return self._replace(outcome=self.outcome._replace(solution=solution))

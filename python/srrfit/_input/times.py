@@ -216,6 +216,12 @@ def in_numbers(
     return labelled_as(numbers, values), clock
 
 
+def as_dates(days: Floats, clock: Any) -> Any:
+    """The reverse of in_numbers, to the millisecond."""
+    ticks = np.where(np.isnan(days), np.iinfo(np.int64).min, np.round(days * (1000 * _DAY)))
+    return np.datetime64(clock.origin, "ms") + ticks.astype(np.int64).astype("m8[ms]")
+
+
 def origin_among(clocks: Iterable[Clock | None]) -> str | None:
     """All the dates of a set count from that of its first column of dates."""
     return next((c.origin for c in clocks if c and c.origin not in (None, "NaT")), None)

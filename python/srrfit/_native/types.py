@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from array import array
 from collections.abc import MutableSequence, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -91,6 +91,7 @@ class Solution(NamedTuple):
     searched: bool = False
     is_model_at_fault: bool = False  # the fit is poor, yet many starts of the search agree on it
     last_digits: Floats | None = None  # of the size at which each value was rounded, or 0
+    turns: Any = None  # which grow in the order in which the values were rounded
 
     @property
     def is_grouped(self) -> bool:

@@ -271,13 +271,12 @@ class Workspace:
         m, solved, n_null = self._shape
         found = core.get_solution(self.handle, m, max(solved, 0), n_null)
         matrices = map(self.receive, (1, 2, 3)) if solved < 0 else found[5:8]
-        return Solution._make((*found[:5], None, *matrices, *found[8:], None))
+        return Solution._make((*found[:5], None, *matrices, *found[8:], None, None))
 
     def rounded(self, fit: Solution) -> Solution:
-        values, last_digits, chi2, dse, p_value = core.get_rounded(self.handle, len(fit.values))
-        return fit._replace(
-            values=values, last_digits=last_digits, chi2=chi2, dse=dse, p_value=p_value
-        )
+        fields = "values", "last_digits", "turns", "chi2", "dse", "p_value"
+        found = core.get_rounded(self.handle, len(fit.values))
+        return fit._replace(**dict(zip(fields, found, strict=True)))
 
     def may_fail(self) -> bool:
         """Whether the point asked for is a mere try, at which the model may raise."""

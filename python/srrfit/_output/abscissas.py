@@ -18,9 +18,25 @@ class Abscissa(NamedTuple):
     name: str
     values: Floats  # for each row
     others: dict[str, Floats]  # the model's other columns, which are constant along a curve
+    series: int | None = None  # the axis of y along which a function gives several curves
 
 
-def abscissa_for(part: Part, x: str | None, by: str | None) -> Abscissa | None:
+def _several_curves(part: Part, fitted: Floats) -> Abscissa | None:
+    """For a function that gives a row or a column of y for each of its responses."""
+    x, shape = part.curve.shown_x, part.layout.shape
+    if part.curve.text or len(shape) != 2 or not isinstance(x, np.ndarray) or x.ndim != 1:
+        return None
+    axis = 0 if len(x) == shape[1] else 1
+    curves = fitted[: part.layout.size].reshape(shape)
+    if len(x) != shape[1 - axis] or x.dtype.kind not in "fiu":
+        return None
+    if np.allclose(curves, curves.take([0], axis), 1e-9, 0, equal_nan=True) and not axis:
+        return None  # they are replicates
+    values = np.broadcast_to(np.expand_dims(x, axis), shape).ravel().astype(float)
+    return Abscissa("x", part.layout.in_every_plane(values), {}, axis)
+
+
+def abscissa_for(part: Part, fitted: Floats, x: str | None, by: str | None) -> Abscissa | None:
     """By default it is the time of rate equations, or else the column with most levels."""
     curve, layout, single = part.curve, part.layout, abscissa_of(part)
     columns = dict([single]) if single else {}
@@ -34,6 +50,8 @@ def abscissa_for(part: Part, x: str | None, by: str | None) -> Abscissa | None:
             )
     if x is not None and x == by:
         raise ValueError(f"x and by are both {x!r}; give two columns")
+    if not layout.labels and (several := _several_curves(part, fitted)):
+        return several
     if single:
         return Abscissa(*single, {})
     is_asked = x is not None or by is not None

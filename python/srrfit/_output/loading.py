@@ -302,4 +302,6 @@ def _restore(document: dict[str, Any]) -> Record:
     before = before._replace(labels=labels._replace(notes=()))
     if entry.get("rounded_at") is not None:
         fit = fit.with_solution(last_digits=_array(entry["rounded_at"], len(names)))
+    if entry.get("turns") is not None:
+        fit = fit.with_solution(turns=_array(entry["turns"], len(names)).astype(int))
     return fit._replace(before=before, rounding=rounding_options(**rounding))

@@ -14,13 +14,28 @@ from .._engine.record import Record
 from .._native import Floats, Integers
 from .abscissas import Abscissa
 from .marks import DATA, MODEL, Rows, literal, points
+from .scales import Across, set_log_y
 
 _MOST_GROUPS, _MOST_NAMED = 100, 10  # beyond which some are picked, or not named
 _LONGEST_LABEL = 40
+_PEAK, _CANCELLING = 2, 3  # times a term's own ends, and times the whole model
 
 
 def spaced(count: int, most: int) -> Integers:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
+
+
+def on_background(terms: dict[str, Floats]) -> dict[str, Floats]:
+    """Peaks stand on the sum of the other terms. With no peak, terms that cancel are summed."""
+    sizes = {name: np.nanmax(abs(values), initial=0) for name, values in terms.items()}
+    peaks = [name for name, a in terms.items() if sizes[name] > _PEAK * abs(a[[0, -1]]).max()]
+    whole = np.nanmax(abs(sum(terms.values(), np.zeros(1))))
+    under = [n for n in terms if (n not in peaks if peaks else sizes[n] > _CANCELLING * whole)]
+    if not under:
+        return terms
+    background = sum((terms[name] for name in under), np.zeros(1))
+    others = {n: a + background * bool(peaks) for n, a in terms.items() if n not in under}
+    return {"background" if len(under) > 1 else under[0]: background} | others
 
 
 class Panel(NamedTuple):
@@ -54,6 +69,9 @@ class Panel(NamedTuple):
             (i.labels, layout.in_every_plane(i.codes)) for i in layout.labels.values() if self.x
         ]
         indices += [([f"{v:.6g}" for v in some], codes) for some, codes in self._levels().values()]
+        if self.x and self.x.series is not None:
+            numbers = np.indices(layout.shape)[self.x.series].ravel()
+            indices.append(([*map(str, range(numbers.max() + 1))], layout.in_every_plane(numbers)))
         if len(layout.planes) > 1:
             indices.append((layout.planes, self._planes()))
         if not indices:
@@ -76,6 +94,8 @@ class Panel(NamedTuple):
     def draw(self, pyplot: Any, above: Any, below: Any, among: int | None = None) -> None:
         """Either of the axes may be None. among is the set's number, if others share them."""
         (name, x), (groups, count), top = self._places(), self._groups(), above or below
+        clock = self.part.curve.clocks.get(self.x.name) if self.x else None
+        across = Across(x[self.rows.used], "x" in self.log, clock)
         if below:
             below.axhline(0, color="0.5", linewidth=1)
             below.set_ylabel(self.residual_name)
@@ -87,15 +107,20 @@ class Panel(NamedTuple):
             if among is not None:
                 colour, label = f"C{among}", f"set {among}" if k == 0 else "_"
             if below:
-                points(below, x[some], rows.standardised, DATA if is_alone else colour, label)
+                points(
+                    below, across(x[some]), rows.standardised, DATA if is_alone else colour, label
+                )
             if above and len(some):
                 errors = rows.sigma, rows.sigma_x
-                points(above, x[some], rows.y, DATA if is_alone else colour, label, *errors)
-                self._draw_curves(above, x[some], some, None if is_alone else colour)
+                points(above, across(x[some]), rows.y, DATA if is_alone else colour, label, *errors)
+                self._draw_curves(above, across, x[some], some, None if is_alone else colour)
         if above:
             above.set_ylabel(literal(self.fit.labels.y_name))
-        (below or above).set_xlabel(literal(name))
-        self._set_scales(above, below)
+        (below or above).set_xlabel(literal(self.x.name if self.x and across.is_date else name))
+        for axes in filter(None, (above, below)):
+            across.set_up(axes)
+        if above and "y" in self.log:
+            set_log_y(above, across(x), self.rows.y, DATA)
         if count > len(groups):
             top.set_title(f"{len(groups)} of {count} groups", loc="right", fontsize="small")
         elif count <= _MOST_NAMED and (above or count > 1 or among is not None):
@@ -116,25 +141,18 @@ class Panel(NamedTuple):
         axes[0].figure.colorbar(scale, ax=[*{*axes} - {None}], label=literal(name))
         return [scale.to_rgba(value) for value in values]
 
-    def _set_scales(self, above: Any, below: Any) -> None:
-        for axes in (above, below):
-            if axes and "x" in self.log:
-                axes.set_xscale("log")
-        if above and "y" in self.log and (positive := self.rows.y[self.rows.y > 0]).size:
-            above.set_yscale("log")
-            above.set_ylim(positive.min() / 2, positive.max() * 2)  # a band may reach zero
+    def _grid(self, across: Across, x: Floats) -> Floats:
+        is_log = across.is_log and not across.has_negatives and x.max() > 0
+        at_data = np.unique(x[x > 0] if is_log else x)
+        between = (np.geomspace if is_log else np.linspace)(at_data[0], at_data[-1], 400)
+        return np.union1d(between, [*at_data[:: 1 + len(at_data) // 2000], x.min()])
 
-    def _grid(self, x: Floats) -> Floats:
-        at_data = np.unique(x[x > 0] if "x" in self.log and x.max() > 0 else x)
-        spacing = np.geomspace if "x" in self.log and at_data[0] > 0 else np.linspace
-        return np.union1d(
-            spacing(at_data[0], at_data[-1], 400), at_data[:: 1 + len(at_data) // 2000]
-        )
-
-    def _draw_curves(self, axes: Any, x: Floats, some: Integers, colour: Any) -> None:
+    def _draw_curves(
+        self, axes: Any, across: Across, x: Floats, some: Integers, colour: Any
+    ) -> None:
         """With no colour it is the only curve, and gets its band and a name."""
         assert self.x is not None
-        curve, layout, grid = self.part.curve, self.part.layout, self._grid(x)
+        curve, layout, grid = self.part.curve, self.part.layout, self._grid(across, x)
         labels: dict[str, Any] = {
             key: index.labels[index.codes[some[0] % layout.size]]
             for key, index in layout.labels.items()
@@ -150,14 +168,18 @@ class Panel(NamedTuple):
         def own(found: Any) -> Any:
             return found[layout.planes[number]] if layout.responses else found
 
+        def of_series(values: Any) -> Any:
+            if self.x is None or (axis := self.x.series) is None:
+                return np.reshape(values, grid.shape)
+            place = np.unravel_index(some[0] % layout.size, layout.shape)[axis]
+            return np.take(values, place, axis).reshape(grid.shape)
+
         try:
             is_unchecked = per or len(layout.shape) > 1 or layout.is_complex or curve.text
             if is_unchecked and mixes_rows(self.fit, self.part):
                 raise ValueError("no grid can be checked against the fit")
             band = own(predict_part(self.fit, self.part, at, per=per))
-            value, width = (
-                plane(np.reshape(a, grid.shape)) for a in (band.value, band.uncertainty)
-            )
+            value, width = (plane(of_series(a)) for a in (band.value, band.uncertainty))
         except Exception:  # a function that works at its own x alone
             order = np.argsort(x)
             grid, value, width = x[order], self.rows.fitted[some][order], np.array(np.nan)
@@ -168,9 +190,15 @@ class Panel(NamedTuple):
             if self.with_components
             else {}
         )
-        for k, (term, estimate) in enumerate(terms.items()):
-            values = plane(np.ravel(estimate.value))
-            values = values[some % layout.size][np.argsort(x)] if is_at_data else values
+        terms = {term: plane(np.ravel(estimate.value)) for term, estimate in terms.items()}
+        if is_at_data:
+            terms = {term: a[some % layout.size][np.argsort(x)] for term, a in terms.items()}
+        if across.zero_at and grid[0] == 0:  # where the model is a mark by itself
+            at_zero = {"color": colour or MODEL, "markersize": 14, "zorder": 3}
+            axes.plot(across(grid[:1]), value[:1], "_", **at_zero)
+            grid = np.where(grid == 0, np.nan, grid)
+        grid = across(grid)
+        for k, (term, values) in enumerate(on_background(terms).items()):
             label = term if len(term) <= _LONGEST_LABEL else term[: _LONGEST_LABEL - 4] + " ..."
             style = {"color": colour or f"C{(1, 2, 4, 5, 6, 8, 9)[k % 7]}", "linewidth": 1}
             axes.plot(grid, values, "--", label=None if colour else literal(label), **style)

@@ -1,5 +1,6 @@
 """Figures of a fit, with matplotlib: which panels there are, and where."""
 
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,11 @@ from .abscissas import abscissa_for
 from .images import draw_image
 from .marks import Rows, literal
 from .panels import Panel, spaced
+from .report import describe
+from .style import Style
+from .views import families, nyquist, profiles
 
+_MOST_RESULTS = 12
 _MOST_SETS, _ACROSS = 12, 3  # beyond the first, some are picked
 
 
@@ -23,26 +28,66 @@ def plot(
     ax: Any,
     log: str | None,
     components: bool,
-    x: str | None,
-    by: str | None,
+    x: str | None = None,
+    by: str | None = None,
+    results: bool = False,
 ) -> Any:
-    choose("kind", kind, ("fit", "residuals", "correlation"))
+    views = {
+        "correlation": _correlation,
+        "nyquist": nyquist,
+        "family": families,
+        "profile": profiles,
+    }
+    choose("kind", kind, ("fit", "residuals", *views))
     choose("log", log, (None, "x", "y", "xy"))
-    if (components and kind != "fit") or (log and kind == "correlation"):
-        raise ValueError(f"a plot of the {kind} takes no {'components' if components else 'log'}")
+    others: dict[str, Any] = {"components": components and kind != "fit"}
+    others |= {"log": log and kind != "family", "x": x, "by": by} if kind in views else {}
+    for name in (name for name, is_given in others.items() if is_given):
+        raise ValueError(f"a plot of the {kind} takes no {name}")
     pyplot = require("matplotlib.pyplot", "plot", "a plot")
     given = None if ax is None else list(np.ravel(np.array(ax, object)))
-    if kind == "correlation":
-        return _correlation(pyplot, fit, given)
+    if kind in views:
+        figure = views[kind](pyplot, fit, given)
+        for axes in given or figure.axes:
+            axes.set(**{f"{axis}scale": "log" for axis in log or ""})
+    else:
+        figure = _of_data(pyplot, fit, kind, given, log, components, (x, by))
+    if results:
+        _box_of_results(fit, (given or figure.axes)[0])
+    return figure
+
+
+def _box_of_results(fit: Record, axes: Any) -> None:
+    """They join the legend, which finds the corner that has least in it."""
+    report = describe(fit, Style("parentheses"))  # whose values end with their uncertainties
+    lines = [f"{r.name} = {r.shown._replace(is_short=False)}" for r in report.rows if r.value]
+    lines[_MOST_RESULTS:] = ["..."] * (len(lines) > _MOST_RESULTS)
+    handles, labels = axes.get_legend_handles_labels() if axes.get_legend() else ([], [])
+    blank = import_module("matplotlib.patches").Patch(visible=False)
+    text = literal("\n".join([*lines, f"({report.level} confidence)"]))
+    title = axes.get_legend().get_title().get_text() if axes.get_legend() else None
+    axes.legend([*handles, blank], [*labels, text], title=title, fontsize="small", loc="best")
+
+
+def _of_data(
+    pyplot: Any,
+    fit: Record,
+    kind: str,
+    given: list[Any] | None,
+    log: str | None,
+    components: bool,
+    columns: tuple[str | None, str | None],
+) -> Any:
     if not fit.problem.in_memory:
         raise ValueError('this fit has no data in memory to plot; only "correlation" needs none')
     problem_for(fit.unrounded, "plot", with_rows=True)
     check_data(fit, with_y=False)
     sets = fit.problem.parts
-    panels = [
-        Panel(fit, part, _rows(part, misses), abscissa_for(part, x, by), log or "", components)
-        for part, misses in parts_with_misses(fit)
-    ]
+    panels = []
+    for part, misses in parts_with_misses(fit):
+        rows = _rows(part, misses)
+        x = abscissa_for(part, rows.fitted, *columns)
+        panels.append(Panel(fit, part, rows, x, log or "", components))
     layout = sets[0].layout
     if len(sets) == len(layout.planes) == 1 and len(layout.shape) == 2 and not panels[0].x:
         return draw_image(pyplot, panels[0], kind, given)

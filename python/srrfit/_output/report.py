@@ -17,7 +17,8 @@ from .._analysis.diagnostics import (
     weighted_residuals,
 )
 from .._analysis.fitted_noise import noise_of
-from .._analysis.notation import Written, last_place_of, place_for, place_of, text_to_place, written
+from .._analysis.members import members_in, quantity_of
+from .._analysis.notation import Written, last_place_of, place_of, text_to_place, written
 from .._analysis.statistics import criteria, r_squared, summary_of
 from .._engine.record import Record, Summary, weights_of
 from .._errors import listing
@@ -34,6 +35,7 @@ from .._native import (
     decimal_of,
     runs_test,
 )
+from .style import Style
 
 _UNLIKELY, _STRUCTURED = 0.001, 0.01  # p-values at which a report gives a verdict
 _MOST_SHOWN, _HEAD = 12, 5  # of a family or a list of groups; and of one that is longer
@@ -56,6 +58,8 @@ class Report(NamedTuple):
     rows: list[Row]
     quality: str
     notes: list[str]
+    style: Style
+    meaning: str  # of the errors, in a line
 
 
 def model_texts(fit: Record) -> dict[str, str]:
@@ -90,7 +94,15 @@ def _shown(fit: Record, full: bool) -> Mask:
     return shown
 
 
-def describe(fit: Record, full: bool = False) -> Report:
+def _meaning(level: str, style: Style) -> str:
+    if style.has_error_apart:
+        return f"Uncertainties are {level} confidence intervals."
+    sign = "The digits in parentheses are" if style.is_short else "± is"
+    error = "one standard error" if style.errors == "stderr" else f"the {level} confidence interval"
+    return f"{sign} {error}."
+
+
+def describe(fit: Record, style: Style, full: bool = False) -> Report:
     heading, shown = _models(fit, full), _shown(fit, full)
     if fit.labels.source:
         heading.append(f"Data: {fit.labels.source}")
@@ -103,8 +115,9 @@ def describe(fit: Record, full: bool = False) -> Report:
     heading.append(f"{counts}, {free}, {_counted(fit.solution.dof, 'degree')} of freedom")
     if fit.outcome.status != CONVERGED:
         heading.insert(0, "NOT CONVERGED: these are the best values that the fit reached")
+    level = f"{100 * fit.problem.options.confidence:.6g}%"
     notes = [
-        *_errors(fit),
+        *_errors(fit, level, style),
         *_noise(fit),
         *_rounding(fit),
         *_correlations(fit),
@@ -114,8 +127,8 @@ def describe(fit: Record, full: bool = False) -> Report:
         notes.append(
             f"{(~shown).sum()} parameters are not shown; the full report and CSV have all."
         )
-    level = f"{100 * fit.problem.options.confidence:.6g}%"
-    return Report(heading, level, list(_rows(fit, shown)), _quality(fit), notes)
+    rows = [*_rows(fit, shown, style), *_derived_rows(fit, style)]
+    return Report(heading, level, rows, _quality(fit), notes, style, _meaning(level, style))
 
 
 def left_out(fit: Record) -> int:
@@ -127,8 +140,35 @@ def _counted(n: int, noun: str) -> str:
     return f"{n} {noun}{'' if n == 1 else 's'}"
 
 
-def _rows(fit: Record, shown: Mask) -> Iterator[Row]:
+def _written(value: float, errors: tuple[float, float], place: int | None, style: Style) -> Written:
+    """errors are the standard error and the uncertainty."""
+    width = errors[style.errors != "stderr"]
+    found = written(value, 0.0 if math.isnan(width) else width, place)
+    return found._replace(
+        uncertainty="" if style.has_error_apart else found.uncertainty, is_short=style.is_short
+    )
+
+
+def _derived_rows(fit: Record, style: Style) -> Iterator[Row]:
+    for title, quantity in style.derived.items():
+        found, labels = quantity_of(fit.unrounded, quantity), members_in(fit, quantity)
+        if (size := np.size(found.value)) > 1 or labels:
+            names = [f"{title}[{label}]" for label in labels or range(size)]
+        else:
+            names = [title]
+        arrays = (np.ravel(a).tolist() for a in (found.value, found.stderr, found.uncertainty))
+        for name, value, stderr, width in zip(names, *arrays, strict=True):
+            shown = _written(value, (stderr, width), None, style)
+            yield Row(name, repr(value), stderr, width, math.nan, "derived", shown)
+
+
+def _rows(fit: Record, shown: Mask, style: Style) -> Iterator[Row]:
+    """Those that the whole fit shares come before the families."""
+    is_member = np.zeros(len(shown), bool)
+    for family in fit.problem.parameters.families.values():
+        is_member[family.places] = True
     undetermined, places = set(fit.undetermined), np.flatnonzero(shown)
+    places = places[np.argsort(is_member[places], kind="stable")]
     columns = (array[places].tolist() for array in fit.solution[:5])
     for j, value, stderr, uncertainty, sensitivity, role in zip(places, *columns, strict=True):
         if j and not shown[j - 1]:
@@ -144,13 +184,11 @@ def _rows(fit: Record, shown: Mask) -> Iterator[Row]:
         if fit.unrounded is fit and not remark and 0 < sensitivity < math.inf:
             # Digits down to the sensitivity reproduce the data: Le Roy (1998), section III.
             text = text_to_place(value, min(place_of(sensitivity), place_of(uncertainty) - 1))
-            place = min(place_of(sensitivity), place_for(uncertainty))
+            place = None if style.is_short else place_of(sensitivity)
         elif role != FIXED and not (fit.before and role != TIED):
             place = None if 0 < uncertainty < math.inf else max(last, place_of(value) - 9)
-        width = 0.0 if math.isnan(uncertainty) else uncertainty
-        yield Row(
-            name, text, stderr, uncertainty, sensitivity, remark, written(value, width, place)
-        )
+        number = _written(value, (stderr, uncertainty), place, style)
+        yield Row(name, text, stderr, uncertainty, sensitivity, remark, number)
 
 
 def _rounded_place(fit: Record, j: int) -> int:
@@ -186,12 +224,14 @@ def _quality(fit: Record) -> str:
     return "; ".join(parts)
 
 
-def _errors(fit: Record) -> Iterator[str]:
+def _errors(fit: Record, level: str, style: Style) -> Iterator[str]:
     robust, solution = ROBUST[fit.problem.options.robust], fit.solution
-    interval = (
-        f"± is the {100 * fit.problem.options.confidence:.6g}% confidence interval: "
-        f"{solution.coverage:.4g} standard errors"
-    )
+    interval = _meaning(level, style).removesuffix(".")
+    if style.errors == "stderr" and not style.has_error_apart:
+        interval += f". The {level} confidence interval is"
+    else:
+        interval += ":"
+    interval += f" {solution.coverage:.4g} standard errors"
     laws = {part.noise.law for part in fit.problem.parts}
     if laws == {"poisson"}:
         yield f"{interval}, from the Poisson likelihood of the counts."

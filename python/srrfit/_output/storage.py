@@ -229,6 +229,7 @@ def _rounding_entry(fit: Record, rounding: Rounding) -> dict[str, Any]:
             "values": before.solution.values,
             **_quality_entry(before),
             "rounded_at": fit.solution.last_digits,
+            "turns": fit.solution.turns,
         },
     }
 
@@ -239,10 +240,10 @@ def save(text: str, path: str | os.PathLike[str]) -> None:
     temporary = os.path.join(os.path.dirname(target), f".srrfit-{secrets.token_hex(8)}.tmp")
     try:
         if os.path.exists(target) and not (os.path.isfile(target) or os.path.isdir(target)):
-            with open(path, "w", encoding="ascii") as device:  # which must not be replaced
+            with open(path, "w", encoding="utf-8") as device:  # which must not be replaced
                 device.write(text)
             return
-        with open(temporary, "x", encoding="ascii") as file:
+        with open(temporary, "x", encoding="utf-8") as file:
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
