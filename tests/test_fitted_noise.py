@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, signal, special, stats
 
 import srrfit
+from reference import ROOT
 from srrfit._cli import main
 
 LINE = "a + b*t"
@@ -218,6 +219,8 @@ def test_two_linear_fits_in_turn_are_one(tmp_path):
     ("options", "message"),
     [
         ({"sigma": "hypot(erro, jitter)"}, "no column"),
+        ({"sigma": "0.05*fit"}, "no column"),
+        ({"sigma": "sigma"}, "no column"),
         ({"sigma": "s*fited"}, "no column"),
         ({"sigma": "b*err"}, "parameter of the model"),
         ({"sigma": "jitter[place]"}, "'place' is no column"),
@@ -282,3 +285,52 @@ def test_each_curve_of_a_batch_has_its_own_noise(drifting, doses):
         fits, alone = srrfit.fit_many(model, x, y, **noise), srrfit.fit(model, x, y[1], **noise)
         assert_allclose(fits.stderr[1], alone.stderr, 1e-5)
         assert fits[1].noise.keys() == alone.noise.keys()
+
+
+@pytest.mark.parametrize("model", ["a + b*x", lambda x, a, b: a + b * x])
+def test_dates_count_from_the_origin_of_the_earlier_fit(drifting, model):
+    days, y = np.datetime64("2024-01-01") + np.arange(80), drifting.y.to_numpy()
+    known = {"sigma": 1, "absolute_sigma": True}
+    earlier = srrfit.fit(model, days[:40], y[:40], **known)
+    later = srrfit.fit(model, days[40:], y[40:], priors=earlier, **known)
+    assert_allclose(later.values, srrfit.fit(model, days, y, **known).values, 1e-6)
+
+
+def test_every_interval_allows_for_the_uncertain_noise(drifting):
+    fit = srrfit.fit(LINE, drifting, "y", autocorrelation=True)
+    width = fit["b"].uncertainty
+    assert width > 2.1 * fit["b"].stderr
+    assert np.ptp(fit.profile("2*b")) / 4 == pytest.approx(width, 1e-3)
+    assert np.ptp(fit.region("a", "b")[:, 1]) / 2 > 1.2 * width
+    assert np.ptp(fit.monte_carlo(2000, 1).interval("b")) / 2 == pytest.approx(width, 0.07)
+    assert f"| $r$ | {fit.noise['rho']:S} " in fit.report(
+        "markdown", notation="parentheses", labels={"rho": "$r$"}
+    )
+
+
+def test_labels_in_sigma_part_the_chains_too(drifting):
+    t, y = np.arange(40.0), drifting.y.to_numpy() - 0.1 * drifting.t.to_numpy()
+    mixed, noise = {"x": t.repeat(2), "g": np.tile([0, 1], 40)}, {"autocorrelation": "x"}
+    fit = srrfit.fit("a + b*x", mixed, y.reshape(2, 40).T.ravel(), sigma="s[g]", **noise)
+    sets = srrfit.fit(["a + b*x"] * 2, [t, t], [y[:40], y[40:]], sigma=["s0", "s1"], **noise)
+    assert_allclose(fit.stderr, sets.stderr, 1e-3)
+
+
+def test_predict_adds_a_single_sigma(drifting):
+    fit = srrfit.fit(LINE, drifting, "y", sigma=0.4)
+    assert fit.predict(3.0, sigma=True) == fit.predict(3.0, sigma=0.4)
+
+
+def test_files_of_version_3_open():
+    """They were fitted to 5 exp(-t/5), to 1 + t, and to a logistic curve about 10."""
+    rates, noise, successes = (
+        srrfit.load(ROOT / "tests" / "saved" / f"{name}-3.json")
+        for name in ("rates", "noise", "successes")
+    )
+    assert rates.predict(5.0)["A"].value == pytest.approx(5 / np.e, 0.02)
+    assert sorted(rates.rounding_order) == ["a", "k"]
+    assert [*noise.noise] == ["s", "rho"]
+    assert noise.predict(3.0, sigma=True).stderr > noise.noise["s"].value > 0.05
+    assert noise.round().values == pytest.approx([1, 1], 0.05)
+    assert successes.predict(10.0).value == pytest.approx(0.5, 0.02)
+    assert "binomial" in successes.report()

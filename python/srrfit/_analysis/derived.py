@@ -12,6 +12,7 @@ from .._input.data import as_floats
 from .._input.formula import Formula
 from .._input.labels import Family, member_name
 from .._input.parameters import EarlierFit, check_count
+from .._input.times import Clock
 from .._models.function import FunctionModel
 from .._models.rows import build_program
 from .._models.sources import Model, ProgramModel
@@ -311,4 +312,6 @@ def as_prior(fit: Record) -> EarlierFit:
                 raise ValueError(f"the fit in priors has no finite error for {fit.names[j]}")
         return compact(solution.root, free[places]) * solution.scale
 
-    return EarlierFit(tuple(fit.names[j] for j in free), solution.values[free], root_of)
+    clocks = {key: one for part in fit.problem.parts for key, one in part.curve.clocks.items()}
+    dates = {key: Clock(one.origin) for key, one in clocks.items() if one.origin}
+    return EarlierFit(tuple(fit.names[j] for j in free), solution.values[free], root_of, dates)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bisect import bisect_left
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from .._engine.sigmas import FITTED, in_columns, named_column
 from .._input.columns import column_keys
 from .._input.formula import Formula
 from .._input.labels import member_name, read_labels, split_member
-from .._native import Floats
+from .._native import Floats, coverage_factor
 from .estimate import Estimate
 
 
@@ -20,6 +21,18 @@ def noise_of(fit: Record) -> dict[str, Estimate]:
     names, values, stderr, _ = fit.outcome.noise
     rows = zip(names, values.tolist(), stderr.tolist(), strict=True)
     return {name: Estimate(v, error, fit.solution.coverage * error) for name, v, error in rows}
+
+
+def dof_of_errors(fit: Record) -> int:
+    """Those of the fit's Student's t, which a noise with parameters makes fewer."""
+    solution, (is_absolute, level) = fit.solution, fit.problem.options[:2]
+    if is_absolute or not fit.outcome.noise.names:
+        return solution.dof
+    return 1 + bisect_left(
+        range(1, solution.dof),
+        -solution.coverage * (1 + 1e-12),
+        key=lambda dof: -coverage_factor(level, dof, False),
+    )
 
 
 def sigma_of_data(part: Part) -> Any:
@@ -36,6 +49,12 @@ def sigma_at(fit: Record, part: Part, sigma: Any, x: Any, fitted: Floats) -> Any
     """That of a formula, or for True of the fit's own, at x."""
     _check_normal(part)
     if sigma is True and not part.noise.formula:
+        if (
+            part.noise.is_given
+            and len(part.y)
+            and len({*part.noise.sigma.tolist()} - {np.inf}) == 1
+        ):
+            return part.noise.sigma.min()
         if part.noise.is_given:
             raise ValueError("the fit's sigma is no single formula; give that of the new data")
         return 1.0

@@ -18,6 +18,7 @@ from .._input.options import probability, whole_number
 from .._input.parameters import index_of
 from .._models.sources import ProgramModel
 from .._native import CONVERGED, Factor, Floats, as_sparse, compact, core, coverage_factor
+from .fitted_noise import dof_of_errors
 from .profiles import in_terms_of
 
 _DATA_AT_A_TIME = 2**18
@@ -84,7 +85,9 @@ def region(fit: Record, name1: str, name2: str, points: int) -> Floats:
             )
     solution, count = fit.solution, whole_number("points", points)
     rows, errors = compact(solution.root, pair) * solution.scale, fit.problem.options[:2]
-    ellipse: Floats = solution.values[pair] + core.get_region(*rows, *errors, solution.dof, count)
+    ellipse: Floats = solution.values[pair] + core.get_region(
+        *rows, *errors, dof_of_errors(fit), count
+    )
     return ellipse
 
 
@@ -105,7 +108,7 @@ class Simulation:
             raise ValueError("every refit failed, so there is no interval")
         limits = np.nanquantile(self.samples[:, j], [(1 - level) / 2, (1 + level) / 2])
         widening = coverage_factor(
-            level, fit.solution.dof, fit.problem.options.absolute_sigma
+            level, dof_of_errors(fit), fit.problem.options.absolute_sigma
         ) / coverage_factor(level, 1, True)
         limits = fit.solution.values[j] + widening * (limits - fit.solution.values[j])
         low, high = fit.problem.parameters.limits[1:3, j]

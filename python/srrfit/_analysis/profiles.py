@@ -79,7 +79,10 @@ def in_terms_of(fit: Record, text: str) -> Record:
     if (outcome := refit(problem)) is None or outcome.status != CONVERGED:
         raise ValueError(f"{text} turns back as {name} changes, so its profile cannot be followed")
     found = fit._replace(problem=problem, outcome=outcome)
-    return found.with_solution(scale=fit.solution.scale, coverage=fit.solution.coverage)
+    scale, coverage = fit.solution.scale, fit.solution.coverage
+    stderr = outcome.solution.stderr * scale / (outcome.solution.scale or 1.0)
+    errors = {"stderr": stderr, "uncertainty": coverage * stderr}
+    return found.with_solution(scale=scale, coverage=coverage, **errors)
 
 
 def chi2_along(fit: Record, j: int, values: Floats) -> Floats:

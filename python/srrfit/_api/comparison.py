@@ -10,6 +10,7 @@ import numpy as np
 
 from .._analysis.statistics import criteria, summary_of
 from .._engine.record import Record, Summary
+from .._errors import listing
 from .._input.data import read_only
 from .._native import Floats, core
 from .._output.formats import in_columns
@@ -113,6 +114,8 @@ def compare(*fits: Fit) -> Comparison:
         test = "The noise was fitted, so chi2 does not tell the fits apart, and no test applies."
     texts = ("; ".join(model_texts(fit).values()) or ", ".join(fit.names) for fit in records)
     models = tuple(text if len(text) <= 60 else text[:56] + " ..." for text in texts)
+    noises = (listing(fit.outcome.noise.names, 3) for fit in records)
+    models = tuple(m + f"; with {n}" * bool(n) for m, n in zip(models, noises, strict=True))
     chi2, dof = zip(*((fit.solution.chi2, fit.solution.dof) for fit in records), strict=True)
     aic, bic = zip(*map(criteria, records, summaries), strict=True)
     verdict = f"The lowest AIC or BIC marks the better model.\n{test}".strip()

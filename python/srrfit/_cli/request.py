@@ -139,7 +139,7 @@ def read_order(
     for settings in (start, fixed, tied, bounds, priors):
         for name in [name for name in settings if name.partition("[")[0] in others]:
             del settings[name]
-    selection = Selection(table, arguments)
+    selection = Selection(table, arguments, earlier.clocks if earlier else {})
     sigmas, responses, columns = _sigmas(arguments.sigma, model.lefts), {}, dict[str, Any]()
     notes = []
     for name, left in model.lefts.items():

@@ -2,7 +2,7 @@
 
 import re
 from argparse import Namespace
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,8 +34,10 @@ def _chosen_rows(text: str | None, n: int) -> Mask:
 class Selection:
     """The rows and columns of a table that a fit uses."""
 
-    def __init__(self, table: Reading, arguments: Namespace) -> None:
-        self.table = table
+    def __init__(
+        self, table: Reading, arguments: Namespace, earlier: Mapping[Any, Clock] = {}
+    ) -> None:
+        self.table, self.origin = table, origin_among(earlier.values())
         self.omits = arguments.omit_missing
         self.rows = _chosen_rows(arguments.rows, len(table.lines))
         self.used: set[str] = set()
@@ -67,7 +69,7 @@ class Selection:
 
     def _times(self, key: str, cells: Any) -> Any:
         try:
-            origin, order = origin_among(self.clocks.values()), self.table.date_order
+            origin, order = self.origin or origin_among(self.clocks.values()), self.table.date_order
             values, clock = in_numbers(cells, f"column {key!r}", None, order, origin)
         except ValueError as error:
             lines = self.table.lines

@@ -9,6 +9,7 @@ import numpy as np
 from .._input.columns import choice_of_columns, column_keys
 from .._input.containers import is_dask
 from .._input.data import Observations, per_datum
+from .._input.labels import read_labels
 from .._input.layout import Layout
 from .._input.matching import in_order_of
 from .._input.request import Given, Request
@@ -17,7 +18,7 @@ from .._models.formula_curve import FormulaCurve
 from .._models.runs import keys_of_runs
 from .._native import NOTHING, Floats
 from .noise import AutocorrelatedNoise
-from .sigmas import named_column
+from .sigmas import SigmaFormula, named_column
 
 
 def column_for(values: Any, given: Given, what: str) -> Any:
@@ -91,6 +92,10 @@ def autocorrelated(
     if data.covariance is not None:
         raise ValueError("autocorrelation cannot go with a covariance; give sigma as N values")
     curve, keys = given.model, [index.codes.astype(float) for index in layout.labels.values()]
+    for sigma in [response.sigma for response in given.responses.values()] or [given.sigma]:
+        each = sigma.unknowns.values() if isinstance(sigma, SigmaFormula) else ()
+        labels = [read_labels(a, layout.shape, "sigma", given.y) for a in each if a is not None]
+        keys += [index.codes.astype(float) for index in labels]
     if isinstance(curve, FormulaCurve) and curve.time:
         columns = {name: np.ravel(values) for name, values in curve.own_x(layout)[0].items()}
         keys += keys_of_runs(curve.formula, curve.results, columns, layout)

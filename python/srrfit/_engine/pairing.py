@@ -7,8 +7,10 @@ from typing import Any
 
 from .._input.containers import is_data_array, is_pandas
 from .._input.matching import covariance_in_order_of, each_in_order_of, tell_of_disorder
+from .._input.parameters import EarlierFit
 from .._input.request import Given, Request
 from .._input.settings import counted, has_times
+from .._input.times import date_order_of
 from .._input.units import for_sigma_formula, tell_of_mixed_units, unit_text
 from .sigmas import SigmaFormula
 
@@ -46,6 +48,23 @@ def tell_of_units_between(sets: Sequence[Given]) -> None:
                 by_name.setdefault(name, {}).setdefault(unit, (f"{name} of set {place}", values))
     for by_unit in by_name.values():
         tell_of_mixed_units(dict(by_unit.values()))
+
+
+def with_clocks_of(earlier: EarlierFit, given: Given) -> Given:
+    """The values of an earlier fit hold only for dates that are counted as its own were."""
+    order = date_order_of(given.x)
+    clocks = {key: clock._replace(order=order) for key, clock in earlier.clocks.items()}
+    return given._replace(clocks=clocks | (given.clocks or {}))
+
+
+def check_origins(priors: Any, sets: Sequence[Given]) -> None:
+    theirs = {c.origin for c in priors.clocks.values()} if isinstance(priors, EarlierFit) else set()
+    for clock in (clock for one in sets for clock in one.model.clocks_of_x().values()):
+        if theirs and clock.origin and clock.origin not in theirs:
+            raise ValueError(
+                f"these dates are counted {clock}, unlike those of the fit in priors; give both "
+                "fits their times as numbers"
+            )
 
 
 def with_times_counted(request: Request, sets: Sequence[Given]) -> Request:

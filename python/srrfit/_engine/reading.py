@@ -23,7 +23,14 @@ from .._input.labels import (
 from .._input.layout import Layout
 from .._input.matching import in_order_of
 from .._input.options import choose
-from .._input.parameters import Parameters, brought_in, check_count, named_in, read_parameters
+from .._input.parameters import (
+    EarlierFit,
+    Parameters,
+    brought_in,
+    check_count,
+    named_in,
+    read_parameters,
+)
 from .._input.request import Given, Request, Response, for_each_set
 from .._input.units import unit_of
 from .._models.curves import Curve, Reading
@@ -34,7 +41,7 @@ from .._models.planes import is_complex, split_data
 from .naming import with_y
 from .noise import NOISES, CorrelatedNoise, Noise
 from .noise_columns import as_shares, autocorrelated, noise_columns, with_noise_columns
-from .pairing import paired, with_times_counted
+from .pairing import check_origins, paired, with_clocks_of, with_times_counted
 from .problem import Part, Problem
 from .responses import joined, rule_of
 from .sigmas import SigmaFormula, checked_sigma_x, follows_fit, with_errors_found
@@ -62,6 +69,8 @@ def read_set(given: Given, request: Request) -> Given:
             or (is_formula and "=" in curve)
         ):
             given = with_y(given)
+        if isinstance(earlier := request.constraints.priors, EarlierFit) and earlier.clocks:
+            given = with_clocks_of(earlier, given)
         if request.constraints.tied:
             _refuse_columns_in_ties(given, request.constraints.tied)
         if is_formula:
@@ -141,6 +150,7 @@ def parameters_of(
         names, families = name_parameters(zip((s.model.slots for s in sets), labels, strict=True))
     check_count(len(names), bool(families) or request.is_list or curve.may_be_sparse)
     if len(sets) > 1 or curve.may_have_times:
+        check_origins(request.constraints.priors, sets)
         request = with_times_counted(request, sets)
     return read_parameters(names, families, request.p0, request.constraints)
 

@@ -32,6 +32,8 @@ from .._native import COMPLEX_OP, NOTHING, OP, Floats, Program
 from .noise import SigmaRule
 
 FITTED = "fitted"
+_LIKE_FITTED = "fit", "model", "predicted", "calculated"
+_NAMES_OF_ERRORS = "sigma", "err", "error", "errors", "yerr", "dy", "sd", "std", "uncertainty"
 
 
 class _Compiled:
@@ -135,7 +137,9 @@ def sigma_formula(text: str, x: Any, of_model: Collection[str]) -> SigmaFormula:
     for name in (name for name in formula.names if name not in columns and name != "pi"):
         family, by = (name, None) if member_name(name) else split_member(name)
         near = near_column(family, [*keys, FITTED], columns)
-        if near or name[0] == "`" or name == ROW or family in columns:
+        near = FITTED if family.casefold() in _LIKE_FITTED else near
+        is_lost_column = text.strip().casefold() in _NAMES_OF_ERRORS
+        if near or is_lost_column or name[0] == "`" or name == ROW or family in columns:
             raise ValueError(
                 f"sigma has {name!r}, which is no column; {choice_of_columns(x, others)}"
                 + f" (a parameter of the noise needs a name less like {near!r})" * bool(near)

@@ -151,7 +151,7 @@ def transpose_hint(columns: Mapping[Any, Any]) -> str:
 def choice_of_columns(x: Any, others: Iterable[str] = ()) -> str:
     """What a message says after a name that is no column."""
     keys = column_keys(x) or ["x"]
-    return f"choose from {listing([*keys, *others], 40)}{getattr(x, '_hint', '')}"
+    return f"choose from {listing(dict.fromkeys([*keys, *others]), 40)}{getattr(x, '_hint', '')}"
 
 
 def label(name: Any) -> str:

@@ -21,6 +21,7 @@ from .data import as_floats
 from .formula import Formula
 from .labels import Family, canonical, member_name, split_member
 from .settings import bounds_by_name, by_member, labelled
+from .times import Clock
 from .units import has_dimension, unit_of
 
 _MOVE = 2**-10
@@ -44,6 +45,7 @@ class EarlierFit:
     names: tuple[str, ...]
     values: Floats
     root_of: Callable[[list[int]], Floats]  # the rows for the parameters at some places
+    clocks: Mapping[Any, Clock]  # from whose origins its dates were counted
 
 
 def check_count(count: int, sparse: bool = False) -> None:

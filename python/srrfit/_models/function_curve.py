@@ -128,7 +128,7 @@ class FunctionCurve(Curve):
             )
         is_plain = type(x) is type(y) is np.ndarray and x.dtype is FLOAT and x.flags.aligned
         if not is_plain:
-            x, clocks = without_times(call, x, parameters.start)
+            x, clocks = without_times(call, x, parameters.start, self.clocks)
             self.x, self.clocks = x, clocks or self.clocks
         numbers = x if is_plain else numeric(x)
         is_single = request.as_scipy and layout.size == 1

@@ -17,6 +17,7 @@ from .._input.columns import column_keys
 from .._input.containers import fresh, is_data_array, is_masked
 from .._input.data import FLOAT, Observations, as_floats, per_datum, rows_of, spread_over
 from .._input.matching import on_grid
+from .._input.times import Clock
 from .._input.units import unit_of
 from .._native import Floats, Mask
 from .function import FunctionModel, Movable
@@ -166,12 +167,14 @@ def around_gaps(model: FunctionModel, given: Any, data: Observations, at: Floats
     return model if isinstance(_result(shorter, at), Exception) else shorter
 
 
-def without_times(function: Any, x: Any, start: Floats) -> tuple[Any, Any]:
+def without_times(
+    function: Any, x: Any, start: Floats, known: Mapping[Any, Clock] = {}
+) -> tuple[Any, Any]:
     """x with its times as numbers, and their clocks; unless the function deals with them itself."""
     counted: Any
     clocks: Any
     try:
-        counted, clocks = times_in_x(x, {})
+        counted, clocks = times_in_x(x, dict(known))
     except ValueError as error:
         counted, clocks = error, {"": None}
     if not clocks:

@@ -25,7 +25,7 @@ def render(fit: Record, format: str, full: bool = False, style: Style = _USUAL) 
     report = describe(fit, style, full or format == "csv")
     if format == "csv":  # which programs read in the order of the names
         places = fit.problem.parameters.places
-        report.rows.sort(key=lambda row: math.inf if row.remark == "derived" else places[row.name])
+        report.rows.sort(key=lambda row: places.get(row.name, math.inf))
     return FORMATS[format](report)
 
 

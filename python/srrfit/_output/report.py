@@ -127,7 +127,7 @@ def describe(fit: Record, style: Style, full: bool = False) -> Report:
         notes.append(
             f"{(~shown).sum()} parameters are not shown; the full report and CSV have all."
         )
-    rows = [*_rows(fit, shown, style), *_derived_rows(fit, style)]
+    rows = [*_rows(fit, shown, style), *_noise_rows(fit, style), *_derived_rows(fit, style)]
     return Report(heading, level, rows, _quality(fit), notes, style, _meaning(level, style))
 
 
@@ -147,6 +147,13 @@ def _written(value: float, errors: tuple[float, float], place: int | None, style
     return found._replace(
         uncertainty="" if style.has_error_apart else found.uncertainty, is_short=style.is_short
     )
+
+
+def _noise_rows(fit: Record, style: Style) -> Iterator[Row]:
+    for name, found in noise_of(fit).items():
+        errors = found.stderr, found.uncertainty
+        shown = _written(found.value, errors, None, style)
+        yield Row(name, repr(found.value), *errors, math.nan, "of the noise", shown)
 
 
 def _derived_rows(fit: Record, style: Style) -> Iterator[Row]:
@@ -270,12 +277,8 @@ def _errors(fit: Record, level: str, style: Style) -> Iterator[str]:
 
 
 def _noise(fit: Record) -> Iterator[str]:
-    shown = [
-        f"{name} = {estimate}" if estimate.value else f"{name} ended at zero"
-        for name, estimate in noise_of(fit).items()
-    ]
-    if shown:
-        yield f"Parameters of the noise: {'; '.join(shown)}."
+    if zeros := [name for name, estimate in noise_of(fit).items() if not estimate.value]:
+        yield f"{listing(zeros)} ended at zero, so the data have no need of that part of the noise."
 
 
 def _rounding(fit: Record) -> Iterator[str]:

@@ -64,6 +64,10 @@ def style_for(
     ]
     columns = ["name"] * bool(columns and "name" not in columns) + columns
     derived = _by_name("derived", derived)
-    known = dict.fromkeys([*fit.names, *fit.problem.parameters.families, *derived])
+    own = [*fit.names, *fit.outcome.noise.names]
+    own += [name.partition("[")[0] for name in own]
+    for name in derived.keys() & set(own):
+        raise ValueError(f"derived names {name!r}, which is a parameter; give it another name")
+    known = dict.fromkeys([*own, *derived])
     labels, units = _by_name("labels", labels, known), _by_name("units", units, known)
     return Style(notation, errors, tuple(columns), labels, units, derived)
