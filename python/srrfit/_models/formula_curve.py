@@ -157,7 +157,7 @@ class FormulaCurve(ProgramCurve):
         return build_program(self.formula, [*columns], self.in_text, planes, self._checked_tables())
 
     def read(self, reading: Reading) -> tuple[Model, Observations]:
-        if self.formula.is_plain:
+        if "integral" not in self.formula.text:
             return super().read(reading)
         for at in self.formula.steps_in_integrals(self.results, {*self.in_text, *reading.movable}):
             self.formula.refuse(
@@ -170,7 +170,7 @@ class FormulaCurve(ProgramCurve):
     def with_remarks(
         self, data: Observations, columns: Mapping[str, Floats], layout: Layout
     ) -> Observations:
-        if self.formula.time not in columns:
+        if self.formula.time not in columns or not (len(self.columns) > 1 or self.tables):
             return data
         found = doubts_about_runs(self.formula, self.results, columns, self.tables, layout)
         return data._replace(remarks=(*data.remarks, *found[:1]))
