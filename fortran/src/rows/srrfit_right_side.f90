@@ -164,7 +164,9 @@ contains
             r(1, variables(k)) = y(k)
          end do
          do k = 1, n_steps
-            associate (a => r(1, code(2, k)), b => r(1, code(3, k)), v => r(1, code(5, k)))
+            ! The operands of a root or a table are no registers, and may lie beyond the last.
+            associate (a => r(1, min(last, code(2, k))), b => r(1, min(last, code(3, k))), &
+                       v => r(1, code(5, k)))
                select case (code(1, k))
                case (op_multiply); v = a*b
                case (op_add); v = a + b
