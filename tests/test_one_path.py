@@ -80,7 +80,8 @@ def halves(value):
 def forms(text, function, x, y, keywords):
     """By name, a call that fits the problem in that form."""
     fit = srrfit.fit
-    of_data = {key: keywords[key] for key in ("sigma", "sigma_x", "noise") if key in keywords}
+    of_set = "sigma", "sigma_x", "noise", "trials", "autocorrelation"
+    of_data = {key: keywords[key] for key in of_set if key in keywords}
     of_one = keywords | {key: [value] for key, value in of_data.items()}
     of_two = keywords | {key: halves(value) for key, value in of_data.items()}
     lazy = [da.from_array(values, 13) for values in (x, y)]
@@ -165,6 +166,42 @@ def test_every_form_agrees(noise, option, model, seed=0):
     assert_forms_agree(
         text, function, x, y, {"p0": start, **keywords, **options_for(values)[option]}
     )
+
+
+@pytest.mark.parametrize("noise", ["successes", "autocorrelation"])
+def test_every_form_agrees_on_successes_and_autocorrelation(noise, rng):
+    (text, function, values), x = MODELS["decay"], np.linspace(0, 5, N)
+    if noise == "successes":
+        values, trials = [0.7, 0.9, 0.1], rng.integers(20, 60, N)
+        y = rng.binomial(trials, function(x, *values)).astype(float)
+        keywords = {"noise": "binomial", "trials": trials}
+    else:  # with a long pause, so that the halves are independent whether split or not
+        y = function(x, *values) + np.convolve(
+            rng.normal(size=N + 9), 0.6 ** np.arange(10), "valid"
+        )
+        keywords = {"autocorrelation": x + 1000 * (np.arange(N) >= N // 2)}
+    start = dict(zip(NAMES, values, strict=True))
+    assert_forms_agree(text, function, x, y, {"p0": start, **keywords})
+
+
+@pytest.mark.parametrize("noise", ["sigma", "counts", "jitter", "in x"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a*(1 - integral(k*exp(-k*u), u, 0, x)) + b",
+        "a*root(log(u) + k*x, u, 1e-30, 1e3) + b",
+        "dA/dx = -k*A; A(0) = 1; a*A + b",
+    ],
+)
+def test_every_form_agrees_on_a_decay_in_the_language(text, noise, rng):
+    (_, function, values), x = MODELS["decay"], np.linspace(0.2, 5, N)
+    y, keywords = noises(function(x, *values), rng)[noise]
+    keywords |= {"p0": dict(zip(NAMES, values, strict=True))}
+    expected = srrfit.fit(function, x, y, **keywords)
+    for name, call in forms(text, function, x, y, keywords).items():
+        fit = call()  # whose parameters may be in another order
+        assert_allclose(np.sort(fit.values), np.sort(expected.values), 1e-5, err_msg=name)
+        assert_allclose(np.sort(fit.stderr), np.sort(expected.stderr), 1e-3, err_msg=name)
 
 
 def test_every_form_tells_of_a_rival_minimum(rng):

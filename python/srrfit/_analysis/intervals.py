@@ -9,7 +9,7 @@ import numpy as np
 
 from .._engine.batches import Batch, Rows
 from .._engine.problem import Misses, Part, Problem
-from .._engine.record import Record, parts_with_misses, problem_for
+from .._engine.record import Record, parts_with_misses, quiet_problem_for
 from .._engine.tasks import find_profile, progress_bar, refit
 from .._errors import warn
 from .._input.data import read_only
@@ -41,11 +41,6 @@ class Interval(tuple[float, float]):
         )
 
 
-def _quiet(fit: Record, purpose: str) -> Problem:
-    problem = problem_for(fit, purpose)
-    return problem._replace(options=problem.options._replace(progress=False))
-
-
 def profile(fit: Record, name: str) -> Interval:
     parameters = fit.problem.parameters
     is_formula = isinstance(name, str) and parameters.place_of(name) is None
@@ -60,7 +55,7 @@ def profile(fit: Record, name: str) -> Interval:
     if fit.outcome.factor is not None and unconstrained:  # chi2 is a parabola
         kind = "open" if width == math.inf else "closed"
         return Interval((value - width, value + width), (kind, kind))
-    return _interval(_quiet(fit, "find a profile"), fit, j, name)
+    return _interval(quiet_problem_for(fit, "find a profile"), fit, j, name)
 
 
 def _interval(problem: Problem, fit: Record, j: int, name: str) -> Interval:
@@ -124,7 +119,7 @@ def monte_carlo(fit: Record, n: int, seed: Any, progress: bool) -> Simulation:
     solution, rng = fit.solution, np.random.default_rng(seed)
     if fit.undetermined or math.isnan(solution.scale):
         raise ValueError("monte_carlo needs a fit whose errors are finite")
-    problem = _quiet(fit, "simulate data")
+    problem = quiet_problem_for(fit, "simulate data")
     if problem.factor is None and not problem.in_memory:
         raise ValueError("monte_carlo of a nonlinear or robust fit needs its data in memory")
     is_plain = not (

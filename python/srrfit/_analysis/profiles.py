@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 import math
 
 import numpy as np
 
 from .._engine.problem import Problem
-from .._engine.record import Record, problem_for
+from .._engine.record import Record, quiet_problem_for
 from .._engine.tasks import find_profile, refit
 from .._input.formula import Formula
 from .._input.labels import member_name
@@ -19,11 +18,6 @@ from .members import with_name_replaced
 
 QUANTITY = "_quantity"
 _BEYOND, _FAR = 0.5, 1e3  # of a side of the profile, and of the uncertainty if that side is open
-
-
-def _quiet(fit: Record) -> Problem:
-    problem = problem_for(fit, "find a profile", with_rows=True)
-    return problem._replace(options=problem.options._replace(progress=False))
 
 
 def _without_ties(text: str, parameters: Parameters) -> str:
@@ -63,7 +57,7 @@ def _bracket(fit: Record, problem: Problem, j: int) -> list[float]:
 
 def in_terms_of(fit: Record, text: str) -> Record:
     """The same fit with the formula as its last parameter. One of the others is tied to that."""
-    own, problem = fit.problem.parameters, _quiet(fit)
+    own, problem = fit.problem.parameters, quiet_problem_for(fit, "find a profile", with_rows=True)
     if problem.factor is not None:
         raise ValueError("the profile of a formula needs the data, which this fit has not kept")
     text = _without_ties(text, own)
@@ -88,7 +82,10 @@ def in_terms_of(fit: Record, text: str) -> Record:
 def chi2_along(fit: Record, j: int, values: Floats) -> Floats:
     """With one parameter at each of these values, which lead away from the fit's, and the others
     refitted. NaN where that fails."""
-    problem, point = _quiet(fit), copy.copy(fit.solution.values)
+    problem, point = (
+        quiet_problem_for(fit, "find a profile", with_rows=True),
+        fit.solution.values.copy(),
+    )
     found = np.full(len(values), np.nan)
     for k, point[j] in enumerate(values):
         outcome = refit(problem._replace(parameters=problem.parameters.starting_at(point, [j])))

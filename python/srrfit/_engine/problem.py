@@ -49,6 +49,13 @@ class Part(NamedTuple):
     def used(self) -> Mask:
         return self.noise.used(len(self.y))
 
+    def normalised(self, misses: Misses) -> Floats:
+        """Each residual by itself, in units of its noise; NaN for a datum that is left out."""
+        found = misses.residuals / self.noise.sigma
+        if self.noise.is_independent:
+            found = self.noise.standardised(self.y, misses.residuals)
+        return np.where(self.used, found, np.nan)
+
     def attach(
         self, work: Workspace, n_parameters: int, by_slots: bool = False, place: int = 0
     ) -> tuple[Misses, bool]:

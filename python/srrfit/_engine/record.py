@@ -147,6 +147,12 @@ def problem_for(fit: Record, purpose: str, with_rows: bool = False) -> Problem:
     return problem
 
 
+def quiet_problem_for(fit: Record, purpose: str, with_rows: bool = False) -> Problem:
+    """For many refits, none of which is to show a progress bar."""
+    problem = problem_for(fit, purpose, with_rows)
+    return problem._replace(options=problem.options._replace(progress=False))
+
+
 def check_data(fit: Record, with_y: bool = True) -> None:
     for part, (of_sigma, of_y) in zip(fit.problem.parts, fit.checksums, strict=True):
         if checksum(part.noise.sigma) != of_sigma and part.noise.rule is None:

@@ -37,15 +37,12 @@ def _columns_of_x(part: Part) -> dict[str, Any]:
 def _of_part(fit: Record, part: Part, misses: Misses, weights: Floats | None) -> dict[str, Any]:
     noise, layout = part.noise, part.layout
     observed, residual = (noise.in_unit_of_data(a) for a in (part.y, misses.in_y))
-    normalised = misses.residuals / noise.sigma
-    if noise.is_independent:
-        normalised = noise.standardised(part.y, misses.residuals)
-    normalised /= 1.0 if fit.problem.is_weighted else fit.unrounded.solution.dse
+    unit = 1.0 if fit.problem.is_weighted else fit.unrounded.solution.dse
     results = {
         "observed": observed,
         "calculated": observed - residual,
         "residual": residual,
-        "normalised": np.where(part.used, normalised, np.nan),
+        "normalised": part.normalised(misses) / unit,
     } | ({} if weights is None else {"weight": weights})
     columns = _columns_of_x(part)
     columns = {name if name not in results else f"x.{name}": a for name, a in columns.items()}

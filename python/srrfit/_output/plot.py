@@ -109,13 +109,10 @@ def _of_data(
 
 def _rows(part: Part, misses: Misses) -> Rows:
     noise, y = part.noise, np.where(part.used, part.y, np.nan)
-    standardised = misses.residuals / noise.sigma
-    if noise.is_independent:
-        standardised = noise.standardised(part.y, misses.residuals)
     sigma_x = None if noise.sigma_x is None else noise.sigma_x[:, 0]
     bars = noise.error_bars(part.y)
     bars = None if bars is None else np.where(part.used, bars, np.nan)
-    return Rows(y, y - misses.in_y, np.where(part.used, standardised, np.nan), bars, sigma_x)
+    return Rows(y, y - misses.in_y, part.normalised(misses), bars, sigma_x)
 
 
 def _new_figure(pyplot: Any, fit: Record, panels: list[Panel], kind: str) -> Any:
